@@ -1,0 +1,77 @@
+"""Results kept on disk under a digest of their inputs."""
+
+import contextlib
+import dataclasses
+import hashlib
+import os
+import tempfile
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+Arrays = dict[str, np.ndarray]
+
+
+def cache_directory() -> Path:
+    """Return the folder named by ``DSHAPE_CACHE``, or the user's cache folder."""
+    return Path(os.environ.get("DSHAPE_CACHE") or platformdirs.user_cache_dir("dshape"))
+
+
+def digest(*values: object) -> str:
+    """Hash arrays, dataclasses, mappings, sequences and scalars by content."""
+    state = hashlib.sha256()
+
+    def feed(value: object) -> None:
+        if isinstance(value, np.ndarray):
+            state.update(f"{value.dtype.str}{value.shape}".encode())
+            state.update(np.ascontiguousarray(value).data)
+        elif dataclasses.is_dataclass(value):
+            feed({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        elif isinstance(value, Mapping):
+            feed(sorted(value.items()))
+        elif isinstance(value, list | tuple):
+            state.update(f"[{len(value)}".encode())
+            for item in value:
+                feed(item)
+        else:
+            state.update(f"{value.item() if isinstance(value, np.generic) else value!r};".encode())
+
+    feed(values)
+    return state.hexdigest()[:24]
+
+
+def write_arrays(path: Path, arrays: Arrays) -> None:
+    """Write an .npz file that is either whole or absent, whatever interrupts the write."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    handle, name = tempfile.mkstemp(dir=path.parent, suffix=".partial")
+    partial = Path(name)
+    try:
+        with os.fdopen(handle, "wb") as stream:
+            np.savez(stream, allow_pickle=False, **arrays)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.chmod(path.parent.stat().st_mode & 0o666)  # mkstemp would hide it from colleagues
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_arrays(path: Path) -> Arrays:
+    """Read every array of an .npz file, never unpickling."""
+    with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def cached(kind: str, inputs: object, compute: Callable[[], Arrays]) -> Arrays:
+    """Return what `compute` gave before for these `inputs`, or call it and keep the result."""
+    path = cache_directory() / f"{kind}-{digest(inputs)}.npz"
+    try:
+        return read_arrays(path)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        arrays = compute()
+    with contextlib.suppress(OSError):  # a full or read-only cache costs only time
+        write_arrays(path, arrays)
+    return arrays

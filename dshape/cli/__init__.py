@@ -1,0 +1,65 @@
+"""Private: the command line. Each command is a short call of the Python interface."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from dshape import __version__
+from dshape._errors import DshapeError, DshapeWarning
+
+# Command NAME lives in _NAME.py, as add_arguments(parser) and run(arguments). Only the chosen
+# one is imported, which keeps --help and fits quick.
+_COMMANDS = {
+    "demo": "measure the shape of a simulated sky, with no input",
+    "run": "measure the shape from maps; run again to resume",
+    "forecast": "forecast the errors of an experiment, with no maps",
+    "fit": "fit templates to a measurement",
+    "scan": "scan the exchange of massive particles over mass and sound speed",
+    "plot": "draw the figures of a measurement or a scan",
+    "simulate": "write simulated skies, with or without a signal",
+    "inspect": "show what is read from a file, and what is assumed",
+    "plan": "estimate the cost of a run before starting it",
+    "status": "show how far a run has come",
+    "cluster": "keep a scheduler and workers up for runs and notebooks to share",
+}
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="dshape", description="The shape of the primordial bispectrum, from CMB maps."
+    )
+    parser.add_argument("--version", action="version", version=f"dshape {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if words and words[0] == name:
+            module = importlib.import_module(f"{__name__}._{name}")
+            module.add_arguments(command)
+            command.set_defaults(handler=module.run)
+    return parser.parse_args(words)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = _parse(sys.argv[1:] if argv is None else argv)
+    with warnings.catch_warnings():
+        show_library_warning = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: object) -> None:
+            if issubclass(category, DshapeWarning):
+                print(f"dshape: warning: {message}", file=sys.stderr)
+            else:
+                show_library_warning(message, category, *where)  # type: ignore[arg-type]
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            arguments.handler(arguments)
+        except (DshapeError, OSError) as error:
+            print(f"dshape: error: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("dshape: interrupted", file=sys.stderr)
+            return 130
+    return 0

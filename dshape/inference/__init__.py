@@ -1,0 +1,1 @@
+"""Private: measurements, covariances, fits and scans."""

@@ -1,0 +1,1 @@
+"""Private: configuration, dask graphs, the store and clusters."""

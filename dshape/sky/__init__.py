@@ -1,0 +1,1 @@
+"""Private: reading maps, masks, beams and spectra; weighting; Gaussian simulations."""

@@ -1,0 +1,1 @@
+"""Private: standard templates and exchange shapes."""
