@@ -1,0 +1,174 @@
+"""The ``[cluster]`` section of a configuration: where the tasks run."""
+
+import re
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ByteSize,
+    ConfigDict,
+    Field,
+    StrictBool,
+    model_validator,
+)
+
+_DURATION = re.compile(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)")
+
+
+def seconds(duration: str) -> int:
+    """Convert SLURM's ``[days-]hours:minutes:seconds`` to seconds."""
+    match = _DURATION.fullmatch(duration)
+    if match is None:
+        raise ValueError('write a duration as "[days-]hours:minutes:seconds", such as "04:00:00"')
+    days, hours, minutes, rest = (int(part or 0) for part in match.groups())
+    return ((days * 24 + hours) * 60 + minutes) * 60 + rest
+
+
+def _positive_duration(text: str) -> str:
+    if seconds(text) == 0:
+        raise ValueError("a duration must be longer than zero")
+    return text
+
+
+def _one_line(text: str) -> str:
+    # No quoting can carry a line break through an #SBATCH line.
+    if not text or not text.isprintable():
+        raise ValueError("write one line of printable text")
+    return text
+
+
+def _sbatch_option(text: str) -> str:
+    if not re.fullmatch(r"--[a-z][a-z-]*(=.+)?", text):
+        raise ValueError('write one long option in each entry, such as "--qos=regular"')
+    return text
+
+
+def _enough_memory(size: ByteSize) -> ByteSize:
+    if size < 2**28:
+        raise ValueError('a worker needs at least 256MiB; give a unit, such as "4GiB"')
+    return size
+
+
+_Count = Annotated[int, Field(strict=True, ge=1)]
+_Line = Annotated[str, AfterValidator(_one_line)]
+_Duration = Annotated[str, AfterValidator(_positive_duration)]
+_Port = Annotated[int, Field(strict=True, ge=0, le=65535)]
+_Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
+
+_SLURM_KEYS = {
+    "jobs",
+    "min_jobs",
+    "walltime",
+    "retire_before",
+    "partition",
+    "account",
+    "sbatch_options",
+    "modules",
+    "environment",
+    "log_directory",
+}
+
+
+class ClusterConfig(BaseModel):
+    """Where the tasks run. With no keys: on this machine, with one worker for each core.
+
+    Attributes
+    ----------
+    kind
+        The cluster to start, ``"local"`` or ``"slurm"``.
+    workers
+        Single-threaded worker processes: in all if local, in each job on SLURM.
+    memory
+        Memory of one worker, such as ``"4GiB"``.
+    jobs, min_jobs
+        The number of SLURM jobs. With ``min_jobs``, it follows the load between the two.
+    walltime, retire_before
+        The time limit of a job, and how long before it the workers hand over and leave.
+    partition, account, sbatch_options
+        Passed to ``sbatch``; each option is written like ``"--qos=regular"``.
+    modules, environment
+        Modules that a job loads, and variables that it exports.
+    log_directory
+        Where the jobs write their output.
+    address, connection_file
+        A running scheduler to attach to, by its address or by the file of ``dshape cluster``.
+    interface
+        The network interface to listen on, in place of loopback.
+    tls
+        Whether to use TLS with generated credentials. By default, only if there is an interface.
+    tls_ca, tls_cert, tls_key
+        The credentials for a ``tls://`` address.
+    dashboard_port
+        The dashboard's port on loopback. By default 8787, or any free port if that is taken.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    #: The keys that hold paths, which a loader makes relative to the configuration's file.
+    PATH_KEYS: ClassVar[tuple[str, ...]] = (
+        "log_directory",
+        "connection_file",
+        "tls_ca",
+        "tls_cert",
+        "tls_key",
+    )
+
+    kind: Literal["local", "slurm"] | None = None
+    workers: _Count | None = None
+    memory: Annotated[ByteSize, AfterValidator(_enough_memory)] | None = None
+
+    jobs: _Count = 1
+    min_jobs: Annotated[int, Field(strict=True, ge=0)] | None = None
+    walltime: _Duration = "04:00:00"
+    retire_before: _Duration | None = None
+    partition: _Line | None = None
+    account: _Line | None = None
+    sbatch_options: tuple[Annotated[_Line, AfterValidator(_sbatch_option)], ...] = ()
+    modules: tuple[_Line, ...] = ()
+    environment: dict[_Variable, _Line] = {}
+    log_directory: Path | None = None
+
+    address: _Line | None = None
+    connection_file: Path | None = None
+
+    interface: _Line | None = None
+    tls: StrictBool | None = None
+    tls_ca: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    dashboard_port: _Port | None = None
+
+    @property
+    def given(self) -> set[str]:
+        """The keys that differ from their defaults; none if the section names no cluster."""
+        return set(self.model_dump(exclude_defaults=True))
+
+    @property
+    def uses_tls(self) -> bool:
+        """Whether a cluster started from this section asks for credentials."""
+        return self.interface is not None if self.tls is None else self.tls
+
+    @model_validator(mode="after")
+    def _check_keys_agree(self) -> Self:
+        given = self.given
+        credentials = {"tls_ca", "tls_cert", "tls_key"}
+        for key, allowed in (("connection_file", set()), ("address", credentials)):
+            if key in given and (rest := given - allowed - {key}):
+                raise ValueError(
+                    f"{key} attaches to a cluster that is already running, "
+                    f"so remove {', '.join(sorted(rest))}"
+                )
+        wants_credentials = self.address is not None and self.address.startswith("tls://")
+        if given & credentials != (credentials if wants_credentials else set()):
+            raise ValueError(
+                'tls_ca, tls_cert and tls_key go together with an address that starts with "tls://"'
+            )
+        if self.kind != "slurm" and (rest := given & _SLURM_KEYS):
+            raise ValueError(f'set kind = "slurm", or remove {", ".join(sorted(rest))}')
+        if self.min_jobs is not None and self.min_jobs > self.jobs:
+            raise ValueError(f"min_jobs exceeds jobs, which is {self.jobs}; raise jobs")
+        if self.retire_before and 2 * seconds(self.retire_before) > seconds(self.walltime):
+            raise ValueError("retire_before must be at most half of walltime")
+        return self
