@@ -1,0 +1,101 @@
+"""The three covariances of a binned shape, on plain arrays over the informative bins."""
+
+import numpy as np
+
+from dshape._errors import InputError
+
+# A Cholesky pivot of the correlation matrix below this is round-off, not information.
+_SMALLEST_PIVOT = 1e-14
+
+
+def whitener(matrix: np.ndarray, name: str) -> np.ndarray:
+    """Return the lower triangular W for which ``W @ matrix @ W.T`` is the identity.
+
+    Variances span many orders of magnitude, so it is the correlation matrix that is factorised.
+
+    Parameters
+    ----------
+    matrix
+        Symmetric and positive definite, shape (n, n).
+    name
+        What to call the matrix in an error.
+    """
+    scale, factor = _factorise(matrix, name)
+    return np.tril(np.linalg.inv(factor)) / scale
+
+
+def _factorise(matrix: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the root of the diagonal, and the Cholesky factor of the correlation matrix."""
+    problem = InputError(
+        f"The {name} is not positive definite; leave out the bins that hold no information or "
+        "repeat others, or use wider bins."
+    )
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        raise problem
+    scale = np.sqrt(np.diag(matrix))
+    correlation = matrix / np.outer(scale, scale)
+    try:
+        factor = np.linalg.cholesky((correlation + correlation.T) / 2)
+    except np.linalg.LinAlgError:
+        raise problem from None
+    if (np.diag(factor) ** 2 < _SMALLEST_PIVOT).any():
+        raise problem
+    return scale, factor
+
+
+def inverse_fisher(fisher: np.ndarray) -> np.ndarray:
+    """Return the covariance of an optimal estimator, shape (bin, bin).
+
+    Parameters
+    ----------
+    fisher
+        The Fisher matrix, shape (bin, bin).
+    """
+    root = whitener(fisher, "Fisher matrix")
+    return root.T @ root
+
+
+def sample_covariance(simulations: np.ndarray) -> np.ndarray:
+    """Return the sample covariance, scaled so that its inverse is unbiased, shape (bin, bin).
+
+    The factor is (n − 1)/(n − p − 2) for n simulations of p bins (Hartlap et al. 2007).
+
+    Parameters
+    ----------
+    simulations
+        The estimate from each simulation, shape (sim, bin).
+    """
+    n, p = simulations.shape
+    _check_simulations(simulations, p + 3, f"The sample covariance of {p} bins")
+    residuals = simulations - simulations.mean(axis=0)
+    return residuals.T @ residuals / (n - p - 2)
+
+
+def hybrid_covariance(fisher: np.ndarray, simulations: np.ndarray) -> np.ndarray:
+    """Return the Fisher matrix's correlations with the simulations' variances, shape (bin, bin).
+
+    With F = L Lᵀ, the components of Lᵀs are independent for an optimal estimator. Their variances
+    are measured, and their correlations are taken to vanish.
+
+    Parameters
+    ----------
+    fisher
+        The Fisher matrix, shape (bin, bin).
+    simulations
+        The estimate from each simulation, shape (sim, bin).
+    """
+    _check_simulations(simulations, 2, "The hybrid covariance")
+    scale, factor = _factorise(fisher, "Fisher matrix")
+    scatter = ((simulations * scale) @ factor).std(axis=0, ddof=1)
+    root = scatter[:, None] * np.linalg.inv(factor) / scale
+    return root.T @ root
+
+
+def _check_simulations(simulations: np.ndarray, needed: int, purpose: str) -> None:
+    if len(simulations) < needed:
+        raise InputError(
+            f"{purpose} needs at least {needed} simulations, and there are {len(simulations)}; "
+            "raise monte_carlo.n_covariance, or choose another covariance."
+        )
+    if not np.isfinite(simulations).all():
+        raise InputError(f"{purpose} needs finite simulations, and some are not; run them again.")
