@@ -1,0 +1,81 @@
+"""Opening the user's files, and decoding text as editors and spreadsheets save it."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from dshape._errors import InputError
+
+MAX_TEXT_BYTES = 256 * 2**20
+UNDECODABLE = "\ufffd"
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@contextlib.contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file, undoing gzip, bzip2 or xz whatever its name, with failures as `InputError`."""
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(8)
+            stream.seek(0)
+            if not start:
+                raise InputError(f"{path} is empty; copy or download it again.")
+            opener = next((o for m, o in _DECOMPRESSORS.items() if start.startswith(m)), None)
+            with opener(stream) if opener else contextlib.nullcontext(stream) as content:
+                yield content
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist; check the path.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder; name a file.") from None
+    except PermissionError:
+        raise InputError(f"{path} may not be read; check its permissions.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from None
+
+
+def read_text(path: Path) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with plain newlines.
+
+    A legacy code page is never guessed: its non-ASCII bytes become `UNDECODABLE`, which is harmless
+    in a comment, and which the caller refuses anywhere that it matters.
+    """
+    with open_bytes(path) as stream:
+        raw = stream.read(MAX_TEXT_BYTES + 1)
+    if len(raw) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MB for a text file.")
+    text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "").rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise InputError(f"{path} is not a text file; save it as plain text in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero byte of every ASCII character.
+    start = raw[:4096]
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if start[offset::2].count(0) > 0.4 * len(start):
+            return encoding
+    return "utf-8"
