@@ -146,6 +146,11 @@ class ClusterConfig(BaseModel):
         return set(self.model_dump(exclude_defaults=True))
 
     @property
+    def attaches(self) -> bool:
+        """Whether the section names a cluster that is already running."""
+        return self.address is not None or self.connection_file is not None
+
+    @property
     def uses_tls(self) -> bool:
         """Whether a cluster started from this section asks for credentials."""
         return self.interface is not None if self.tls is None else self.tls
