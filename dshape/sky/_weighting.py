@@ -9,6 +9,7 @@ from dshape._errors import InputError
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, inverse_variance_filter
 from dshape.sky._alm import alm_size, apply_matrix
+from dshape.sky._exact_weighting import ExactFilter
 from dshape.sky._gaussian import observe, signal_factor
 from dshape.sky._healpix import (
     adjoint_synthesis,
@@ -20,7 +21,9 @@ from dshape.sky._healpix import (
 )
 from dshape.sky._inpaint import Inpainter
 
-_FULL_SKY_ITERATIONS = 4
+_FULL_SKY_ITERATIONS = 5
+# Q and U are close to white, so longer diffusion only lends the rim's noise to large scales.
+_POLARISATION_ITERATIONS = 3
 # No sky comes near this many µK, while HEALPix marks a missing pixel with -1.6e30.
 _LARGEST_VALUE = 1e20
 
@@ -42,12 +45,15 @@ class Weighting:
     """
 
     def __init__(
-        self, experiment: Experiment, nside: int, mask: np.ndarray | None, method: _Method
+        self,
+        experiment: Experiment,
+        nside: int,
+        mask: np.ndarray | None,
+        method: _Method,
+        dipole_fit: np.ndarray | None,
     ) -> None:
         self.experiment, self.nside = experiment, nside
-        self._mask, self._method = mask, method
-        if "T" in experiment.fields:
-            self._dipole_fit = _dipole_fit(nside, None if mask is None else mask[0])
+        self._mask, self._method, self._dipole_fit = mask, method, dipole_fit
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """Return ã = S⁻¹a.
@@ -69,7 +75,7 @@ class Weighting:
                 f"need (stokes, pixel) = {shape}."
             )
         maps = np.asarray(maps)
-        kept = np.zeros(shape, dtype=np.result_type(maps, np.float32))
+        kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
         for row, stokes in enumerate(stokes_rows(fields)):
             np.copyto(kept[stokes], maps[stokes], where=self._seen(row))
         if not (kept.min() > -_LARGEST_VALUE and kept.max() < _LARGEST_VALUE):
@@ -77,8 +83,8 @@ class Weighting:
                 "The maps hold NaN, infinite or missing pixels that the mask keeps; "
                 "set the mask to zero there."
             )
-        if "T" in fields:
-            self._remove_dipole(kept[:1])
+        if self._dipole_fit is not None:
+            self._remove_dipole(kept[:1], self._dipole_fit)
         return self._method(kept)
 
     def response(self, alm: np.ndarray) -> np.ndarray:
@@ -109,14 +115,12 @@ class Weighting:
     def _seen(self, row: int) -> np.ndarray | bool:
         return True if self._mask is None else self._mask[row].astype(bool, copy=False)
 
-    def _remove_dipole(self, intensity: np.ndarray) -> None:
+    def _remove_dipole(self, intensity: np.ndarray, fit: np.ndarray) -> None:
         """Subtract the best-fit monopole and dipole from the kept pixels of a (1, pixel) map."""
-        weighted = intensity.astype(float)  # a monopole can dwarf the anisotropies
-        if self._mask is not None:
-            weighted *= self._mask[0]
-        fitted = synthesis(
-            _DIPOLE_MODES[None].mT @ self._dipole_fit @ _moments(weighted), "T", self.nside
-        )
+        # In double precision, since a monopole can dwarf the anisotropies.
+        weighted = np.multiply(intensity, 1 if self._mask is None else self._mask[0], dtype=float)
+        alm = fit @ _moments(weighted) @ _DIPOLE_MODES
+        fitted = synthesis(alm[None], "T", self.nside)
         np.subtract(intensity, fitted, out=intensity, where=self._seen(0))
 
 
@@ -149,7 +153,9 @@ class _DiagonalFilter:
     ) -> None:
         self._fields, self._lmax, self._mask = experiment.fields, experiment.lmax, mask
         self._filter = inverse_variance_filter(experiment, spectra)
-        self._inpainters = [] if mask is None else [Inpainter(m == 0, iterations) for m in mask]
+        steps = {"T": iterations, "E": min(iterations, _POLARISATION_ITERATIONS)}
+        rows = [] if mask is None else zip(self._fields, mask, strict=True)
+        self._inpainters = [Inpainter(row == 0, steps[field]) for field, row in rows]
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         if self._mask is None:
@@ -197,7 +203,7 @@ def make_weighting(
         ``"diagonal"`` inpaints the mask and filters each multipole. ``"exact"`` applies the inverse
         covariance of the kept pixels, by conjugate gradients.
     inpaint_iterations
-        Diagonal method: steps of diffusion into the mask. Zero leaves the holes empty.
+        Diagonal method: steps of diffusion into the mask of T. Q and U take three at most.
     cg_tolerance, cg_max_iterations
         Exact method: the relative error to reach, and the steps allowed for it.
     """
@@ -219,8 +225,12 @@ def make_weighting(
         )
     signal_factor(spectra, experiment.fields, experiment.lmax)  # refuses short or invalid spectra
     mask = _compact_mask(footprint, experiment.fields)
-    if method == "exact":
-        raise InputError("The exact weighting is not available yet.")
+    dipole_fit = None
+    if "T" in experiment.fields:
+        dipole_fit = _dipole_fit(footprint.nside, None if mask is None else mask[0])
     chosen: _Method
-    chosen = _DiagonalFilter(experiment, spectra, mask, inpaint_iterations)
-    return Weighting(experiment, footprint.nside, mask, chosen)
+    if method == "exact":
+        chosen = ExactFilter(experiment, footprint, spectra, cg_tolerance, cg_max_iterations)
+    else:
+        chosen = _DiagonalFilter(experiment, spectra, mask, inpaint_iterations)
+    return Weighting(experiment, footprint.nside, mask, chosen, dipole_fit)
