@@ -145,8 +145,10 @@ class Binning(Described):
         if isinstance(self.projection, str):
             rows = np.arange(n)
             if self.projection == "2d":
-                rows = np.unique(_steps(self.triplets), axis=0, return_inverse=True)[1].ravel()
-            return sparse.csr_array((np.ones(n), (rows, np.arange(n))))
+                # The order of the Planck release: by the distance from k1 to k2, then by falling y.
+                x, y = _steps(self.triplets).T
+                rows = np.unique(np.stack([y - x, -y], axis=1), axis=0, return_inverse=True)[1]
+            return sparse.csr_array((np.ones(n), (rows.ravel(), np.arange(n))))
         matrix = np.asarray(self.projection, dtype=float)
         if matrix.ndim != 2 or matrix.shape[1] != n or not np.isfinite(matrix).all():
             raise InputError(

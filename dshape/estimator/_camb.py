@@ -1,0 +1,118 @@
+"""Transfer functions and lensed spectra from CAMB, cached on disk."""
+
+import dataclasses
+import importlib.metadata
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+
+from dshape._cache import Arrays, cached
+from dshape._errors import DshapeError
+from dshape.cosmology import Cosmology, Spectra
+
+# CAMB samples k finely up to max(3000, 2 lmax) / tau0, and far too coarsely beyond.
+_ALWAYS_RESOLVED = 3000
+_LARGEST_STEP = 1.2  # in k tau0: five samples in each oscillation
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Transfer:
+    """Transfer functions from the curvature to T and E.
+
+    Parameters
+    ----------
+    k
+        Shape (k,), 1/Mpc.
+    values
+        Shape (k, l, 2) from l = 0, µK.
+    r_star, horizon
+        Distance to last scattering and conformal age, Mpc.
+    """
+
+    k: np.ndarray
+    values: np.ndarray
+    r_star: float
+    horizon: float
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        return make_interp_spline(self.k, self.values, k=5, check_finite=False)
+
+    def __call__(self, k: np.ndarray, fields: str) -> np.ndarray:
+        """Interpolate to shape (k, l, field)."""
+        return np.ascontiguousarray(self._spline(k)[:, :, ["TE".index(name) for name in fields]])
+
+
+def _parameters(cosmology: Cosmology) -> Any:
+    import camb
+
+    return camb.set_params(**dataclasses.asdict(cosmology))
+
+
+def _cached(kind: str, cosmology: Cosmology, size: object, compute: Any) -> Arrays:
+    return cached(kind, (cosmology, size, importlib.metadata.version("camb")), compute)
+
+
+def lensed_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
+    """Return the lensed spectra from l = 0 to `lmax`."""
+    reach = max(2500, -(-lmax // 500) * 500)
+
+    def compute() -> Arrays:
+        import camb
+
+        parameters = _parameters(cosmology)
+        parameters.set_for_lmax(reach, lens_potential_accuracy=1)
+        results = camb.get_results(parameters)
+        options = {"lmax": reach, "CMB_unit": "muK", "raw_cl": True}
+        tt, ee, bb, te = results.get_lensed_scalar_cls(**options).T
+        _, tphi, ephi = results.get_lens_potential_cls(**options).T
+        return {"tt": tt, "te": te, "ee": ee, "bb": bb, "tphi": tphi, "ephi": ephi}
+
+    arrays = _cached("spectra", cosmology, reach, compute)
+    return Spectra(**{name: values[: lmax + 1] for name, values in arrays.items()})
+
+
+def transfer_functions(cosmology: Cosmology, lmax: int, k_max: float) -> Transfer:
+    """Return the transfer functions at every l up to `lmax`, resolved up to `k_max` (1/Mpc)."""
+
+    def background() -> Arrays:
+        import camb
+
+        results = camb.get_background(_parameters(cosmology))
+        return {"distances": np.array([results.tau0 - results.tau_maxvis, results.tau0])}
+
+    r_star, horizon = _cached("distances", cosmology, None, background)["distances"]
+    oscillations = 1.01 * k_max * horizon
+    needed = max(lmax, oscillations / 2 if oscillations > _ALWAYS_RESOLVED else 0)
+    reach = int(np.ceil(needed / 256) * 256)  # rounded, so that similar runs share the cache
+
+    def compute() -> Arrays:
+        import camb
+
+        parameters = _parameters(cosmology)
+        parameters.DoLensing = parameters.DoLateRadTruncation = False
+        parameters.max_l = reach
+        parameters.max_eta_k = 1.05 * max(_ALWAYS_RESOLVED, 2 * reach)
+        parameters.Accuracy.lSampleBoost = 50  # every l
+        parameters.Accuracy.IntkAccuracyBoost = 3 if reach <= 1024 else 2
+        parameters.Accuracy.BessIntBoost = 30  # or low l are cut off at high k
+        data = camb.get_transfer_functions(parameters).get_cmb_transfer_data()
+        l = np.arange(2.0, reach + 1)
+        if not np.array_equal(data.L[: len(l)], l):
+            raise DshapeError("CAMB did not return every multipole; use CAMB 1.6 or newer.")
+        values = np.zeros((len(data.q), reach + 1, 2), dtype=np.float32)
+        values[:, 2:] = data.delta_p_l_k[:2, : len(l)].T * cosmology.TCMB * 1e6
+        values[:, 2:, 1] *= np.sqrt((l + 2) * (l + 1) * l * (l - 1))
+        return {"k": np.array(data.q), "values": values}
+
+    arrays = _cached("transfer", cosmology, reach, compute)
+    k = arrays["k"]
+    end = np.searchsorted(k, k_max) + 4
+    if k[-1] < k_max or np.diff(k[:end]).max() * horizon > _LARGEST_STEP:
+        raise DshapeError(
+            f"CAMB's grid does not resolve k = {k_max:.3g}/Mpc for this cosmology; "
+            "lower binning.k_max."
+        )
+    return Transfer(k[:end], arrays["values"][:end, : lmax + 1].copy(), r_star, horizon)

@@ -1,0 +1,191 @@
+"""Separable bispectra, the one form in which the engine knows any template.
+
+Template N is b_N(l1, l2, l3) = Σ_terms coefficient Σ_r [f_a(l1, r) f_b(l2, r) f_c(l3, r) + 5 perms].
+The cube root of the radial weight r² dr is part of each leg f, and legs are scaled so that the
+filtered field of a weighted sky is of order one, which keeps float32 far from underflow.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dshape._cache import Arrays
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Terms:
+    """Products of three legs: `legs` (term, 3), and the `output` and `coefficient` of each."""
+
+    legs: np.ndarray
+    output: np.ndarray
+    coefficient: np.ndarray
+
+    def __getitem__(self, which: np.ndarray) -> "Terms":
+        return Terms(self.legs[which], self.output[which], self.coefficient[which])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """Consecutive legs with one band limit, as `expansion` (leg, r, j) times `basis` (l, field, j).
+
+    Only the basis is ever transformed; it is far smaller than (leg, r).
+    """
+
+    expansion: np.ndarray
+    basis: np.ndarray
+
+    @property
+    def lmax(self) -> int:
+        """The band limit."""
+        return len(self.basis) - 1
+
+    @property
+    def rank(self) -> int:
+        """The number of basis functions."""
+        return self.basis.shape[2]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block:
+    """Terms that share a radial rule: an octave of k3, the direct templates, or ISW-lensing.
+
+    Parameters
+    ----------
+    radii, weights
+        The rule for ∫ r² dr, shape (r,), in Mpc and Mpc³.
+    labels, scales
+        Shape (leg,): the index of each leg's bin in k, and what its filter was divided by.
+    """
+
+    radii: np.ndarray
+    weights: np.ndarray
+    labels: np.ndarray
+    scales: np.ndarray
+    families: tuple[Family, ...]
+    terms: Terms
+
+    @cached_property
+    def family_of_leg(self) -> np.ndarray:
+        """Shape (leg,)."""
+        sizes = [len(family.expansion) for family in self.families]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def leg_lmax(self) -> np.ndarray:
+        """Shape (leg,)."""
+        return np.array([family.lmax for family in self.families])[self.family_of_leg]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision in which the fields are formed."""
+        return self.families[0].basis.dtype
+
+    def filters(self) -> np.ndarray:
+        """Return every leg in full, shape (l, leg, field, r)."""
+        n_fields = self.families[0].basis.shape[1]
+        shape = (self.leg_lmax.max() + 1, len(self.labels), n_fields, len(self.radii))
+        out = np.zeros(shape, self.dtype)
+        for index, family in enumerate(self.families):
+            legs = np.tensordot(family.basis, family.expansion, axes=(2, 2))
+            out[: family.lmax + 1, self.family_of_leg == index] = legs.transpose(0, 2, 1, 3)
+        return out
+
+    def restrict(self, outputs: range) -> "Block | None":
+        """Keep the terms of `outputs`, numbered from zero, and only the legs that they use."""
+        terms = self.terms[np.isin(self.terms.output, outputs)]
+        if not len(terms.output):
+            return None
+        used, legs = np.unique(terms.legs, return_inverse=True)
+        families = []
+        for index, family in enumerate(self.families):
+            members = np.isin(np.flatnonzero(self.family_of_leg == index), used)
+            if members.any():
+                families.append(Family(family.expansion[members], family.basis))
+        terms = Terms(legs.reshape(-1, 3), terms.output - outputs.start, terms.coefficient)
+        labels, scales = self.labels[used], self.scales[used]
+        return Block(self.radii, self.weights, labels, scales, tuple(families), terms)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Templates:
+    """All that is estimated together. Outputs are the bins, then the direct templates.
+
+    Parameters
+    ----------
+    direct
+        Names of the direct templates.
+    distance
+        Shape (output,): relative Fisher distance of each template from its exact form.
+    """
+
+    blocks: tuple[Block, ...]
+    lmax: int
+    direct: tuple[str, ...]
+    distance: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.distance)
+
+    @property
+    def n_bins(self) -> int:
+        """The number of outputs that are bins."""
+        return len(self) - len(self.direct)
+
+    @property
+    def n_fields(self) -> int:
+        """One for T or E alone, two for both."""
+        return self.blocks[0].families[0].basis.shape[1]
+
+    def restrict(self, outputs: range) -> list[Block]:
+        """Return the blocks that make `outputs`, with those numbered from zero."""
+        return [part for block in self.blocks if (part := block.restrict(outputs))]
+
+    def combine(self, amplitudes: np.ndarray) -> list[Block]:
+        """Return the blocks of one output: the sum of all, weighted by `amplitudes` (output,)."""
+        merged = []
+        for block in self.blocks:
+            factor = amplitudes[block.terms.output]
+            # Terms with no amplitude go to an output that is then left out.
+            terms = Terms(block.terms.legs, 1 * (factor == 0), block.terms.coefficient * factor)
+            merged.append(dataclasses.replace(block, terms=terms))
+        return dataclasses.replace(self, blocks=tuple(merged)).restrict(range(1))
+
+    def to_arrays(self) -> Arrays:
+        """Flatten to named arrays, which store without pickling."""
+        arrays = {
+            "lmax": np.array(self.lmax),
+            "direct": np.array(self.direct, dtype=str),
+            "distance": self.distance,
+            "n_families": np.array([len(block.families) for block in self.blocks]),
+        }
+        for b, block in enumerate(self.blocks):
+            parts: dict[str, object] = {f"{b}": block, f"{b}.terms": block.terms}
+            parts |= {f"{b}.{f}": family for f, family in enumerate(block.families)}
+            for prefix, part in parts.items():
+                arrays |= {f"{prefix}.{name}": getattr(part, name) for name in _ARRAYS[type(part)]}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Templates":
+        """Undo `to_arrays`."""
+
+        def read(prefix: str, kind: type) -> Sequence[np.ndarray]:
+            return [arrays[f"{prefix}.{name}"] for name in _ARRAYS[kind]]
+
+        blocks = []
+        for b, count in enumerate(arrays["n_families"]):
+            radii, weights, labels, scales = read(f"{b}", Block)
+            families = tuple(Family(*read(f"{b}.{f}", Family)) for f in range(count))
+            terms = Terms(*read(f"{b}.terms", Terms))
+            blocks.append(Block(radii, weights, labels, scales, families, terms))
+        direct = tuple(arrays["direct"].tolist())
+        return cls(tuple(blocks), int(arrays["lmax"]), direct, arrays["distance"])
+
+
+_ARRAYS: dict[type, tuple[str, ...]] = {
+    Block: ("radii", "weights", "labels", "scales"),
+    Family: ("expansion", "basis"),
+    Terms: ("legs", "output", "coefficient"),
+}
