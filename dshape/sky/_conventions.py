@@ -1,0 +1,57 @@
+"""Units, orderings, frames and signs, in the spellings that headers and people use.
+
+Each ``*_name`` function returns the standard name, or None for a spelling that it does not know.
+"""
+
+import re
+import unicodedata
+
+MAX_NSIDE = 8192
+
+#: Factors to µK, and to µK².
+TO_MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
+TO_MICROKELVIN_SQUARED = {f"{name}2": factor**2 for name, factor in TO_MICROKELVIN.items()}
+
+_PREFIXES = {"": "", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
+_KELVIN = r"(|m|milli|u|mu|micro|n)k(?:elvins?)?"
+_THERMODYNAMIC = r"(?:t?cmb|thermodynamic|thermo?|td)?"
+_SQUARED = r"(?:2|sq|squared)"
+_FRAMES = {
+    "galactic": ("g", "gal", "galactic"),
+    "equatorial": ("c", "q", "cel", "celestial", "equ", "equatorial", "icrs", "fk5", "j2000"),
+    "ecliptic": ("e", "ecl", "ecliptic"),
+}
+
+
+def _bare(text: str) -> str:
+    """Drop case, brackets, LaTeX and punctuation, but no sign or slash that changes a unit."""
+    text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
+    return re.sub(r"\\(mathrm|rm|text)|(?<=[a-z])-(?=[a-z])|[\s_,()\[\]{}$\\^*]", "", text)
+
+
+def unit_name(text: str) -> str | None:
+    """Recognise a thermodynamic temperature, such as ``K_CMB`` or ``mK, thermodynamic``."""
+    match = re.fullmatch(_KELVIN + _THERMODYNAMIC, _bare(text))
+    return f"{_PREFIXES[match[1]]}K" if match else None
+
+
+def squared_unit_name(text: str) -> str | None:
+    """Recognise the square of a temperature, such as ``muK^2`` or ``(K_CMB)**2``."""
+    suffix = f"(?:{_THERMODYNAMIC}{_SQUARED}|{_SQUARED}{_THERMODYNAMIC})"
+    match = re.fullmatch(_KELVIN + suffix, _bare(text))
+    return f"{_PREFIXES[match[1]]}K2" if match else None
+
+
+def ordering_name(text: str) -> str | None:
+    """Recognise ``"ring"`` or ``"nested"``."""
+    return {"ring": "ring", "nest": "nested", "nested": "nested"}.get(_bare(text))
+
+
+def frame_name(text: str) -> str | None:
+    """Recognise ``"galactic"``, ``"equatorial"`` or ``"ecliptic"``."""
+    return next((name for name, spellings in _FRAMES.items() if _bare(text) in spellings), None)
+
+
+def convention_name(text: str) -> str | None:
+    """Recognise ``"cosmo"`` or ``"iau"``, which differ in the sign of U."""
+    return {"cosmo": "cosmo", "healpix": "cosmo", "iau": "iau"}.get(_bare(text))
