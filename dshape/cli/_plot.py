@@ -1,0 +1,51 @@
+"""``dshape plot``: the figures of a measurement or a scan."""
+
+import argparse
+from pathlib import Path
+
+from dshape.cli._result import add_result_arguments, load_result
+
+_FIGURES = ("summary", "squeezed", "errors", "contours")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    add_result_arguments(parser, also=", a scan.zarr")
+    parser.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")
+    parser.add_argument(
+        "--figure",
+        action="extend",
+        nargs="+",
+        choices=_FIGURES,
+        help="default: all for a 2D projection, and otherwise the summary",
+    )
+    parser.add_argument(
+        "--template",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="for the squeezed limit and the contours, as in dshape fit",
+    )
+    parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Write each figure, and print its path."""
+    from dshape.inference._sources import open_store
+    from dshape.plot._figures import FIGURES, scan_maps
+
+    path = Path(arguments.result)
+    if (path / "scan.zarr").is_dir() and not (path / "result.zarr").is_dir():
+        path = path / "scan.zarr"
+    if (path / "fnl").is_dir():
+        figures = {"scan": scan_maps(open_store(path))}
+    else:
+        measurement = load_result(arguments)
+        names = arguments.figure or (_FIGURES if measurement.projection == "2d" else ["summary"])
+        figures = {name: FIGURES[name](measurement, arguments.template) for name in names}
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name, figure in figures.items():
+        target = arguments.out / f"{name}.{arguments.format}"
+        figure.savefig(target)
+        print(target)

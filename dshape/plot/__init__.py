@@ -1,0 +1,25 @@
+"""The figures of a measurement, a fit or a scan.
+
+Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. `summary` and
+`scan_maps` make whole figures, without pyplot.
+"""
+
+from dshape.plot._contours import contours
+from dshape.plot._figures import scan_maps, summary
+from dshape.plot._plane import errors, signal_to_noise
+from dshape.plot._scale import scale_errors, scale_signal_to_noise
+from dshape.plot._scan import scan_map
+from dshape.plot._squeezed import error_comparison, squeezed_limit
+
+__all__ = [
+    "contours",
+    "error_comparison",
+    "errors",
+    "scale_errors",
+    "scale_signal_to_noise",
+    "scan_map",
+    "scan_maps",
+    "signal_to_noise",
+    "squeezed_limit",
+    "summary",
+]

@@ -1,0 +1,114 @@
+"""Whole figures. They use no pyplot, so they need no display and keep no global state."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dshape._errors import InputError
+from dshape.inference._measurement import Measurement
+from dshape.inference._scale import measured_paper_shapes, scale_dependence
+from dshape.plot._contours import contours, corner_axes
+from dshape.plot._plane import errors, signal_to_noise
+from dshape.plot._scale import scale_errors, scale_signal_to_noise
+from dshape.plot._scan import draw_panels
+from dshape.plot._squeezed import error_comparison, squeezed_limit
+
+_STANDARD = ("local", "equilateral", "orthogonal")
+_MAX_SHAPES = 6
+
+
+def _figure(width: float = 7.5, height: float = 4.2) -> Figure:
+    return Figure((width, height), dpi=150, layout="constrained")
+
+
+def summary(measurement: Measurement) -> Figure:
+    """Return the S/N and the errors of a measurement, or the errors of a forecast.
+
+    They are drawn on the (x, y) plane for a 2D projection, against k for a 3D one, and against
+    the bin's number for a projection matrix.
+    """
+    has_data = measurement.kind != "forecast"
+    figure = _figure(9, 0.4 + 3.0 * (1 + has_data))
+    *upper, lower = figure.subplots(1 + has_data, squeeze=False, sharex=True)[:, 0]
+    if measurement.projection == "2d":
+        errors(measurement, ax=lower)
+        for ax in upper:
+            signal_to_noise(measurement, ax=ax)
+    elif measurement.projection == "3d":
+        scales = scale_dependence(measurement, _shapes_to_show(measurement))
+        scale_errors(scales, ax=lower)
+        for ax in upper:
+            scale_signal_to_noise(scales, ax=ax)
+    else:
+        lower.semilogy(measurement.error, "o")
+        lower.set(xlabel="bin", ylabel=r"$\sigma(S)$")
+        lower.locator_params("x", integer=True)
+        for ax in upper:
+            ax.errorbar(np.arange(len(measurement)), measurement.snr, 1, fmt="o")
+            ax.set_ylabel(r"$S\,/\,\sigma(S)$")
+    for ax in upper:
+        ax.set_xlabel("")
+    chi2 = rf"$\chi^2$ = {measurement.chi2:.1f} for zero signal in {measurement.dof} bins"
+    figure.suptitle(chi2 if has_data else "Forecast", fontsize="medium")
+    return figure
+
+
+def _shapes_to_show(measurement: Measurement) -> list[tuple[float, float]]:
+    shapes = np.unique(np.column_stack([measurement.x, measurement.y]).round(8), axis=0)[::-1]
+    if len(shapes) > _MAX_SHAPES and measured_paper_shapes(measurement):
+        return measured_paper_shapes(measurement)
+    return [(x, y) for x, y in shapes[:: -(-len(shapes) // _MAX_SHAPES)]]
+
+
+def scan_maps(scan: xr.Dataset) -> Figure:
+    """Return the S/N and σ(f_NL) of a scan, with one column for each vertex."""
+    if "sigma" not in scan:
+        raise InputError("This dataset is not a scan; give the result of scan or scan_exchange.")
+    columns = [scan.sel(vertex=v) for v in scan["vertex"]] if "vertex" in scan.dims else [scan]
+    quantities = ["sigma"] if scan.attrs.get("kind") == "forecast" else ["snr", "sigma"]
+    figure = _figure(1.8 + 2.9 * len(columns), 0.3 + 2.9 * len(quantities))
+    grid = figure.subplots(len(quantities), len(columns), sharex=True, sharey="row", squeeze=False)
+    for quantity, row in zip(quantities, grid, strict=True):
+        draw_panels(columns, quantity, list(row))
+    for ax in grid.flat:
+        ax.label_outer()
+    for ax in grid[1:].flat:
+        ax.set_title("")
+    return figure
+
+
+def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:
+    figure = _figure()
+    squeezed_limit(measurement, *([templates] if templates else []), ax=figure.subplots())
+    return figure
+
+
+def _errors(measurement: Measurement, templates: Sequence[str]) -> Figure:
+    simulated = measurement.simulations is not None and len(measurement.simulations) > 1
+    kinds = ["simulation", "fisher"] if simulated and measurement.fisher is not None else []
+    figure = _figure(9, 4 + 2.6 * len(kinds))
+    axes = figure.subplots(1 + len(kinds), squeeze=False, height_ratios=[2] * len(kinds) + [3])
+    for kind, ax in zip(kinds, axes[:-1, 0], strict=True):
+        errors(measurement, kind=kind, ax=ax)
+    error_comparison(measurement, ax=axes[-1, 0])
+    return figure
+
+
+def _contours(measurement: Measurement, templates: Sequence[str]) -> Figure:
+    fit = measurement.fit(*templates or _STANDARD, joint=True)
+    figure = _figure()
+    axes = contours(fit, label="from the shape", ax=corner_axes(figure, len(fit.names)))
+    if set(fit.names) <= set(measurement._direct_names):
+        contours(measurement.fit_direct(*fit.names, joint=True), label="direct", ax=axes)
+    return figure
+
+
+# The figures of `dshape plot`, each from a measurement and the names of some templates.
+FIGURES: dict[str, Callable[[Measurement, Sequence[str]], Figure]] = {
+    "summary": lambda measurement, _: summary(measurement),
+    "squeezed": _squeezed,
+    "errors": _errors,
+    "contours": _contours,
+}

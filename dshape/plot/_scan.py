@@ -1,0 +1,92 @@
+"""Heat maps of scans."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from dshape._errors import InputError
+from dshape.plot._style import axes_or_new, error_colours, literal, require_data, snr_colours
+
+_LABELS = {"snr": r"$f_{\rm NL}\,/\,\sigma(f_{\rm NL})$", "sigma": r"$\sigma(f_{\rm NL})$"}
+_VERTICES = {
+    "pidot2_sigma": r"$\dot\pi^2\sigma$",
+    "gradpi2_sigma": r"$(\partial_i\pi)^2\sigma$",
+    "spin1": r"$\dot\pi\,\partial_i\pi\,\sigma^i$",
+    "spin2": r"$\dot\pi\,\partial_{ij}\pi\,\hat\sigma^{ij}$",
+}
+_MASS = FuncFormatter(lambda value, _: f"{-value:g}$i$" if value < 0 else f"{value:g}")
+_DECADES = 3
+
+
+def scan_map(scan: xr.Dataset, quantity: str = "snr", *, ax: Axes | None = None) -> Axes:
+    """Draw a scan over two parameters as a heat map, or over one as a curve.
+
+    Parameters
+    ----------
+    scan
+        From `dshape.scan`, or a selection such as ``scan_exchange(...).sel(vertex="spin2")``.
+    quantity
+        ``"snr"`` or ``"sigma"``.
+    ax
+        Where to draw.
+    """
+    return draw_panels([scan], quantity, [axes_or_new(ax)])[0]
+
+
+def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> list[Axes]:
+    """Draw one scan on each of `axes`, with one colour scale."""
+    if quantity not in _LABELS or quantity not in scans[0]:
+        raise InputError(f'Cannot draw {quantity!r}; give a scan, and "snr" or "sigma".')
+    if quantity == "snr":
+        require_data(scans[0].attrs.get("kind", ""))
+    everything = np.array([scan[quantity] for scan in scans])
+    colours, extend = snr_colours(everything), "neither"
+    if quantity == "sigma":
+        # σ falls to zero along the ridges where S(1, 1) does, so those set no scale.
+        bulk = np.clip(everything, *np.nanpercentile(everything, [1, 99]))
+        colours, extend = error_colours(bulk, _DECADES)[0], "both"
+    mesh = None
+    for scan, ax in zip(scans, axes, strict=True):
+        values = scan[quantity].squeeze()
+        if values.ndim not in (1, 2) or any(values[d].dtype.kind not in "fiu" for d in values.dims):
+            raise InputError(
+                f"The scan runs over {values.dims}; select one or two real parameters, as in "
+                'scan.sel(vertex="spin2").'
+            )
+        values = values.sortby(list(values.dims))
+        exchange = "convention" in scan.attrs
+        for dimension, axis in zip(values.dims, (ax.xaxis, ax.yaxis), strict=False):
+            if _is_geometric(values[dimension].to_numpy()):
+                ax.set(**{"xscale" if axis is ax.xaxis else "yscale": "log"})
+            names = {"mu": r"$\mu$", "c_s": "$c_s$"}
+            axis.set_label_text(names.get(str(dimension)) or literal(str(dimension)))
+            if exchange and dimension == "mu" and values["mu"].min() < 0:
+                axis.set_major_formatter(_MASS)
+        if values.ndim == 1:
+            ax.plot(values[values.dims[0]], values)
+            ax.set(ylabel=_LABELS[quantity], yscale="log" if quantity == "sigma" else "linear")
+        else:
+            first, second = (_edges(values[d].to_numpy()) for d in values.dims)
+            mesh = ax.pcolormesh(first, second, values.T, rasterized=True, **colours)
+            ax.set_facecolor("0.8")
+        if exchange:
+            ax.set_title(_VERTICES[str(scan["vertex"].item())])
+    if mesh is not None:
+        axes[0].figure.colorbar(mesh, ax=axes, label=_LABELS[quantity], extend=extend, pad=0.015)
+    return axes
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    """Tell whether sorted values are more evenly spaced in their logarithm."""
+    if len(values) < 3 or values[0] <= 0:
+        return False
+    linear, logarithmic = np.diff(values), np.diff(np.log(values))
+    return bool(logarithmic.std() / logarithmic.mean() < linear.std() / linear.mean())
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    geometric = _is_geometric(centres)
+    padded = np.pad(np.log(centres) if geometric else centres, 1, "reflect", reflect_type="odd")
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.exp(edges) if geometric else edges

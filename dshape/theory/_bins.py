@@ -1,0 +1,78 @@
+"""The triangles at which a template is evaluated, to compare it with binned estimates."""
+
+import dataclasses
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dshape._errors import InputError
+
+_NODES = 8  # Gauss–Legendre nodes along each k of a bin
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Triangles:
+    """Triangles with x ≤ y ≤ 1, and the weights that turn values on them into bins.
+
+    Parameters
+    ----------
+    x, y, weights
+        Shape (bin, point). The weights of a bin sum to one.
+    k3
+        The longest side in 1/Mpc, shape (bin, point). None where bins sum over scales.
+    n_s
+        The tilt of the power spectrum that the measured shape was divided by.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    k3: np.ndarray | None
+    n_s: float
+
+    @classmethod
+    def at_centres(cls, x: np.ndarray, y: np.ndarray, k3: np.ndarray | None, n_s: float) -> Self:
+        """Return one triangle for each bin, from labels of shape (bin,)."""
+        weights = np.ones((len(x), 1))
+        return cls(x[:, None], y[:, None], weights, None if k3 is None else k3[:, None], n_s)
+
+    def spread_over_bins(self, per_octave: int | None) -> Self:
+        """Return a rule for the mean over dk1 dk2 dk3 of the triangles in each centre's bin."""
+        if per_octave is None:
+            raise InputError("The width of these bins is unknown; evaluate at their centres.")
+        edge = 2 ** (0.5 / per_octave)
+        nodes, node_weights = np.polynomial.legendre.leggauss(_NODES)
+
+        def rule(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            half = np.maximum(high - low, 0)[..., None] / 2
+            return low[..., None] + half * (1 + nodes), half * node_weights
+
+        x, y = self.x[:, 0], self.y[:, 0]
+        k1, w1 = rule(x / edge, x * edge)
+        k2, w2 = rule(np.maximum(y[:, None] / edge, 1 / edge - k1), y[:, None] * edge + 0 * k1)
+        k1 = k1[..., None]
+        k3, w3 = rule(np.maximum(abs(k1 - k2), 1 / edge), np.minimum(k1 + k2, edge))
+        weights = (w1[..., None, None] * w2[..., None] * w3).reshape(len(x), -1)
+        sides = np.sort(np.broadcast_arrays(k1[..., None], k2[..., None], k3), axis=0)
+        low, middle, high = sides.reshape(3, len(x), -1)
+        return dataclasses.replace(
+            self,
+            x=low / high,
+            y=middle / high,
+            weights=weights / weights.sum(axis=1, keepdims=True),
+            k3=None if self.k3 is None else self.k3 * high,
+        )
+
+    @cached_property
+    def _tilted(self) -> tuple[np.ndarray, np.ndarray]:
+        power = (4 - self.n_s) / 3
+        return self.x.ravel() ** power, self.y.ravel() ** power
+
+    def ratios(self, *, tilt: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return x and y, flat. The tilt, the only one in dshape, replaces k by k^((4 − n_s)/3)."""
+        return self._tilted if tilt else (self.x.ravel(), self.y.ravel())
+
+    def to_bins(self, values: np.ndarray) -> np.ndarray:
+        """Average flat values (..., triangle) into bins, (..., bin)."""
+        return (values.reshape(*values.shape[:-1], *self.weights.shape) * self.weights).sum(axis=-1)
