@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._text import open_bytes, read_text
+from dshape._text import open_bytes, read_text, starts_with
 
 NPY_MAGIC = b"\x93NUMPY"
 
@@ -49,9 +49,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     comment nor a full row of numbers raises `InputError`.
     """
     path = Path(path)
-    with open_bytes(path) as stream:
-        is_array = stream.read(len(NPY_MAGIC)) == NPY_MAGIC
-    if is_array:
+    if starts_with(path, NPY_MAGIC):
         return _array_table(path)
     header, lines = _split_header(read_text(path).translate(_TYPOGRAPHY).split("\n"))
     if not lines:

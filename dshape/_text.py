@@ -17,7 +17,22 @@ from dshape._errors import InputError
 MAX_TEXT_BYTES = 256 * 2**20
 UNDECODABLE = "\ufffd"
 
+
+@contextlib.contextmanager
+def _open_zip(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(stream) as archive:
+        members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
+        if len(members) != 1 or members[0].flag_bits & 1:
+            raise InputError(
+                f"{stream.name} is a locked archive, or one of several files, like a workbook or "
+                "an .npz; save what is wanted as a file of its own."
+            )
+        with archive.open(members[0]) as content:
+            yield content
+
+
 _DECOMPRESSORS: dict[bytes, Any] = {
+    b"PK\x03\x04": _open_zip,
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -33,7 +48,7 @@ _MARKS = {
 
 @contextlib.contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, undoing gzip, bzip2 or xz whatever its name, with failures as `InputError`."""
+    """Open a file, undoing gzip, bzip2, xz or zip whatever its name. Failures are `InputError`."""
     try:
         with path.open("rb") as stream:
             start = stream.read(8)
@@ -51,6 +66,12 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path} may not be read; check its permissions.") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from None
+
+
+def starts_with(path: Path, magic: bytes) -> bool:
+    """Tell whether the content of a file begins with these bytes."""
+    with open_bytes(path) as stream:
+        return stream.read(len(magic)) == magic
 
 
 def read_text(path: Path) -> str:

@@ -1,0 +1,47 @@
+"""The window functions of HEALPix pixels, computed from their shapes."""
+
+import functools
+
+import healpy
+import numpy as np
+from scipy import special
+from scipy.spatial import distance
+
+_PIXELS = 3001  # odd, so that the sample does not keep to one longitude
+_SIDE = 8
+_NODES = 48
+
+
+@functools.lru_cache(maxsize=4)
+def _separations(nside: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distribution of the angle between two points of one pixel: nodes and weights."""
+    nested = 2 ** round(np.log2(nside))  # only these grids have sub-pixels; others are rescaled
+    count = min(_PIXELS, 12 * nested**2)
+    pixels = healpy.ring2nest(
+        nested, ((np.arange(count) + 0.5) * 12 * nested**2 / count).astype(int)
+    )
+    points = pixels[:, None] * _SIDE**2 + np.arange(_SIDE**2)
+    vectors = np.stack(healpy.pix2vec(nested * _SIDE, points, nest=True), axis=-1)
+    angles = 2 * np.arcsin(np.concatenate([distance.pdist(pixel) for pixel in vectors]) / 2)
+    # A lattice of n points has 1 - 1/n² of the variance of the interval that it samples.
+    angles *= nested / nside / np.sqrt(1 - _SIDE**-2)
+    counts, edges = np.histogram(angles, _NODES)
+    squares = np.histogram(angles, edges, weights=angles**2)[0]
+    nodes = np.sqrt(squares[counts > 0] / counts[counts > 0])
+    weights = counts[counts > 0] / len(angles) * (1 - _SIDE**-2)
+    return np.append(nodes, 0), np.append(weights, _SIDE**-2)  # each point also pairs with itself
+
+
+def pixel_window(nside: int, field: str, lmax: int) -> np.ndarray:
+    """Return the pixel window of `field` ("T" or "E"), shape (lmax + 1,), zero below l = 2 for E.
+
+    Its square is the Wigner function d^l_ss(θ) of the field's spin s, averaged over the angles θ
+    between two points of one pixel.
+    """
+    angles, weights = _separations(nside)
+    spin = 2 if field == "E" else 0
+    degree = np.arange(lmax + 1 - spin)[:, None]
+    wigner = np.cos(angles / 2) ** (2 * spin) * special.eval_jacobi(
+        degree, 0, 2 * spin, np.cos(angles)
+    )
+    return np.concatenate([np.zeros(spin), np.sqrt(np.maximum(wigner @ weights, 0))])
