@@ -13,9 +13,20 @@ from dshape._errors import DshapeError, DshapeWarning, InputError
 from dshape.pipeline._cluster_config import ClusterConfig
 from dshape.pipeline._cluster_connection import attach, connect, security_from
 from dshape.pipeline._cluster_local import local_cluster, local_size
+from dshape.pipeline._cluster_profile import load_profile
 from dshape.pipeline._cluster_settings import DASK_SETTINGS, LOOPBACK
 from dshape.pipeline._slurm import slurm_cluster
 from dshape.pipeline._slurm_job import job_size
+
+__all__ = [
+    "cluster_failure",
+    "connect",
+    "load_profile",
+    "open_client",
+    "start_cluster",
+    "worker_memory",
+    "worker_slots",
+]
 
 # A scheduler of ours tells its size under this key, since its workers may still be in a queue.
 _METADATA = "dshape"

@@ -11,6 +11,9 @@ from pydantic import (
     ConfigDict,
     Field,
     StrictBool,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     model_validator,
 )
 
@@ -45,7 +48,17 @@ def _sbatch_option(text: str) -> str:
     return text
 
 
-def _enough_memory(size: ByteSize) -> ByteSize:
+def _variable_name(text: str) -> str:
+    if not (text.isascii() and text.isidentifier()):
+        raise ValueError("name a variable with letters, digits and underscores")
+    return text
+
+
+def _enough_memory(given: object, parse: ValidatorFunctionWrapHandler) -> ByteSize:
+    try:
+        size = parse(given)
+    except (ValidationError, OverflowError):
+        raise ValueError('give a size such as "4GiB"') from None
     if size < 2**28:
         raise ValueError('a worker needs at least 256MiB; give a unit, such as "4GiB"')
     return size
@@ -55,7 +68,7 @@ _Count = Annotated[int, Field(strict=True, ge=1)]
 _Line = Annotated[str, AfterValidator(_one_line)]
 _Duration = Annotated[str, AfterValidator(_positive_duration)]
 _Port = Annotated[int, Field(strict=True, ge=0, le=65535)]
-_Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
+_Variable = Annotated[str, AfterValidator(_variable_name)]
 
 _SLURM_KEYS = {
     "jobs",
@@ -117,7 +130,7 @@ class ClusterConfig(BaseModel):
 
     kind: Literal["local", "slurm"] | None = None
     workers: _Count | None = None
-    memory: Annotated[ByteSize, AfterValidator(_enough_memory)] | None = None
+    memory: Annotated[ByteSize, WrapValidator(_enough_memory)] | None = None
 
     jobs: _Count = 1
     min_jobs: Annotated[int, Field(strict=True, ge=0)] | None = None

@@ -48,7 +48,8 @@ class _Worker(Worker):
         # Ctrl-C reaches the whole process group. The driver answers it by closing the workers.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         # A worker serves HTTP even with no dashboard, by default on the cluster's interface.
-        super().__init__(**options | {"dashboard_address": f"{LOOPBACK}:0"})
+        options["dashboard_address"] = f"{LOOPBACK}:0"
+        super().__init__(**options)
 
 
 class _Nanny(Nanny):

@@ -61,7 +61,7 @@ class SlurmCluster(SLURMCluster):
         Why the cluster has given up, once it has.
     """
 
-    job_cls = WorkerJob
+    job_cls: Any = WorkerJob
 
     def __init__(self, config: ClusterConfig, logs: Path, security: Security | None) -> None:
         self.failure: str | None = None
@@ -97,7 +97,7 @@ class SlurmCluster(SLURMCluster):
         await self._correct_state()
 
         failed = [job for name, job in ended.items() if name not in self._have_connected]
-        # While some jobs wait, a refusal may only mean that we have reached a limit on their number.
+        # While some jobs wait, a refusal may only mean that we are allowed no more.
         failed = [job for job in failed if not (job.refusal and self.workers)]
         if failed and not connected:
             self._failed_rounds += 1
@@ -163,8 +163,9 @@ def _in_files(security: Security | None, parent: Path) -> Iterator[Security | No
         return
     with tempfile.TemporaryDirectory(prefix=".tls-", dir=parent) as folder:
         cert, key = Path(folder, "certificate.pem"), Path(folder, "key.pem")
-        write_private(cert, security.tls_worker_cert)
-        write_private(key, security.tls_worker_key)
+        texts = security.get_tls_config_for_role("worker")
+        write_private(cert, texts["cert"])
+        write_private(key, texts["key"])
         yield security_from(str(cert), str(cert), str(key))
 
 

@@ -53,6 +53,8 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
     walltime = seconds(config.walltime)
     margin = seconds(config.retire_before) if config.retire_before else min(300, walltime // 4)
 
+    if "\\" in str(logs):
+        raise InputError(f"SLURM cannot write to {logs}; set a log_directory with no backslash")
     output = log_file(Path(str(logs).replace("%", "%%")), "%j")
     directives = [f"--output={output}", "--no-requeue"]  # we submit the replacement ourselves
     directives += [f"--partition={config.partition}"] if config.partition else []
@@ -63,8 +65,9 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
     arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     arguments += ["--lifetime", f"{walltime - margin}s"]
     if security is not None:
-        arguments += ["--tls-ca-file", security.tls_ca_file]
-        arguments += ["--tls-cert", security.tls_worker_cert, "--tls-key", security.tls_worker_key]
+        files = security.get_tls_config_for_role("worker")
+        arguments += ["--tls-ca-file", files["ca_file"]]
+        arguments += ["--tls-cert", files["cert"], "--tls-key", files["key"]]
 
     return {
         "job_name": "dshape-workers",
