@@ -26,7 +26,7 @@ from dshape.sky._mismatch import ModelCheck
 from dshape.sky._observed import Grid
 from dshape.sky._pixel_window import pixel_window
 from dshape.sky._power import noise_from_difference
-from dshape.sky._regrid import average_onto, degrading_window
+from dshape.sky._regrid import average_onto
 from dshape.sky._spectra import noise_spectra, theory_spectra
 
 __all__ = ["Inputs", "SimulationFiles", "check_against_model", "load_inputs", "spectra_lmax"]
@@ -60,12 +60,20 @@ class Inputs:
     frame: str | None
     config: Config
 
+    def spectra(self, computed: Spectra) -> Spectra:
+        """Return the user's spectra, with `computed` ones wherever their table has no value."""
+        if self.theory is None:
+            return computed
+        merged = {name: values.copy() for name, values in vars(computed).items()}
+        for name, values in merged.items():
+            given = getattr(self.theory, name)[: len(values)]
+            np.copyto(values[: len(given)], given, where=~np.isnan(given))
+        return Spectra(**merged)
+
 
 def spectra_lmax(config: Config) -> int:
     """Return the last multipole that the theory spectra must reach, reading only headers."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DshapeWarning)  # load_inputs gives them
-        return plan_layout(config).reach
+    return plan_layout(config).reach
 
 
 def load_inputs(config: Config) -> Inputs:
@@ -78,9 +86,9 @@ def load_inputs(config: Config) -> Inputs:
             theory = theory_spectra(
                 curves, settings.lmax, layout.reach, form=table.form, unit=table.unit
             )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DshapeWarning)  # the first simulation has given them
-        check_every_simulation(config, layout)
+    check_every_simulation(config, layout)
+    for message in layout.overrides:
+        warnings.warn(message, DshapeWarning, stacklevel=2)
 
     footprint, maps, f_sky = None, None, 1.0
     if (grid := layout.grid) is not None:
@@ -89,8 +97,6 @@ def load_inputs(config: Config) -> Inputs:
         if footprint.mask is not None:
             # The cubic statistic responds to the cube of an apodised mask.
             f_sky = float(np.mean(footprint.mask**3, dtype=float))
-        if grid.native != grid.nside:
-            beam *= degrading_window(grid.nside, settings.lmax)[: layout.reach + 1]
     assert noise is not None  # the configuration names exactly one source
     experiment = Experiment(
         fields=settings.fields,
@@ -189,8 +195,8 @@ def _read_sky(layout: Layout, grid: Grid) -> tuple[Footprint, np.ndarray | None,
     for field, row in zip(grid.fields, mask, strict=True):
         if not row.any():
             raise InputError(
-                f"No pixel of {field} is left at nside {grid.nside} by data.mask and the bad pixels "
-                "of data.map; give a mask that is 1 where the sky is kept."
+                f"No pixel of {field} is left at nside {grid.nside} by data.mask and the bad "
+                "pixels of data.map; give a mask that is 1 where the sky is kept."
             )
     if maps is not None:
         if any(counts):
@@ -226,7 +232,7 @@ def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray) -> np.ndarray
         bad = ~(values > 0)
         if count := np.count_nonzero(weights[bad]):
             raise InputError(
-                f"{file.path} is NaN, UNSEEN, zero or negative in {count} pixels that the mask keeps; "
+                f"{file.path} is NaN, UNSEEN, zero or negative in {count} kept pixels; "
                 f"give {file.hints.key} a positive variance, or hide them in data.mask."
             )
         # Degrading fills what is hidden, so only the kept part of a pixel brings noise.
@@ -248,7 +254,7 @@ def _half_mission_noise(layout: Layout, grid: Grid, native_mask: np.ndarray) -> 
     grid.hide_bad_pixels(difference, mask)
     if (mask.sum(axis=1) < 0.5 * native_mask.sum(axis=1)).any():
         raise InputError(
-            "data.half_missions are NaN or UNSEEN on most of the kept sky; give halves that cover it."
+            "data.half_missions are NaN or UNSEEN on most of the kept sky; give fuller maps."
         )
     noise = noise_from_difference(difference, mask, grid.fields, layout.reach)
     if not (noise > 0).all():

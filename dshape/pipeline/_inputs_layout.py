@@ -34,6 +34,8 @@ class Layout:
         The nside whose pixel window the skies carry, if any.
     sky, halves
         The parts that sum to the data, and to each half of the mission.
+    overrides
+        The warnings to give, about keys that contradict a header.
     """
 
     reach: int
@@ -43,6 +45,7 @@ class Layout:
     halves: Sequence[Sequence[Source]] = ()
     variances: Sequence[PixelFile] = ()
     simulations: SimulationFiles | None = None
+    overrides: Sequence[str] = ()
 
 
 @contextlib.contextmanager
@@ -112,7 +115,9 @@ def plan_layout(config: Config) -> Layout:
     if reference and all(source.lmax for source in reference):
         reach = min(reach, max(source.lmax or 0 for source in reference))
     window = _window(config, reference, native)
-    return Layout(reach, window, grid, skies.get("data.map", ()), halves, variances, simulations)
+    overrides = sorted({text for _, source in keyed + others for text in source.overrides})
+    sky = skies.get("data.map", ())
+    return Layout(reach, window, grid, sky, halves, variances, simulations, overrides)
 
 
 def check_every_simulation(config: Config, layout: Layout) -> None:
@@ -179,7 +184,7 @@ def _resolutions(
             )
         if asked and asked > native:
             raise InputError(
-                f"experiment.nside = {asked} is finer than {path}; lower it to {native}, or remove it."
+                f"experiment.nside = {asked} is finer than {path}; lower it to {native}."
             )
         return native, asked or min(native, needed)
     fitting = [source.nside for source in others if source.nside and 3 * source.nside > lmax]

@@ -1,14 +1,13 @@
 """The user's own simulations: which files serve which purpose, and how to load one."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from dshape._cache import digest
-from dshape._errors import DshapeWarning, InputError
+from dshape._errors import InputError
 from dshape.experiment import Footprint
 from dshape.pipeline._config_sections import MonteCarloConfig, SimulationsConfig
 from dshape.sky._observed import Grid
@@ -74,34 +73,24 @@ class SimulationFiles:
         return [sky_source(p, self.grid.fields, self.hints) for p in self.paths(purpose, index)]
 
     def fingerprint(self, purpose: str, index: int) -> str:
-        """Identify one simulation by the names, sizes and dates of its files, and how it is read."""
+        """Identify one simulation by its files' names, sizes and dates, and how it is read."""
         files = [*self.paths(purpose, index), *(mask.path for mask in self.grid.masks)]
         stamps = [(str(path), (s := path.stat()).st_size, s.st_mtime_ns) for path in files]
         return digest(stamps, self.hints, self.grid)
 
     def load(self, purpose: str, index: int, footprint: Footprint) -> np.ndarray:
         """Return one simulation, treated as the data are: (stokes, pixel), µK, float32, RING."""
-        grid = self.grid
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DshapeWarning)  # given once, when inputs are loaded
-            sources = self.sources(purpose, index)
-            maps = grid.native_maps(sources)
-            kept = (
-                np.ones((len(grid.fields), 12 * grid.nside**2))
-                if footprint.mask is None
-                else footprint.mask
+        grid, kept = self.grid, footprint.mask
+        if kept is None:
+            kept = np.ones((len(grid.fields), 12 * grid.nside**2), dtype=bool)
+        maps = grid.native_maps(self.sources(purpose, index))
+        mask = kept.astype(np.float32) if grid.native == grid.nside else grid.native_mask()
+        has_bad = any(grid.hide_bad_pixels(maps, mask))
+        if has_bad and (lost := np.count_nonzero((grid.final_mask(mask) == 0) & (kept > 0))):
+            raise InputError(
+                f"{' + '.join(map(str, self.paths(purpose, index)))} is NaN or UNSEEN in {lost} "
+                "pixels that the data keep; hide them in data.mask, since all skies share one mask."
             )
-            mask = (
-                np.array(kept, dtype=np.float32)
-                if grid.native == grid.nside
-                else grid.native_mask()
-            )
-        if any(grid.hide_bad_pixels(maps, mask)):
-            if lost := np.count_nonzero((grid.final_mask(mask) == 0) & (kept > 0)):
-                raise InputError(
-                    f"{' + '.join(str(source.path) for source in sources)} is NaN or UNSEEN in {lost} "
-                    "pixels that the data keep; hide them in data.mask, since all skies share one mask."
-                )
         return grid.final_maps(maps, mask)
 
     def check_distinct(self) -> None:

@@ -99,11 +99,7 @@ def read_curves(
         if not (np.isfinite(l).all() and l[0] >= 0 and (np.diff(l) > 0).all()):
             raise InputError(f"{path} repeats a multipole, or has one that is no number >= 0.")
     else:
-        # FITS tables start at l = 0 by convention, as do those that begin 0, 0 or with exactly 1.
-        evident = (
-            is_fits or not values[:2].any() or ((values[0] == 1).any() and (values[1:2] < 1).any())
-        )
-        if first_l is None and not evident:
+        if first_l is None and not (is_fits or _starts_at_monopole(values)):
             raise InputError(
                 f"{path} has no column of l; set {key}.first_l to that of its first row."
             )
@@ -111,6 +107,15 @@ def read_curves(
     if not columns:
         raise InputError(f"{path} has multipoles but no values; give {key} a table with both.")
     return Curves(path, key, l, columns, table.header)
+
+
+def _starts_at_monopole(values: np.ndarray) -> bool:
+    """Tell whether a table with no column of l shows by its first rows that it starts at l = 0."""
+    if len(values) < 3:
+        return False
+    # Near l = 0, a beam falls from 1 in proportion to l(l+1).
+    fall = 1 - values[:3, 0]
+    return not values[:2].any() or (fall[0] == 0 and abs(3 * fall[1] - fall[2]) < 0.05 * fall[2])
 
 
 def curve_extensions(path: Path) -> list[Extension]:
@@ -152,9 +157,10 @@ def beam_column(curves: Curves, field: str, column: str | None = None) -> str:
     unfit = "|".join([*_BEAM_COLUMNS.values(), r"w(l|ell)|b(l|ell)?(2|²|sq)|.*(tt|ee)"])
     if not column and len(names) == 1 and not re.fullmatch(unfit, plain(names[0])):
         return names[0]
+    wanted = f"named {column!r}" if column else f"clearly that of {field}"
     raise InputError(
-        f"No column of {curves.path} is {f'named {column!r}' if column else f'clearly that of {field}'}"
-        f"; set {curves.key}.column to the amplitude, not its square, from {', '.join(names)}."
+        f"No column of {curves.path} is {wanted}; set {curves.key}.column to the amplitude, not "
+        f"its square, from {', '.join(names)}."
     )
 
 
@@ -164,7 +170,7 @@ def tabulated_beam(curves: Curves, name: str, lmin: int, lmax: int, reach: int) 
     if not (0.5 < beam[2] < 1.5 and beam.max() < 1.5):
         raise InputError(
             f"{name} in {curves.path} starts at {beam[2]:.3g} and peaks at {beam.max():.3g}, but "
-            f"{curves.key} needs a beam b_l that is 1 at low l; normalise it, or choose another column."
+            f"{curves.key} needs a beam b_l that is 1 at low l; normalise it, or set its column."
         )
     beam[np.arange(reach + 1) > curves.l[-1]] = 0
     return beam
@@ -181,7 +187,8 @@ def tabulated_transfer(curves: Curves, name: str, lmin: int, lmax: int, reach: i
         )
     if last < lmax and abs(transfer[last] - 1) > 0.05:
         warnings.warn(
-            f"{curves.key} jumps from {transfer[last]:.3g} to 1 at l = {last}, where {curves.path} ends.",
+            f"{curves.key} jumps from {transfer[last]:.3g} to 1 at l = {last}, where "
+            f"{curves.path} ends.",
             DshapeWarning,
             stacklevel=2,
         )

@@ -62,14 +62,14 @@ class PixelFile:
             values /= 255
         elif low < -_OVERSHOOT or not 0.5 < high <= 1 + _OVERSHOOT:
             raise InputError(
-                f"{self.path} runs from {low:g} to {high:g}, but {self.hints.key} needs 0 where the "
-                f"sky is hidden and 1 where it is kept; check the file and {self.hints.key}.column."
+                f"{self.path} runs from {low:g} to {high:g}, but {self.hints.key} needs 0 where "
+                f"the sky is hidden and 1 where it is kept; check {self.hints.key}.column."
             )
         mask = values.min(axis=0).clip(0, 1)
         return regrid_mask(mask, nside, hidden=0, frames=_frames(source, frame))
 
     def read_variance(self, nside: int, frame: str | None) -> np.ndarray:
-        """Return µK² in each pixel of this grid, shape (pixel,), NaN where it is bad or negative."""
+        """Return µK² in each pixel of this grid, shape (pixel,), NaN where bad or negative."""
         source = self.variance_source()
         values = source.read()
         values[values < 0] = np.nan

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import warnings
 
@@ -40,7 +41,8 @@ class _Band:
         return max(root / (1 + margin), max(1 - margin, 0.05) / max(root, 1e-30)) ** 3
 
     def __str__(self) -> str:
-        return f"{self.spectrum} is {self.ratio:.3g} times the model at l = {self.first} to {self.last}"
+        band = f"l = {self.first} to {self.last}"
+        return f"{self.spectrum} is {self.ratio:.3g} times the model at {band}"
 
 
 class ModelCheck:
@@ -124,7 +126,7 @@ class ModelCheck:
         bands, edges = [], self._edges()
         for field in self._experiment.fields:
             pair, (signal, noise) = 2 * field, self._smooth_model(field)
-            for first, stop in zip(edges, edges[1:], strict=False):
+            for first, stop in itertools.pairwise(edges):
                 run = slice(first, stop)
                 modes, model = self._modes[run], self._model[pair][run]
                 share = modes * model / np.sum(modes * model)
@@ -187,7 +189,7 @@ class ModelCheck:
         return np.maximum(total, 1e-100)
 
     def _gradient_excess(self, power: dict[str, np.ndarray]) -> float:
-        """Return the significance of EE - BB, which the CMB makes positive and noise leaves zero."""
+        """Return the significance of EE - BB, which is positive for the CMB and zero for noise."""
         signal, noise = self._smooth_model("E")
         total = np.maximum(signal + noise, self._model["EE"] + 1e-100)
         weights = self._modes * signal / total**2

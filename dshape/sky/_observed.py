@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Sequence
 
-import healpy
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.sky._alm import resize
 from dshape.sky._healpix import map_shape, stokes_rows, synthesis
 from dshape.sky._masks import PixelFile
 from dshape.sky._regrid import degrade, regrid_mask
@@ -71,7 +71,7 @@ class Grid:
         """Bring native maps, which may be overwritten, to the grid of the analysis."""
         if self.native == self.nside:
             return maps
-        return degrade(maps, mask > 0, self.fields, self.nside, self.lmax)
+        return degrade(maps, mask > 0, self.fields, self.nside)
 
     def _read(self, source: Source) -> np.ndarray:
         values = source.read()
@@ -79,9 +79,6 @@ class Grid:
             if values.shape != map_shape(self.fields, self.native):
                 raise InputError(f"{source.path} no longer has nside {self.native}; run again.")
             return values
-        top = min(source.lmax, 3 * self.native - 1)
-        alm = np.array(
-            [healpy.resize_alm(row, source.lmax, source.lmax, top, top) for row in values]
-        )
+        alm = resize(values, min(source.lmax, 3 * self.native - 1))
         modes = self.fields + "B" * (len(alm) > len(self.fields))
         return synthesis(alm.astype(np.complex64), modes, self.native)

@@ -4,7 +4,7 @@ import functools
 
 import healpy
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 from scipy.spatial import distance
 
 _PIXELS = 3001  # odd, so that the sample does not keep to one longitude
@@ -40,8 +40,9 @@ def pixel_window(nside: int, field: str, lmax: int) -> np.ndarray:
     """
     angles, weights = _separations(nside)
     spin = 2 if field == "E" else 0
-    degree = np.arange(lmax + 1 - spin)[:, None]
-    wigner = np.cos(angles / 2) ** (2 * spin) * special.eval_jacobi(
-        degree, 0, 2 * spin, np.cos(angles)
-    )
-    return np.concatenate([np.zeros(spin), np.sqrt(np.maximum(wigner @ weights, 0))])
+    # The function is so smooth in l that a spline through a few multipoles loses nothing.
+    l = np.unique(np.linspace(spin, max(lmax, 4), 100).round().astype(int))
+    jacobi = special.eval_jacobi(l[:, None] - spin, 0, 2 * spin, np.cos(angles))
+    spline = interpolate.CubicSpline(l, jacobi @ (weights * np.cos(angles / 2) ** (2 * spin)))
+    squared = spline(np.arange(spin, lmax + 1))
+    return np.concatenate([np.zeros(spin), np.sqrt(np.maximum(squared, 0))])

@@ -5,7 +5,7 @@ import numpy as np
 
 from dshape.sky._healpix import analysis, stokes_rows
 
-# Q and U of a modest patch hold few modes at low l, and noise changes slowly with l.
+# Half-width of the running mean: at least so many multipoles, and this part of l.
 _SMOOTHING = (5, 0.1)
 
 
@@ -15,7 +15,7 @@ def masked_alm(maps: np.ndarray, mask: np.ndarray, fields: str, lmax: int) -> di
     The monopole and dipole of the kept sky are removed from T. `maps` has shape (stokes, pixel)
     and `mask` (field, pixel).
     """
-    alm = {}
+    alm: dict[str, np.ndarray] = {}
     for field, rows, weights in zip(fields, stokes_rows(fields), mask, strict=True):
         part = np.where(weights > 0, maps[rows], np.float32(0))
         if field == "T":
@@ -32,7 +32,7 @@ def masked_alm(maps: np.ndarray, mask: np.ndarray, fields: str, lmax: int) -> di
 def noise_from_difference(
     difference: np.ndarray, mask: np.ndarray, fields: str, lmax: int
 ) -> np.ndarray:
-    """Return the smoothed N_l of half the difference of two halves, shape (field, lmax + 1), µK²."""
+    """Return the smoothed N_l of a map that holds only noise, shape (field, lmax + 1), µK²."""
     alm = masked_alm(difference, mask, fields, lmax)
     l = np.arange(lmax + 1)
     width = np.maximum(_SMOOTHING[0], _SMOOTHING[1] * l).astype(int)

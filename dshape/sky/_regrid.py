@@ -8,7 +8,6 @@ import ducc0
 import healpy
 import numpy as np
 
-from dshape.sky._alm import multipoles
 from dshape.sky._healpix import analysis, stokes_rows, synthesis
 
 _CHUNK = 2**20
@@ -115,18 +114,8 @@ def fill_holes(values: np.ndarray, kept: np.ndarray) -> None:
         values[run] = (coarse[neighbours] * weights).sum(axis=0)
 
 
-def degrading_window(nside: int, lmax: int) -> np.ndarray:
-    """Return the factor that `degrade` applies, shape (3 nside,): exactly 1 up to `lmax`.
-
-    It falls smoothly to zero, because a sharp cut would carry the edges of holes far afield.
-    """
-    start = max(lmax, 2 * nside)
-    phase = np.clip((np.arange(3 * nside) - start) / (3 * nside - start), 0, 1)
-    return np.cos(np.pi / 2 * phase) ** 2
-
-
-def degrade(maps: np.ndarray, kept: np.ndarray, fields: str, nside: int, lmax: int) -> np.ndarray:
-    """Resample maps on a coarser grid in harmonic space, adding no pixel window.
+def degrade(maps: np.ndarray, kept: np.ndarray, fields: str, nside: int) -> np.ndarray:
+    """Resample maps on a coarser grid in harmonic space, up to l = 3 nside - 1, with no window.
 
     Parameters
     ----------
@@ -134,10 +123,7 @@ def degrade(maps: np.ndarray, kept: np.ndarray, fields: str, nside: int, lmax: i
         Shape (stokes, pixel). They are overwritten.
     kept
         Shape (field, pixel). The other pixels are filled first, so that they cannot ring.
-    lmax
-        The multipoles up to this one are left as they are.
     """
-    window = degrading_window(nside, lmax)[multipoles(3 * nside - 1)].astype(np.float32)
     # The quadrature error falls with the resolution, while the cost of refining it grows.
     iterations = 2 if nside_of(maps) <= 512 else 0
     parts = []
@@ -149,5 +135,5 @@ def degrade(maps: np.ndarray, kept: np.ndarray, fields: str, nside: int, lmax: i
         maps[rows] -= monopole
         modes = "T" if field == "T" else "EB"
         alm = analysis(maps[rows], modes, 3 * nside - 1, iterations=iterations)
-        parts.append(synthesis(alm * window, modes, nside) + monopole)
+        parts.append(synthesis(alm, modes, nside) + monopole)
     return np.concatenate(parts)

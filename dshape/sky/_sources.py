@@ -1,15 +1,15 @@
 """Deciding what a sky file means, from its header and the user's hints."""
 
 import dataclasses
+import itertools
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import healpy
 import numpy as np
 
-from dshape._errors import DshapeWarning, InputError
+from dshape._errors import InputError
 from dshape.sky import _conventions
 from dshape.sky._layers import Layer, list_layers, read_layers
 
@@ -60,12 +60,15 @@ class Source:
         For each layer, what converts its unit and sign.
     frame
         None if nothing states it.
+    overrides
+        A message for each hint that contradicts the header.
     """
 
     layers: tuple[Layer, ...]
     factors: tuple[float, ...]
     nested: bool
     frame: str | None
+    overrides: tuple[str, ...]
 
     @property
     def path(self) -> Path:
@@ -104,13 +107,6 @@ def setting(layer: Layer, what: str, hints: Hints, *, required: bool = False) ->
     given, text = getattr(hints, name), layer.stated(name)
     stated = None if text is None else parse(text)
     if given is not None:
-        if text is not None and stated != given:
-            warnings.warn(
-                f'{hints.key}.{name} = "{given}" overrides the {name} {text!r} in the header of '
-                f"{layer.path}.",
-                DshapeWarning,
-                stacklevel=2,
-            )
         return given
     if stated is None and (required or text is not None):
         problem = f"states no {name}" if text is None else f"has the unknown {name} {text!r}"
@@ -133,7 +129,20 @@ def make_source(layers: Sequence[Layer], factors: Sequence[float], hints: Hints)
             f"{first.path} cannot be NESTED, since its nside {nside} is no power of two; "
             f'set {hints.key}.ordering = "ring".'
         )
-    return Source(tuple(layers), tuple(factors), nested, setting(first, "frame", hints))
+    frame, overrides = setting(first, "frame", hints), tuple(_overrides(layers, hints))
+    return Source(tuple(layers), tuple(factors), nested, frame, overrides)
+
+
+def _overrides(layers: Sequence[Layer], hints: Hints) -> Iterator[str]:
+    for layer, name in itertools.product(layers, ("unit", "ordering", "frame", "convention")):
+        given, text = getattr(hints, name), layer.stated(name)
+        if given is None or text is None:
+            continue
+        if all(parse(text) != given for parse, key, _ in _SETTINGS.values() if key == name):
+            yield (
+                f'{hints.key}.{name} = "{given}" overrides the {name} {text!r} in the header of '
+                f"{layer.path}."
+            )
 
 
 def named(layers: Sequence[Layer], name: str, key: str) -> Layer:

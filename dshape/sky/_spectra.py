@@ -91,7 +91,7 @@ def theory_convention(curves: Curves, form: str | None, unit: str | None) -> tup
 def theory_spectra(
     curves: Curves, lmax: int, reach: int, *, form: str | None = None, unit: str | None = None
 ) -> Spectra:
-    """Return C_l in µK² from l = 0 to `reach`, NaN for the spectra and multipoles not in the table."""
+    """Return C_l in µK² from l = 0 to `reach`, NaN wherever the table has no value."""
     form, unit = theory_convention(curves, form, unit)
     curves, columns = _as_cl(curves, form, _THEORY_UNITS[unit]), spectrum_columns(curves)
     if (gaps := np.diff(curves.l) != 1).any():
@@ -119,7 +119,7 @@ def theory_spectra(
         if abs(np.log2(abs(_mean_dl(curves, columns["ee"], first, last)) / expected)) > 2:
             raise InputError(
                 f"{columns['ee']} in {curves.path} is not the CMB's EE, whose D_l is near "
-                f"{expected:g} µK² at l = {first} to {last}; check the order of {curves.key}.columns."
+                f"{expected:g} µK² at l = {first} to {last}; check {curves.key}.columns."
             )
     return Spectra(**cl)
 
@@ -145,7 +145,7 @@ def noise_spectra(
     form: str | None = None,
     unit: str | None = None,
 ) -> np.ndarray:
-    """Return N_l in µK², shape (field, reach + 1). Noise has no known size, so nothing is guessed."""
+    """Return N_l in µK², shape (field, reach + 1). Its unit and form are never guessed."""
     stated_form, stated_unit = stated_convention(curves)
     form, unit = form or stated_form, unit or stated_unit
     if form is None or unit is None:
