@@ -77,16 +77,16 @@ class Whitened:
 
     @classmethod
     def of(
-        cls, filters: np.ndarray, leg_lmax: np.ndarray, terms: Terms, root_weight: np.ndarray
+        cls, filters: np.ndarray, leg_lmax: np.ndarray, terms: Terms, root_weight: np.ndarray | None
     ) -> "Whitened":
-        """Whiten `filters` with `root_weight` (l, field, field)."""
+        """Whiten `filters` with `root_weight` (l, field, field); None if they are white."""
         n_radii = filters.shape[-1]
         # Zeros pad the radii to whole vectors, which spares the kernel its scalar remainder.
         padded = np.zeros((*filters.shape[:-1], -(-n_radii // 16) * 16), filters.dtype)
-        root = root_weight[: len(filters), None].astype(filters.dtype)
-        np.matmul(root, filters, out=padded[..., :n_radii])
-        for row in padded:
-            row[abs(row) < 1e-12] = 0  # or products of three would be slow subnormal numbers
+        speck = 10 * np.cbrt(np.finfo(filters.dtype).tiny)  # its cube would be a slow subnormal
+        for l, row in enumerate(padded):
+            row[..., :n_radii] = filters[l] if root_weight is None else root_weight[l] @ filters[l]
+            row[abs(row) < speck] = 0
         return cls(padded, leg_lmax, terms)
 
     @classmethod

@@ -9,6 +9,7 @@ real order along φ.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -37,8 +38,8 @@ class Layout:
     source: np.ndarray
     recurrence: np.ndarray
 
-    def pack(self, alm: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """Pack `alm` (sky, field, lm)."""
+    def pack(self, alm: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
+        """Pack the skies `alm`, each (field, lm)."""
         out = np.empty((len(alm), 2, len(self.source)), dtype)
         for sky, packed in zip(alm, out, strict=True):
             entries = sky.ravel()[self.source]
@@ -168,7 +169,9 @@ def _from_rings(
             for i in range(n_rings):
                 column = (2 * sky + part) * n_rings + i
                 for j in range(sums.shape[1]):
-                    sums[column, j] = spectra[sky, 0, i, row, j] + south * spectra[sky, 1, i, row, j]
+                    sums[column, j] = (
+                        spectra[sky, 0, i, row, j] + south * spectra[sky, 1, i, row, j]
+                    )
     np.dot(sums, basis.T, columns)
     for sky in range(len(spectra)):
         for part in range(2):

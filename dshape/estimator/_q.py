@@ -72,11 +72,6 @@ class QPlan:
             tuple(runs),
         )
 
-    def maps_held(self, n_skies: int) -> int:
-        """Return how many basis maps of a band are in memory at once."""
-        families = zip(self.block.families, self.targets, strict=True)
-        return sum(family.rank * (n_skies + len(targets)) for family, targets in families)
-
     def add(
         self, band: Band, order: Layout, packed: np.ndarray, crossed: bool, out: np.ndarray
     ) -> None:

@@ -80,3 +80,10 @@ def sample_triples(lmin: int, lmax: int, count: int, seed: int) -> Triples:
     order = np.lexsort((l1, l3))  # neighbours then share filters in the cache
     order = order[choices[order] > 0]
     return _weighted(np.stack([l1, l2, l3], axis=1)[order], (choices / (p1 * p3 * len(u)))[order])
+
+
+def choose_triples(lmin: int, lmax: int, count: int, seed: int) -> Triples:
+    """Return every triple if there are no more than `count`, and a sample otherwise."""
+    if count_triples(lmin, lmax) <= count:
+        return all_triples(lmin, lmax)
+    return sample_triples(lmin, lmax, count, seed)

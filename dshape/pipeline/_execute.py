@@ -1,0 +1,86 @@
+"""Running units on a dask cluster, a bounded number at a time."""
+
+import heapq
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+from distributed import Client, Future, as_completed
+from threadpoolctl import ThreadpoolController
+
+from dshape.pipeline._setup import Handle
+from dshape.pipeline._store import Store
+from dshape.pipeline._units import Unit
+
+MOST_IN_FLIGHT = 20_000
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _perform(
+    handle: Handle, task: Callable[..., None], outputs: Sequence[str], arguments: tuple[object, ...]
+) -> float:
+    """Do one unit on a worker, and return the seconds that it took."""
+    start = time.perf_counter()
+    store, setup = handle.open()
+    # A worker may have died between storing a unit and reporting it.
+    if not all(map(store.has, outputs)):
+        with _thread_pools().limit(limits=1, user_api="blas"):  # a task slot is one core
+            task(store, setup, outputs, *arguments)
+    return time.perf_counter() - start
+
+
+def execute(
+    client: Client,
+    handle: Handle,
+    units: Sequence[Unit],
+    slots: int,
+    on_done: Callable[[Unit, float], None],
+) -> None:
+    """Do `units`, earliest first among those whose needs are met.
+
+    Units hand their results on through the store, so the scheduler holds no data and never more
+    than about two tasks a slot. Keeping to the order also bounds the scratch entries on disk.
+    """
+    store, run = Store(handle.directory), uuid.uuid4().hex[:8]
+    maker = {name: index for index, unit in enumerate(units) for name in unit.outputs}
+    awaited = [{maker[name] for name in unit.needs if name in maker} for unit in units]
+    waiters = defaultdict(list)
+    for index, makers in enumerate(awaited):
+        for other in makers:
+            waiters[other].append(index)
+    ready = [index for index, makers in enumerate(awaited) if not makers]
+    running: dict[Future, int] = {}
+    finished = as_completed(loop=client.loop)
+
+    def submit_more() -> None:
+        while ready and len(running) < min(2 * slots + 2, MOST_IN_FLIGHT):
+            unit = units[index := heapq.heappop(ready)]
+            call = partial(_perform, handle, unit.task, unit.outputs, unit.arguments)
+            key = (unit.stage, run, index)
+            future = client.submit(call, key=key, priority=-index)
+            running[future] = index
+            finished.add(future)
+
+    try:
+        submit_more()
+        for future in finished:
+            seconds = future.result()
+            unit = units[index := running.pop(future)]
+            future.release()
+            for waiter in waiters.pop(index, []):
+                awaited[waiter].discard(index)
+                if not awaited[waiter]:
+                    heapq.heappush(ready, waiter)
+            submit_more()
+            for name in unit.consumes:
+                store.remove(name)
+            on_done(unit, seconds)
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))

@@ -1,0 +1,209 @@
+"""A run's simulations, filtered fields and Q, as labelled lazy arrays."""
+
+import os
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dshape._errors import InputError
+from dshape._repr import Described
+from dshape.estimator._grid import Band, bands, largest_degree
+from dshape.estimator._legendre import layout
+from dshape.estimator._separable import Block
+from dshape.estimator._transforms import basis_maps
+from dshape.pipeline._config import load_config
+from dshape.pipeline._inputs import SimulationFiles
+from dshape.pipeline._inputs_layout import plan_layout
+from dshape.pipeline._request import recorded_request
+from dshape.pipeline._setup import Handle, load_setup
+from dshape.pipeline._simulate import lazy_maps
+from dshape.pipeline._status import Status, status_of
+from dshape.pipeline._store import Store
+from dshape.pipeline._tasks import open_q_mean, simulated_maps
+from dshape.pipeline._units import q_mean_entry, weighted_entry
+from dshape.sky._alm import multipoles
+
+_CHUNK_BYTES = 128e6
+_BAND_RINGS = 8
+
+
+class Run(Described):
+    """The directory of a `run`, finished or not. Making an array reads no map and computes nothing.
+
+    A `sky` is ``"data"``, or the number of one of the covariance's simulations.
+
+    Parameters
+    ----------
+    directory
+        The `out` of the run.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self._store = Store(directory)
+        self._setup = load_setup(self._store)
+        self._request, self._config = recorded_request(self._store)
+        self._handle = Handle(str(self._store.directory), self._setup.token)
+
+    @property
+    def result(self) -> xr.Dataset:
+        """``result.zarr``, from the latest run that finished here."""
+        if not self._store.result.exists():
+            raise InputError(f"No run has finished in {self._store.directory}; run it again.")
+        return xr.open_zarr(self._store.result)
+
+    def status(self) -> Status:
+        """Return what is done, and the time left."""
+        return status_of(self._store, self._setup)
+
+    def simulations(self) -> xr.DataArray:
+        """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK."""
+        files = (
+            plan_layout(load_config(self._config)).simulations
+            if "simulations" in self._config
+            else None
+        )
+        maker, numbers = (
+            partial(_simulation, self._handle, files),
+            range(self._request.n_covariance),
+        )
+        return lazy_maps(maker, numbers, self._setup.experiment, self._setup.grid)
+
+    def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
+        """Return the filtered fields F(k, r, pixel) of one octave of k3, counted from the top.
+
+        The dimension ``bin`` runs over bins in k, labelled by their index and by ``k``. Pixels lie
+        on the octave's own Gauss-Legendre grid, at ``theta`` and ``phi``. Summing the product of
+        three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ.
+        """
+        n_bins = self._setup.templates.n_bins
+        blocks = [b for b in self._setup.templates.blocks if b.terms.output[0] < n_bins]
+        if octave not in range(len(blocks)):
+            raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
+        block = blocks[octave]
+        ring_bytes = 8 * largest_degree(block) * len(block.labels) * len(block.radii)
+        grid = bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
+        n_runs = min(len(block.radii), -(-ring_bytes // int(_CHUNK_BYTES)))
+        runs = np.array_split(np.arange(len(block.radii)), n_runs)
+        pixels = tuple(band.n_pixels for band in grid)
+        values = _blockwise(
+            "fields",
+            partial(_fields, self._handle, self._weighted(sky), octave, runs, grid),
+            ((len(block.labels),), tuple(map(len, runs)), pixels),
+            np.float32,
+        )
+        geometry = _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64)
+        keys = self._setup.keys
+        centres = keys["binning.k_min"] * 2 ** (block.labels / keys["binning.per_octave"])
+        coordinates = {
+            "bin": block.labels,
+            "k": ("bin", centres, {"units": "1/Mpc"}),
+            "r": ("r", block.radii, {"units": "Mpc"}),
+            "r_weight": ("r", block.weights, {"units": "Mpc3"}),
+            "theta": ("pixel", geometry[0]),
+            "phi": ("pixel", geometry[1]),
+            "pixel_weight": ("pixel", geometry[2]),
+        }
+        return xr.DataArray(values, coordinates, ("bin", "r", "pixel"), "fields")
+
+    def q(self, sky: str | int = "data") -> xr.DataArray:
+        """Return Q[ã, ã] of one sky, (bin, field, lm) in healpy's order. ã·Q/6 is its cubic term."""
+        chunks, (n_fields, n_lm) = self._bin_chunks, self._alm_shape
+        maker = partial(_q, self._handle, self._weighted(sky), chunks)
+        sizes = (tuple(map(len, chunks)), (n_fields,), (n_lm,))
+        return self._harmonic("q", _blockwise("q", maker, sizes, np.complex64), ("bin",))
+
+    def q_mean(self) -> xr.DataArray:
+        """Return the stored Q̄ of the linear term, (bin, field, lm) in healpy's order."""
+        names = [q_mean_entry(chunk, self._request.n_linear) for chunk in self._bin_chunks]
+        if not all(map(self._store.has, names)):
+            raise InputError("Q̄ is not stored; finish a run with monte_carlo.n_linear above zero.")
+        parts = [da.from_zarr(open_q_mean(self._store, name)) for name in names]
+        return self._harmonic("q_mean", da.concatenate(parts), ("bin",))
+
+    def weighted(self, sky: str | int = "data") -> xr.DataArray:
+        """Return the stored ã = S⁻¹a of one sky, (field, lm) in healpy's order, in 1/µK."""
+        maker = partial(_stored_alm, self._handle, self._weighted(sky))
+        sizes = tuple((size,) for size in self._alm_shape)
+        return self._harmonic("weighted", _blockwise("weighted", maker, sizes, np.complex64), ())
+
+    @property
+    def _bin_chunks(self) -> list[range]:
+        return [chunk for chunk in self._setup.chunks if chunk.start < self._setup.templates.n_bins]
+
+    @property
+    def _alm_shape(self) -> tuple[int, int]:
+        return self._setup.templates.n_fields, len(multipoles(self._setup.templates.lmax))
+
+    def _harmonic(self, name: str, values: da.Array, leading: tuple[str, ...]) -> xr.DataArray:
+        m, l = np.triu_indices(self._setup.templates.lmax + 1)
+        fields = np.array(list(self._setup.experiment.fields), dtype=object)
+        coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
+        return xr.DataArray(values, coordinates, (*leading, "field", "lm"), name)
+
+    def _weighted(self, sky: str | int) -> str:
+        name = weighted_entry(
+            f"data-{self._request.data}" if sky == "data" else f"covariance-{sky}"
+        )
+        if not self._store.has(name):
+            raise InputError(
+                f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
+                f"{self._request.n_covariance}, once a run has weighted it."
+            )
+        return name
+
+    def _facts(self) -> dict[str, object]:
+        experiment, templates = self._setup.experiment, self._setup.templates
+        return {
+            "directory": self._store.directory,
+            "experiment": f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}",
+            "bins": templates.n_bins,
+            "state": self.status().state,
+        }
+
+
+def _blockwise(name: str, maker: Any, chunks: tuple[tuple[int, ...], ...], dtype: type) -> da.Array:
+    """Return the array whose chunk at each position is `maker(*position)`."""
+    meta: np.ndarray = np.empty((0,) * len(chunks), dtype)
+    return da.map_blocks(partial(_at, maker), chunks=chunks, meta=meta, dtype=dtype, token=name)
+
+
+def _at(maker: Any, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    return maker(*block_id)
+
+
+def _simulation(handle: Handle, files: SimulationFiles | None, index: int) -> np.ndarray:
+    return simulated_maps(handle.open()[1], files, "covariance", index)
+
+
+def _stored_alm(handle: Handle, entry: str, *_: int) -> np.ndarray:
+    return handle.open()[0].read(entry)["alm"]
+
+
+def _q(handle: Handle, entry: str, chunks: list[range], index: int, *_: int) -> np.ndarray:
+    return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])
+
+
+def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
+    band = grid[index]
+    theta = np.repeat(np.r_[band.theta, np.pi - band.theta], band.n_phi)
+    phi = np.resize(2 * np.pi * np.arange(band.n_phi) / band.n_phi, band.n_pixels)
+    return np.array([theta, phi, np.repeat(np.tile(band.weight, 2), band.n_phi)])
+
+
+def _fields(
+    handle: Handle, entry: str, octave: int, runs: list[np.ndarray], grid: list[Band], *at: int
+) -> np.ndarray:
+    """Return one chunk of the fields, without the scales and weights that the engine folds in."""
+    templates = handle.open()[1].templates
+    block: Block = templates.blocks[octave]
+    order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]
+    packed = order.pack([_stored_alm(handle, entry)], block.dtype)
+    maps = basis_maps(block, grid[at[2]], order, packed)
+    pairs = zip(block.families, maps, strict=True)
+    fields = np.concatenate([family.expansion[:, radii] @ basis[0].T for family, basis in pairs])
+    fields *= (block.scales[:, None] / np.cbrt(block.weights[radii]))[:, :, None]
+    fields /= np.cbrt(_geometry(grid, 0, at[2])[2])
+    return fields

@@ -1,0 +1,58 @@
+"""Telling the user, and `dshape status`, how a run is going."""
+
+import contextlib
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+
+from tqdm import tqdm
+
+from dshape.pipeline._store import Store
+from dshape.pipeline._units import Unit
+
+TIMINGS = "timings.json"
+_SAVE_SECONDS = 5.0
+
+
+def say(text: str, shown: bool) -> None:
+    """Print a line of progress."""
+    if shown:
+        print(text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def tracked(
+    store: Store, units: Sequence[Unit], slots: int, shown: bool
+) -> Iterator[Callable[[Unit, float], None]]:
+    """Give what to call with each finished unit and its seconds: it moves the bar and keeps count.
+
+    The store's timings hold, for each stage, the units done, their work and their seconds.
+    """
+    stages = defaultdict(lambda: [0, 0.0, 0.0], (store.read_json(TIMINGS) or {}).get("stages", {}))
+    saved, count = -_SAVE_SECONDS, 0
+
+    def save() -> None:
+        nonlocal saved
+        store.write_json(TIMINGS, {"stages": stages, "slots": slots})
+        saved = time.monotonic()
+
+    def on_done(unit: Unit, seconds: float) -> None:
+        nonlocal count
+        count += 1
+        for index, amount in enumerate((1, unit.work, seconds)):
+            stages[unit.stage][index] += amount
+        bar.set_description_str(f"{count}/{len(units)} tasks, {unit.stage:<12}", refresh=False)
+        bar.update(unit.work)
+        if time.monotonic() - saved > _SAVE_SECONDS or count == len(units):
+            save()
+
+    with tqdm(
+        total=sum(unit.work for unit in units) * (1 + 1e-9),  # round-off must not pass the end
+        desc=f"0/{len(units)} tasks",
+        bar_format="{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone, {remaining} left",
+        smoothing=0.05,
+        mininterval=0.5 if sys.stderr.isatty() else 10,  # a log keeps every line
+        disable=not shown,
+    ) as bar:
+        yield on_done

@@ -1,0 +1,75 @@
+"""From a configuration to what is asked of a store, refusing all that can be refused at once."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from dshape._cache import digest
+from dshape._errors import DshapeWarning, InputError
+from dshape.binning import Binning
+from dshape.pipeline._config import Config, load_config
+from dshape.pipeline._inputs import Inputs, load_inputs
+from dshape.pipeline._store import Store
+from dshape.pipeline._units import Request, weighted_entry
+
+ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
+_REQUEST = "request.json"
+
+
+def read_request(source: ConfigLike, *, forecast: bool) -> tuple[Inputs, Binning, Request]:
+    """Read a configuration and its files."""
+    config = load_config(source)
+    if config.binning is None:
+        raise InputError("There is no [binning]; add it, with k_min, k_max and per_octave.")
+    if not forecast and not (config.data and config.data.map):
+        raise InputError("data.map is missing; add it, or use `dshape forecast`, which needs none.")
+    inputs, counts, samples = (
+        load_inputs(config),
+        config.monte_carlo,
+        config.estimator.fisher_samples,
+    )
+    if forecast:
+        inputs = dataclasses.replace(inputs, footprint=None, maps=None, simulations=None)
+        return inputs, config.binning, Request(None, 0, 0, 0, samples)
+    ideal = config.estimator.fisher == "ideal"
+    if ideal and inputs.footprint and inputs.footprint.mask is not None:
+        warnings.warn(
+            'With estimator.fisher = "ideal" the mask enters only as f_sky, which biases the '
+            'estimates, the squeezed ones most; use "monte-carlo" for a measurement.',
+            DshapeWarning,
+            stacklevel=3,
+        )
+    n_fisher = 0 if ideal else counts.n_fisher
+    request = Request(digest(inputs.maps), counts.n_linear, counts.n_covariance, n_fisher, samples)
+    return inputs, config.binning, request
+
+
+def record_request(store: Store, inputs: Inputs, request: Request) -> None:
+    """Store the request, refusing simulations that are not those already weighted."""
+    sources = (store.read_json(_REQUEST) or {}).get("sources", {})
+    files = inputs.simulations
+    for purpose, count in (("linear", request.n_linear), ("covariance", request.n_covariance)):
+        for index in range(count):
+            sky, own = f"{purpose}-{index}", files and files.count(purpose)
+            source = files.fingerprint(purpose, index) if files and own else "gaussian"
+            if sources.get(sky, source) != source and store.has(weighted_entry(sky)):
+                now = " + ".join(map(str, files.paths(purpose, index))) if files and own else source
+                raise InputError(
+                    f"The work stored in {store.directory} would be stale, because of a change in "
+                    f"simulations.files or simulations.{purpose}: simulation {index} is now {now}, "
+                    "which is not what was weighted. Undo the change, or choose another directory."
+                )
+            sources[sky] = source
+    content = {"request": dataclasses.asdict(request), "config": inputs.config.as_dict()}
+    store.write_json(_REQUEST, content | {"sources": sources})
+
+
+def recorded_request(store: Store) -> tuple[Request, dict[str, Any]]:
+    """Return the latest request, and its configuration."""
+    if (content := store.read_json(_REQUEST)) is None:
+        raise InputError(
+            f"{store.directory} holds no run, or one that is still making its templates."
+        )
+    return Request(**content["request"]), content["config"]

@@ -1,0 +1,268 @@
+"""All that a run's stored work depends on, as the driver makes it and every worker reads it."""
+
+import dataclasses
+import threading
+import uuid
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from dshape._cache import Arrays
+from dshape._errors import DshapeError, InputError
+from dshape.cosmology import Spectra
+from dshape.estimator._build import build_templates
+from dshape.estimator._camb import lensed_spectra
+from dshape.estimator._ideal import Whitened, matrix_power
+from dshape.estimator._isw_lensing import ISW_LENSING
+from dshape.estimator._jobs import CubicJob, QJob, batch_size, chunk_edges
+from dshape.estimator._separable import Templates
+from dshape.experiment import Experiment, Footprint, ideal_weight
+from dshape.pipeline._config import Config
+from dshape.pipeline._inputs import Inputs
+from dshape.pipeline._store import Store
+from dshape.sky._weighting import Weighting, make_weighting
+
+_MANIFEST = "manifest.json"
+_ARRAY_NAMES = {
+    "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",
+    "noise": "the noise (experiment.noise_uk_arcmin, noise_spectrum or data.half_missions)",
+    "mask": "the mask (data.mask, or the bad pixels of data.map)",
+    "noise_variance": "experiment.noise_variance",
+    "theory": "experiment.theory",
+    "projection": "binning.projection",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """The experiment, its templates, and the machinery that follows from them.
+
+    Parameters
+    ----------
+    keys
+        The configuration's values that stored work depends on, by dotted name.
+    edges
+        Where the outputs are cut into chunks.
+    token
+        Tells this setup from any other that was stored at the same path.
+    """
+
+    keys: dict[str, Any]
+    experiment: Experiment
+    footprint: Footprint | None
+    spectra: Spectra
+    templates: Templates
+    edges: np.ndarray
+    token: str
+
+    @property
+    def seed(self) -> int:
+        """The seed of every random stream."""
+        return self.keys["monte_carlo.seed"]
+
+    @property
+    def grid(self) -> Footprint:
+        """The footprint, which only a forecast lacks."""
+        if self.footprint is None:
+            raise InputError("A forecast has no maps; use the directory of a run.")
+        return self.footprint
+
+    @property
+    def chunks(self) -> list[range]:
+        """The outputs whose Q are made together."""
+        return list(map(range, self.edges[:-1], self.edges[1:]))
+
+    @property
+    def batch(self) -> int:
+        """How many skies are held at once."""
+        return batch_size(self.templates.lmax, self.templates.n_fields)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """The ideal W, shape (l, field, field)."""
+        return ideal_weight(self.experiment, self.spectra)
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        """S⁻¹."""
+        prefix = "weighting."
+        options = {key.removeprefix(prefix): v for key, v in self.keys.items() if prefix in key}
+        return make_weighting(self.experiment, self.grid, self.spectra, **options)
+
+    @cached_property
+    def cubic_job(self) -> CubicJob:
+        """The steps of a cubic term."""
+        return CubicJob(self.templates)
+
+    def q_job(self, outputs: range, n_skies: int, crossed: bool) -> QJob:
+        """Return the steps of one chunk's Q."""
+        return QJob.of(self.templates, outputs, n_skies, crossed)
+
+    def whitened(self) -> list[Whitened]:
+        """Return the templates as the ideal Fisher matrix sums them."""
+        root = matrix_power(self.weight, 0.5)
+        return [Whitened.of_block(block, root) for block in self.templates.blocks]
+
+
+def theory_spectra(inputs: Inputs) -> Spectra:
+    """Return CAMB's spectra, replaced by the user's wherever those are given."""
+    computed = vars(lensed_spectra(inputs.config.cosmology, inputs.experiment.beam.shape[1] - 1))
+    if inputs.theory is None:
+        return Spectra(**computed)
+    merged = {}
+    for name, values in computed.items():
+        given = getattr(inputs.theory, name)[: len(values)]
+        merged[name] = values.copy()
+        np.copyto(merged[name][: len(given)], given, where=~np.isnan(given))
+    return Spectra(**merged)
+
+
+def make_setup(inputs: Inputs, spectra: Spectra) -> Setup:
+    """Build the templates. ISW-lensing is always among them, so that subtracting it is free."""
+    config, estimator = inputs.config, inputs.config.estimator
+    templates = build_templates(
+        config.binning,
+        _direct(config),
+        inputs.experiment,
+        config.cosmology,
+        spectra,
+        tolerance=estimator.tolerance,
+        greedy=estimator.radii == "greedy",
+    )
+    keys, edges, token = _keys(inputs), chunk_edges(templates), uuid.uuid4().hex
+    return Setup(keys, inputs.experiment, inputs.footprint, spectra, templates, edges, token)
+
+
+def _direct(config: Config) -> list[str]:
+    return [*sorted(set(config.estimator.direct) - {ISW_LENSING}), ISW_LENSING]
+
+
+def _keys(inputs: Inputs) -> dict[str, Any]:
+    config, given = inputs.config, inputs.config.as_dict()
+    keys = {
+        f"{section}.{key}": value
+        for section in ("cosmology", "binning", "weighting")
+        for key, value in given[section].items()
+    }
+    keys["binning.projection"] = config.binning and config.binning._kind
+    keys |= {f"experiment.{key}": given["experiment"][key] for key in ("fields", "lmin", "lmax")}
+    return keys | {
+        "estimator.tolerance": config.estimator.tolerance,
+        "estimator.radii": config.estimator.radii,
+        "estimator.direct": _direct(config)[:-1],
+        "monte_carlo.seed": config.monte_carlo.seed,
+        "the nside of the maps": inputs.footprint and inputs.footprint.nside,
+    }
+
+
+def _arrays(inputs: Inputs) -> Arrays:
+    """Return the inputs that are compared by value, so that a moved file is no change."""
+    footprint, binning = inputs.footprint or Footprint(0), inputs.config.binning
+    arrays = {
+        "beam": inputs.experiment.beam,
+        "noise": inputs.experiment.noise,
+        "mask": footprint.mask,
+        "noise_variance": footprint.noise_variance,
+        "theory": inputs.theory and np.array(list(vars(inputs.theory).values())),
+        "projection": binning.projection if binning and binning._kind == "matrix" else None,
+    }
+    return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+
+
+def is_stored(store: Store) -> bool:
+    """Return whether `store` has a setup, refusing one of a newer format."""
+    return store.read_json(_MANIFEST) is not None
+
+
+def refuse_stale(store: Store, inputs: Inputs) -> None:
+    """Refuse inputs that differ from those of the work in `store`, naming each."""
+    stored, keys = (store.read_json(_MANIFEST) or {})["keys"], _keys(inputs)
+    changes = [
+        f"{key} (was {stored.get(key)!r}, now {keys.get(key)!r})"
+        for key in sorted(stored.keys() | keys.keys())
+        if stored.get(key) != keys.get(key)
+    ]
+    if not changes:
+        old, new = store.read("inputs.npz"), _arrays(inputs)
+        changes = [
+            text for key, text in _ARRAY_NAMES.items() if _differ(old.get(key), new.get(key))
+        ]
+    if changes:
+        raise InputError(
+            f"The work stored in {store.directory} would be stale, because of a change in "
+            f"{'; '.join(changes)}. Undo the change, or choose another directory."
+        )
+
+
+def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
+    if old is None or new is None:
+        return old is not new
+    # Round-off is allowed for, since a pixel window may be computed again on another machine.
+    return old.shape != new.shape or not np.allclose(old, new, rtol=1e-6, atol=0, equal_nan=True)
+
+
+def save_setup(store: Store, setup: Setup, inputs: Inputs) -> None:
+    """Store `setup`. The manifest comes last and marks it whole."""
+    if set(store.names(".")) - {"lock", "inputs.npz", "spectra.npz", "templates.npz"}:
+        raise InputError(
+            f"{store.root} holds files but no {_MANIFEST}, so what they belong to is unknown; "
+            "choose another directory."
+        )
+    store.write("inputs.npz", **_arrays(inputs))
+    store.write("spectra.npz", **vars(setup.spectra))
+    store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
+    store.write_json(_MANIFEST, {"keys": setup.keys, "token": setup.token})
+
+
+def load_setup(store: Store) -> Setup:
+    """Read what `save_setup` stored."""
+    if (manifest := store.read_json(_MANIFEST)) is None:
+        raise InputError(f"{store.directory} holds no run; give the directory of `dshape run`.")
+    keys, arrays, templates = (
+        manifest["keys"],
+        store.read("inputs.npz"),
+        store.read("templates.npz"),
+    )
+    experiment = Experiment(
+        beam=arrays["beam"],
+        noise=arrays["noise"],
+        **{key: keys[f"experiment.{key}"] for key in ("fields", "lmin", "lmax")},
+    )
+    nside = keys["the nside of the maps"]
+    return Setup(
+        keys,
+        experiment,
+        nside and Footprint(nside, arrays.get("mask"), arrays.get("noise_variance")),
+        Spectra(**store.read("spectra.npz")),
+        Templates.from_arrays(templates),
+        templates["edges"],
+        manifest["token"],
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Handle:
+    """What a task is told of its run: it reads the rest from the shared file system."""
+
+    directory: str
+    token: str
+
+    def open(self) -> tuple[Store, Setup]:
+        """Return the store and its setup, which each process reads once."""
+        with _LOADING:
+            return _open(self)
+
+
+_LOADING = threading.Lock()
+
+
+@lru_cache(maxsize=1)
+def _open(handle: Handle) -> tuple[Store, Setup]:
+    store = Store(handle.directory)
+    if (store.read_json(_MANIFEST) or {}).get("token") != handle.token:
+        raise DshapeError(
+            f"A worker does not see this run in {handle.directory}; choose a directory on a file "
+            "system that every worker shares."
+        )
+    return store, load_setup(store)
