@@ -1,11 +1,13 @@
 """Finding or starting the cluster on which a run computes."""
 
 import contextlib
+import logging
 import warnings
 from collections.abc import Iterator
 
 import dask.config
 from distributed import Client, KilledWorker, Security, SpecCluster, default_client
+from distributed.client import AllExit
 from distributed.system import memory_limit
 
 from dshape import __version__
@@ -56,6 +58,11 @@ def _attach(config: ClusterConfig) -> Client:
     if config.tls_ca is not None:
         security = security_from(str(config.tls_ca), str(config.tls_cert), str(config.tls_key))
     return attach(str(config.address), security, "start it, or correct cluster.address")
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Drop the traceback that an interrupted ``gather`` logs for each of its futures."""
+    return not (record.exc_info and isinstance(record.exc_info[1], AllExit))
 
 
 def _dashboard_link() -> dict[str, str]:
@@ -134,6 +141,9 @@ def open_client(config: ClusterConfig, client: Client | None = None) -> Iterator
             )
         try:
             yield client
+        except KeyboardInterrupt:
+            logging.getLogger("asyncio").addFilter(_is_news)  # for good: they come when collected
+            raise
         except KilledWorker as error:
             raise DshapeError(
                 f"{error.allowed_failures + 1} workers died while running {error.task}, most "

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
-from dask_jobqueue import SLURMCluster
 from distributed import Adaptive, Security
 from distributed.scheduler import WorkerState
 
@@ -22,6 +21,7 @@ from dshape.pipeline._cluster_config import ClusterConfig
 from dshape.pipeline._cluster_connection import security_from, write_private
 from dshape.pipeline._cluster_settings import dashboard_address, listening_host
 from dshape.pipeline._slurm_job import WorkerJob, job_options, job_size, log_file
+from dshape.pipeline._slurm_jobqueue import SLURMCluster
 
 _INTERVAL = 1.0  # seconds between looks at the load
 _IDLE = 60  # seconds for which a spare job is kept, since a new one would have to queue
@@ -69,7 +69,7 @@ class SlurmCluster(SLURMCluster):
         self._have_connected: set[str] = set()
         self._failed_rounds = 0
         self._silent: set[str] = set()
-        self._pause = self._next_question = 0.0
+        self._pause = self._next_question = self._hold_until = 0.0
         super().__init__(
             name="dshape",
             security=security,
@@ -81,6 +81,11 @@ class SlurmCluster(SLURMCluster):
             silence_logs=logging.CRITICAL,
             **job_options(config, logs, security),
         )
+
+    def new_worker_spec(self) -> dict[str, Any]:
+        """Give each job a name of its own; dask would reuse that of the job it replaces."""
+        self._i += 1
+        return super().new_worker_spec()
 
     async def forget_ended_jobs(self) -> None:
         """Drop the jobs that have left the queue, so that others take their place."""
@@ -99,7 +104,10 @@ class SlurmCluster(SLURMCluster):
         failed = [job for name, job in ended.items() if name not in self._have_connected]
         # While some jobs wait, a refusal may only mean that we are allowed no more.
         failed = [job for job in failed if not (job.refusal and self.workers)]
-        if failed and not connected:
+        if failed and connected:
+            # One bad node can end every new job at once. Do not flood the queue meanwhile.
+            self._hold_until = time.monotonic() + _LONGEST_PAUSE
+        elif failed:
             self._failed_rounds += 1
             if self._failed_rounds >= _ATTEMPTS:
                 self._give_up(failed[0])
@@ -109,7 +117,7 @@ class SlurmCluster(SLURMCluster):
         ids = {job.job_id for job in silent.values()}
         if ids != self._silent:
             self._silent, self._pause, self._next_question = ids, _INTERVAL, 0.0
-        if not ids or time.monotonic() < self._next_question:
+        if not ids or time.monotonic() < max(self._next_question, self._hold_until):
             return False
         self._next_question = time.monotonic() + self._pause
         self._pause = min(1.5 * self._pause, _LONGEST_PAUSE)

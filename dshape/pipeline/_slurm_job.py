@@ -6,13 +6,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dask_jobqueue.slurm import SLURMJob
 from distributed import Security
 from distributed.core import Status
 
 from dshape._errors import InputError
 from dshape.pipeline._cluster_config import ClusterConfig, seconds
 from dshape.pipeline._cluster_settings import DASK_SETTINGS, LOOPBACK, WORKER_ENVIRONMENT
+from dshape.pipeline._slurm_jobqueue import SLURMJob
 
 _DEFAULT_MEMORY = 4 * 2**30
 _NANNY_MEMORY = 256 * 2**20  # for the process that watches a job's workers

@@ -10,7 +10,7 @@ from sockets import listening
 from waiting import wait_for
 
 from dshape._errors import DshapeError, InputError
-from dshape.pipeline._cluster import connect, open_client
+from dshape.pipeline._cluster import cluster_failure, connect, open_client
 from dshape.pipeline._cluster_config import ClusterConfig
 from dshape.pipeline._cluster_service import serve
 from dshape.pipeline._slurm_job import WorkerJob, job_options
@@ -54,6 +54,15 @@ def test_workers_retire_before_the_wall_time(keys, lifetime):
     assert f" --lifetime {lifetime}s" in script(**keys)
 
 
+def test_ctrl_c_still_interrupts_after_the_import():
+    code = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "import dshape.pipeline._slurm; signal.raise_signal(signal.SIGINT)"
+    )
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert ended.stderr.endswith("KeyboardInterrupt\n")
+
+
 def test_a_missing_sbatch_is_reported(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(DshapeError, match="sbatch is not on the PATH"):  # noqa: SIM117
@@ -85,7 +94,7 @@ def test_jobs_that_cannot_run_end_the_wait(slurm, tmp_path, keys, message):  # n
         client.submit(abs, -1).result(timeout=180)
 
 
-def test_a_cancelled_job_is_replaced(slurm, tmp_path):  # noqa: F811
+def test_a_cancelled_job_is_replaced_until_jobs_keep_failing(slurm, tmp_path, monkeypatch):  # noqa: F811
     logs, note = tmp_path / AWKWARD, AWKWARD + "\\"
     config = ClusterConfig(
         kind="slurm", workers=2, tls=True, log_directory=logs, sbatch_options=[f"--comment={note}"]
@@ -94,7 +103,8 @@ def test_a_cancelled_job_is_replaced(slurm, tmp_path):  # noqa: F811
     def job_and_process():
         return os.environ["SLURM_JOB_ID"], os.getppid()
 
-    with serve(config, tmp_path / "cluster.json"), connect(tmp_path / "cluster.json") as client:
+    path = tmp_path / "cluster.json"
+    with serve(config, path) as server, connect(path) as client:
         first, nanny = client.submit(job_and_process, pure=False).result(timeout=180)
         assert slurm.command("squeue", "--noheader", "--format=%k") == note + "\n"
         assert (logs / f"dshape-{first}.log").exists()
@@ -106,5 +116,9 @@ def test_a_cancelled_job_is_replaced(slurm, tmp_path):  # noqa: F811
         wait_for(lambda: first not in slurm.jobs(), "the job to end")
         second, _ = client.submit(job_and_process, pure=False).result(timeout=180)
         assert slurm.jobs() == [second]
+
+        monkeypatch.setenv("PYTHONHOME", str(tmp_path))  # no later job can start Python
+        slurm.cancel(second)
+        assert "keep ending" in wait_for(lambda: cluster_failure(server), "the cluster to give up")
     assert not slurm.jobs("PENDING,RUNNING")
     assert not list(logs.rglob("*.pem"))
