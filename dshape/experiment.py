@@ -68,7 +68,7 @@ class Experiment(Described):
             if values.shape != (len(self.fields), max(self.beam.shape[1], self.lmax + 1)):
                 raise InputError(
                     f"The {name} has shape {values.shape}; beam and noise need one row for each "
-                    f"of the fields {self.fields}, of one length, from l = 0 to {self.lmax} or more."
+                    f"of the fields {self.fields}, of one length, from l = 0 to lmax or more."
                 )
             if not np.isfinite(values).all():
                 raise InputError(f"The {name} holds NaN or infinite values.")

@@ -94,7 +94,7 @@ def _power(leg: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
 
 
 class Compressor:
-    """Finds the leading combinations of each family's (leg, r), once, and cuts them at any level."""
+    """Finds the leading combinations of each family's (leg, r) once, to cut at any level."""
 
     def __init__(self, dense: Dense) -> None:
         self._dense = dense

@@ -3,6 +3,7 @@
 The paper's factor (−1)^l is left out: it cancels, because l1 + l2 + l3 is even.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -103,7 +104,7 @@ def radial_filters(
     shape = (n_l, len(weight(np.array(edges))), len(fields))
     runs = np.split(radii, range(_RADII_AT_ONCE, len(radii), _RADII_AT_ONCE))
     sums = [np.zeros((*shape, len(run))) for run in runs]
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in itertools.pairwise(edges):
         nodes, node_weights = roots_legendre(int(0.29 * frequency * (high - low)) + 10)
         k = low + (high - low) * (nodes + 1) / 2
         weights = (high - low) / np.pi * node_weights * k**2 * weight(k)

@@ -91,7 +91,7 @@ class CubicJob:
         return list(map(range, edges, [*edges[1:], len(done)]))
 
     def __call__(self, alm: np.ndarray, steps: Sequence[int] | None = None) -> np.ndarray:
-        """Return what `steps` (all by default) add for the weighted `alm` (field, lm), (output,)."""
+        """Return what `steps` (all by default) add for ã of shape (field, lm), (output,)."""
         templates = self._templates
         chosen = self.steps if steps is None else [self.steps[n] for n in steps]
         order = layout(templates.lmax, templates.n_fields)

@@ -40,7 +40,7 @@ def cubic_term(
 
 
 def inner_products(left: np.ndarray, right: np.ndarray, lmax: int) -> np.ndarray:
-    """Return Σ_lm left* right over all m, shape (i, j), for alm (i, field, lm) and (j, field, lm)."""
+    """Return Σ_lm left* right over all m, shape (i, j), for (i, field, lm) and (j, field, lm)."""
     counts = np.tile(multiplicity(lmax), left.shape[1])
     left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
     total = np.zeros((len(left), len(right)))

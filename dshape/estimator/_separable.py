@@ -1,6 +1,7 @@
 """Separable bispectra, the one form in which the engine knows any template.
 
-Template N is b_N(l1, l2, l3) = Σ_terms coefficient Σ_r [f_a(l1, r) f_b(l2, r) f_c(l3, r) + 5 perms].
+    b_N(l1, l2, l3) = Σ_terms coefficient Σ_r [f_a(l1, r) f_b(l2, r) f_c(l3, r) + 5 perms]
+
 The cube root of the radial weight r² dr is part of each leg f, and legs are scaled so that the
 filtered field of a weighted sky is of order one, which keeps float32 far from underflow.
 """

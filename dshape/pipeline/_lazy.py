@@ -109,7 +109,7 @@ class Run(Described):
         return xr.DataArray(values, coordinates, ("bin", "r", "pixel"), "fields")
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
-        """Return Q[ã, ã] of one sky, (bin, field, lm) in healpy's order. ã·Q/6 is its cubic term."""
+        """Return Q[ã, ã] of one sky, (bin, field, lm) in healpy's order: ã·Q/6 is the cubic term."""
         chunks, (n_fields, n_lm) = self._bin_chunks, self._alm_shape
         maker = partial(_q, self._handle, self._weighted(sky), chunks)
         sizes = (tuple(map(len, chunks)), (n_fields,), (n_lm,))

@@ -68,10 +68,14 @@ class Plan(Described):
             "core-hours": f"{self.core_hours:.3g}",
             **{f"  {part}": f"{time / 3600:.3g}" for part, time in self.core_seconds.items()},
             "wall time": f"about {wall} on {self.slots} cores",
-            "memory per worker": f"{self.memory / 1e9:.2g} of {self.worker_memory / 1e9:.3g} GB{fits}",
-            "disk": f"{self.disk / 1e9:.3g} GB kept, and up to {self.scratch / 1e9:.3g} GB more meanwhile",
+            "memory per worker": f"{_gb(self.memory)} of {_gb(self.worker_memory)}{fits}",
+            "disk": f"{_gb(self.disk)} kept, and up to {_gb(self.scratch)} more meanwhile",
             "tasks": sum(self.tasks.values()),
         }
+
+
+def _gb(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
 
 
 def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
