@@ -1,8 +1,11 @@
 """``dshape plot``: the figures of a measurement or a scan."""
 
 import argparse
+import warnings
 from pathlib import Path
 
+from dshape._errors import DshapeWarning, InputError
+from dshape._format import check_format_version
 from dshape.cli._result import add_result_arguments, load_result
 
 _FIGURES = ("summary", "squeezed", "errors", "contours")
@@ -32,18 +35,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Write each figure, and print its path."""
-    from dshape.inference._sources import open_store
+    import xarray as xr
+
     from dshape.plot._figures import FIGURES, scan_maps
 
     path = Path(arguments.result)
     if (path / "scan.zarr").is_dir() and not (path / "result.zarr").is_dir():
         path = path / "scan.zarr"
     if (path / "fnl").is_dir():
-        figures = {"scan": scan_maps(open_store(path))}
+        scan = xr.open_zarr(path, chunks=None, consolidated=False)
+        check_format_version(scan.attrs.get("format_version"), path)
+        figures = {"scan": scan_maps(scan)}
     else:
         measurement = load_result(arguments)
         names = arguments.figure or (_FIGURES if measurement.projection == "2d" else ["summary"])
-        figures = {name: FIGURES[name](measurement, arguments.template) for name in names}
+        figures = {}
+        for name in names:
+            try:
+                figures[name] = FIGURES[name](measurement, arguments.template)
+            except InputError as error:
+                if arguments.figure or arguments.template or name == "summary":
+                    raise
+                warnings.warn(f"No {name} figure: {error}", DshapeWarning, stacklevel=1)
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         target = arguments.out / f"{name}.{arguments.format}"

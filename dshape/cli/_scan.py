@@ -62,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
         if measurement.kind == "forecast":
             print(f"  {vertex:<14} median σ(f_NL) = {float(part['sigma'].median()):.3g}")
             continue
-        best = part.isel(abs(part["snr"]).argmax(...))  # type: ignore[arg-type]
+        best = part.isel(abs(part["snr"]).argmax(...))
         mu = float(best["mu"])
         print(
             f"  {vertex:<14} largest |S/N| {abs(float(best['snr'])):.2f} at "

@@ -58,7 +58,7 @@ class Fit:
         cls, names: Sequence[str], numerator: np.ndarray, fisher: np.ndarray, *, joint: bool
     ) -> Self:
         """Fit from tᵀC⁻¹s, shape (template,), and tᵀC⁻¹t, shape (template, template)."""
-        scale = np.sqrt(np.diag(fisher))
+        scale = np.sqrt(np.maximum(np.diag(fisher), 0))
         for name, norm in zip(names, scale, strict=True):
             if not 0 < norm < np.inf:
                 raise InputError(f"Template {name} is zero or overflows in the bins; rescale it.")

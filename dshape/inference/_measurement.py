@@ -23,9 +23,10 @@ from dshape.inference._covariance import (
     sample_covariance,
     whitener,
 )
+from dshape.inference._direct import DirectEstimates
 from dshape.inference._fit import Fit
 from dshape.inference._significance import chi2_p_value
-from dshape.inference._sources import ATTRIBUTES, DIMENSIONS, ISW, read_fields
+from dshape.inference._sources import ATTRIBUTES, DIMENSIONS, read_fields
 from dshape.theory._bins import Triangles
 from dshape.theory._template import TemplateLike, as_template
 
@@ -72,8 +73,8 @@ class Measurement(Described):
     Examples
     --------
     >>> m = Measurement(x=[1, 0.5], y=[1, 0.5], estimate=[3, 9], covariance=np.eye(2))
-    >>> m.fit("equilateral").fnl.round(1)
-    array([2.9])
+    >>> m.fit(lambda x, y: 1).fnl.round(6)
+    array([6.])
     """
 
     x: np.ndarray
@@ -92,7 +93,7 @@ class Measurement(Described):
     kind: str = "measurement"
     covariance_kind: str = _DEFAULT
     name: str = "the measurement"
-    _direct: "xr.Dataset | None" = None
+    _direct: DirectEstimates = dataclasses.field(default_factory=DirectEstimates)
 
     def __post_init__(self) -> None:
         arrays = checked_arrays(self)
@@ -190,8 +191,9 @@ class Measurement(Described):
 
         Two experiments that see the same sky at the same multipoles are not independent.
         """
+        parts: list[Measurement] = [self, *others]
         return type(self)(
-            **combined_fields([self, *others]),
+            **combined_fields(parts),
             x=self.x,
             y=self.y,
             k3=self.k3,
@@ -199,7 +201,7 @@ class Measurement(Described):
             per_octave=self.per_octave,
             kind=self.kind,
             covariance_kind="combined",
-            name=" + ".join(part.name for part in (self, *others)),
+            name=" + ".join(part.name for part in parts),
         )
 
     def evaluate(self, template: TemplateLike, *, average: bool = False) -> np.ndarray:
@@ -253,16 +255,7 @@ class Measurement(Described):
         joint
             Fit them together, rather than each alone.
         """
-        chosen = list(names) or self._direct_names
-        if self._direct is None or not chosen or not set(chosen) <= set(self._direct.template.data):
-            raise InputError(
-                f"{self.name} has no direct estimate of {', '.join(names) or 'any template'}; "
-                "list the templates in estimator.direct."
-            )
-        direct = self._direct.sel(template=chosen, template2=chosen)
-        fisher = direct["direct_fisher"].to_numpy()
-        fit = Fit._solve(chosen, direct["direct_numerator"].to_numpy(), fisher, joint=joint)
-        return dataclasses.replace(fit, forecast=self._is_forecast)
+        return dataclasses.replace(self._direct.fit(names, joint=joint), forecast=self._is_forecast)
 
     def log_likelihood(self, model: np.ndarray) -> np.ndarray:
         """Return −χ²/2 for a model, or for many at once.
@@ -303,11 +296,6 @@ class Measurement(Described):
     @property
     def _is_forecast(self) -> bool:
         return self.kind == "forecast"
-
-    @property
-    def _direct_names(self) -> list[str]:
-        names = [] if self._direct is None else self._direct.template.data
-        return [str(name) for name in names if name != ISW]
 
     def _triangles(self, average: bool) -> Triangles:
         if self.projection == "matrix":

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dshape._errors import DshapeWarning, InputError
 from dshape._format import check_format_version
 from dshape.inference import _published
+from dshape.inference._direct import DirectEstimates
 from dshape.inference._npz import has_chi2, read_npz, recognise
 
 if TYPE_CHECKING:
@@ -28,7 +31,14 @@ DIMENSIONS = {
     "simulations_cubic": ("sim", "bin"),
 }
 ATTRIBUTES = ("kind", "projection", "n_s", "per_octave", "covariance_kind")
-ISW = "isw-lensing"
+_STORED = DIMENSIONS | {
+    "k1": ("bin",),
+    "k2": ("bin",),
+    "template": ("template",),
+    "direct_numerator": ("template",),
+    "direct_estimate": ("template",),
+    "direct_fisher": ("template", "template2"),
+}
 
 
 def read_fields(
@@ -53,44 +63,55 @@ def read_fields(
         )
     if (path / "result.zarr").is_dir():
         path = path / "result.zarr"
-    with open_store(path) as dataset:
-        return _from_dataset(dataset, str(path))
+    return _from_store(path)
 
 
-def open_store(path: Path) -> "xr.Dataset":
-    """Open a zarr store without dask."""
-    import xarray as xr
+def _from_store(path: Path) -> dict[str, Any]:
+    """Read with zarr alone: importing xarray, and dask through it, would triple a fit's time."""
+    import zarr
 
     if not any((path / name).is_file() for name in (".zgroup", "zarr.json")):
         raise InputError(
             f"{path} is not a zarr store and holds no result.zarr; if its run has not finished, "
             "run it again to resume."
         )
+    variables = {}
     try:
-        dataset = xr.open_zarr(path, chunks=None, consolidated=False)
-    except (ValueError, KeyError) as error:
+        group = zarr.open_group(path, mode="r")
+        check_format_version(group.attrs.get("format_version"), path)
+        for name in _STORED:
+            array: Any = group.get(name)
+            if array is not None:
+                dimensions = getattr(array.metadata, "dimension_names", None)
+                variables[name] = (dimensions or array.attrs["_ARRAY_DIMENSIONS"], array[...])
+    except InputError:
+        raise
+    except (ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error}); copy or write it again.") from None
-    check_format_version(dataset.attrs.get("format_version"), path)
-    return dataset
+    return _from_variables(variables, group.attrs, str(path))
 
 
 def _from_dataset(dataset: "xr.Dataset", where: str) -> dict[str, Any]:
     check_format_version(dataset.attrs.get("format_version"), where)
-    fields: dict[str, Any] = {}
-    for name, dimensions in DIMENSIONS.items():
-        if name in dataset.variables:
-            if set(dataset[name].dims) != set(dimensions):
-                raise InputError(f"{name} in {where} must have the dimensions {dimensions}.")
-            try:
-                fields[name] = dataset[name].transpose(*dimensions).to_numpy()
-            except (RuntimeError, ValueError) as error:
-                raise InputError(
-                    f"{name} in {where} is damaged ({error}); copy it again."
-                ) from None
-    if "x" not in fields and {"k1", "k2", "k3"} <= set(dataset.variables):
-        fields["x"], fields["y"] = (dataset[k].to_numpy() / fields["k3"] for k in ("k1", "k2"))
-    fields |= {name: dataset.attrs[name] for name in ATTRIBUTES if name in dataset.attrs}
-    return _complete(fields | {"_direct": _direct(dataset)}, where)
+    variables = {
+        name: (dataset[name].dims, dataset[name].to_numpy()) for name in _STORED if name in dataset
+    }
+    return _from_variables(variables, dataset.attrs, where)
+
+
+def _from_variables(
+    variables: Mapping[str, tuple[Any, np.ndarray]], attributes: Mapping[str, Any], where: str
+) -> dict[str, Any]:
+    arrays = {}
+    for name, (dimensions, values) in variables.items():
+        if set(dimensions) != set(_STORED[name]):
+            raise InputError(f"{name} in {where} must have the dimensions {_STORED[name]}.")
+        arrays[name] = values.transpose([list(dimensions).index(d) for d in _STORED[name]])
+    if "x" not in arrays and {"k1", "k2", "k3"} <= set(arrays):
+        arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
+    fields: dict[str, Any] = {name: arrays[name] for name in DIMENSIONS if name in arrays}
+    fields |= {name: attributes[name] for name in ATTRIBUTES if name in attributes}
+    return _complete(fields | {"_direct": DirectEstimates.from_arrays(arrays)}, where)
 
 
 def _from_npz(path: Path, keys: Mapping[str, str] | None) -> dict[str, Any]:
@@ -129,17 +150,3 @@ def _complete(fields: dict[str, Any], where: str) -> dict[str, Any]:
             "forecast."
         )
     return fields | {"name": where}
-
-
-def _direct(dataset: "xr.Dataset") -> "xr.Dataset | None":
-    """Return the direct estimators' numerators, less any ISW-lensing bias, and Fisher matrix."""
-    if not {"direct_numerator", "direct_fisher", "template"} <= set(dataset.variables):
-        return None
-    direct = dataset[["direct_numerator", "direct_fisher"]].compute()
-    names = [str(name) for name in direct["template"].to_numpy()]
-    direct = direct.assign_coords(template=names, template2=names)
-    if "isw_bias" in dataset and ISW in names:
-        bias = direct["direct_fisher"].sel(template2=ISW, drop=True)
-        numerator = direct["direct_numerator"]
-        direct["direct_numerator"] = numerator - bias.where(direct["template"] != ISW, 0)
-    return direct

@@ -41,7 +41,7 @@ def contours(fit: Fit, *, label: str | None = None, ax: np.ndarray | None = None
     colour = f"C{3 * len(ax[0, 0].lines) % 10}"
     z = np.linspace(-3.5, 3.5, 141)
     for i, j in np.ndindex(n, n):
-        panel = ax[i, j]
+        panel: Axes = ax.item(i, j)
         if j > i:
             panel.set_axis_off()
             continue

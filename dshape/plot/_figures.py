@@ -100,7 +100,7 @@ def _contours(measurement: Measurement, templates: Sequence[str]) -> Figure:
     fit = measurement.fit(*templates or _STANDARD, joint=True)
     figure = _figure()
     axes = contours(fit, label="from the shape", ax=corner_axes(figure, len(fit.names)))
-    if set(fit.names) <= set(measurement._direct_names):
+    if set(fit.names) <= set(measurement._direct.names):
         contours(measurement.fit_direct(*fit.names, joint=True), label="direct", ax=axes)
     return figure
 

@@ -3,15 +3,22 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import FuncNorm
 from matplotlib.ticker import NullLocator
 
 from dshape._errors import InputError
 from dshape.inference._measurement import Measurement
 from dshape.inference._scale import bin_statistics
-from dshape.plot._style import PLAIN_NUMBER, axes_or_new, error_colours, require_data, snr_colours
+from dshape.plot._style import (
+    PLAIN_NUMBER,
+    axes_or_new,
+    label_logarithmic,
+    require_data,
+    snr_colours,
+)
 
 _SIZE = (9.0, 3.2)
-_ERROR_DECADES = 3
+_ERROR_DECADES = 6
 _KINDS = {"fisher": "Fisher", "simulation": "simulations"}
 
 
@@ -45,11 +52,23 @@ def errors(measurement: Measurement, *, kind: str | None = None, ax: Axes | None
             'and "simulation" needs simulations.'
         )
     ax = axes_or_new(ax, _SIZE)
-    colours, extend = error_colours(measurement.error, _ERROR_DECADES)
-    cells = _draw_cells(ax, measurement, values, colours)
+    norm = _error_scale(measurement.error)
+    cells = _draw_cells(ax, measurement, values, {"cmap": "viridis", "norm": norm})
+    extend = "max" if np.nanmax(values) > norm.vmax else "neither"
     label = r"$\sigma(S)$" + (f", {_KINDS[kind]}" if kind else "")
-    ax.figure.colorbar(cells, ax=ax, label=label, extend=extend, pad=0.015)
+    label_logarithmic(ax.figure.colorbar(cells, ax=ax, label=label, extend=extend, pad=0.015))
     return ax
+
+
+def _error_scale(error: np.ndarray) -> FuncNorm:
+    """Return a logarithmic scale stretched at the low end, where most of the bins lie."""
+    low = 0.8 * np.nanmin(error)
+    high = min(1.25 * np.nanmax(error), low * 10**_ERROR_DECADES)
+    stretch = (
+        lambda value: np.arcsinh(np.log(np.maximum(value / low, 1e-300))),
+        lambda position: low * np.exp(np.sinh(position)),
+    )
+    return FuncNorm(stretch, low, high)
 
 
 def require_plane(measurement: Measurement) -> None:

@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dshape._errors import InputError
-from dshape.plot._style import axes_or_new, error_colours, literal, require_data, snr_colours
+from dshape.plot._style import axes_or_new, label_logarithmic, literal, require_data, snr_colours
 
 _LABELS = {"snr": r"$f_{\rm NL}\,/\,\sigma(f_{\rm NL})$", "sigma": r"$\sigma(f_{\rm NL})$"}
 _VERTICES = {
@@ -16,7 +17,6 @@ _VERTICES = {
     "spin2": r"$\dot\pi\,\partial_{ij}\pi\,\hat\sigma^{ij}$",
 }
 _MASS = FuncFormatter(lambda value, _: f"{-value:g}$i$" if value < 0 else f"{value:g}")
-_DECADES = 3
 
 
 def scan_map(scan: xr.Dataset, quantity: str = "snr", *, ax: Axes | None = None) -> Axes:
@@ -44,8 +44,8 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
     colours, extend = snr_colours(everything), "neither"
     if quantity == "sigma":
         # σ falls to zero along the ridges where S(1, 1) does, so those set no scale.
-        bulk = np.clip(everything, *np.nanpercentile(everything, [1, 99]))
-        colours, extend = error_colours(bulk, _DECADES)[0], "both"
+        low, high = np.nanpercentile(everything, [1, 99])
+        colours, extend = {"cmap": "viridis", "norm": LogNorm(low / 1.2, high * 1.2)}, "both"
     mesh = None
     for scan, ax in zip(scans, axes, strict=True):
         values = scan[quantity].squeeze()
@@ -63,6 +63,7 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
             axis.set_label_text(names.get(str(dimension)) or literal(str(dimension)))
             if exchange and dimension == "mu" and values["mu"].min() < 0:
                 axis.set_major_formatter(_MASS)
+                axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
         if values.ndim == 1:
             ax.plot(values[values.dims[0]], values)
             ax.set(ylabel=_LABELS[quantity], yscale="log" if quantity == "sigma" else "linear")
@@ -73,7 +74,11 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
         if exchange:
             ax.set_title(_VERTICES[str(scan["vertex"].item())])
     if mesh is not None:
-        axes[0].figure.colorbar(mesh, ax=axes, label=_LABELS[quantity], extend=extend, pad=0.015)
+        bar = axes[0].figure.colorbar(
+            mesh, ax=axes, label=_LABELS[quantity], extend=extend, pad=0.015
+        )
+        if quantity == "sigma":
+            label_logarithmic(bar)
     return axes
 
 

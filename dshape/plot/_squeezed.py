@@ -59,7 +59,7 @@ def squeezed_limit(
         scale = 2 * np.median(error) / (abs(curve).max() or 1)
         ax.plot(at, scale * curve, color=f"C{n + 1}", label=literal(template.name))
     ax.set(xscale="log", xlabel=_X_LABEL, ylabel=r"$x\,S(x, 1)$")
-    ax.legend(ncols=2, fontsize="small", frameon=False)
+    ax.legend(ncols=5, fontsize="small", frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

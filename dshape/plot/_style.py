@@ -2,12 +2,15 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import FuncFormatter
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Normalize
+from matplotlib.ticker import FuncFormatter, LogLocator
 
 from dshape._errors import InputError
 
-PLAIN_NUMBER = FuncFormatter(lambda value, _: f"{value:g}")
+PLAIN_NUMBER = FuncFormatter(
+    lambda value, _: f"{value:g}" if value < 1e4 else f"{value:.0e}".replace("+0", "")
+)
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -25,11 +28,12 @@ def snr_colours(snr: np.ndarray) -> dict:
     return {"cmap": "RdBu_r", "norm": Normalize(-limit, limit)}
 
 
-def error_colours(error: np.ndarray, decades: float) -> tuple[dict, str]:
-    """Return a logarithmic colour scale of at most `decades`, and the ends that it clips."""
-    low, high = np.nanmin(error), np.nanmax(error)
-    top = max(min(high, low * 10**decades), low * 1.1)
-    return {"cmap": "viridis", "norm": LogNorm(low, top)}, "max" if high > top else "neither"
+def label_logarithmic(colorbar: Colorbar) -> None:
+    """Put plain numbers on a logarithmic colour bar, whether it spans many decades or few."""
+    low, high = colorbar.mappable.get_clim()
+    steps = (1,) if high > 1e3 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+    colorbar.locator, colorbar.formatter = LogLocator(subs=tuple(steps), numticks=99), PLAIN_NUMBER
+    colorbar.minorticks_off()
 
 
 def literal(text: str) -> str:

@@ -46,7 +46,7 @@ class Formula:
             if values.shape != momenta[0].shape:
                 return self._one_by_one(momenta)
             # np.max([k1, k2, k3]) and its kin reduce over all triangles without complaint.
-            probes = [momenta[0].argmin(), len(values) // 2, momenta[0].argmax()]
+            probes = np.array([momenta[0].argmin(), len(values) // 2, momenta[0].argmax()])
             singles = [np.ravel(self._function(*(k[[n]] for k in momenta)))[0] for n in probes]
             if not _agree(values[probes], np.array(singles)):
                 return self._one_by_one(momenta)

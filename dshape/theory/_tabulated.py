@@ -40,7 +40,7 @@ def arrange_columns(values: np.ndarray, names: tuple[str, ...] | None, where: ob
 
 
 class Interpolated:
-    """S(x, y) between the rows of a table, by a cubic spline in ln x and cos ϑ = (1 − y)/x.
+    """S(x, y) between the rows of a table, by a quintic spline in ln x and cos ϑ = (1 − y)/x.
 
     These coordinates open the thin squeezed corner of the plane into a strip of unit width.
     """
@@ -87,7 +87,7 @@ class Interpolated:
                 interpolate.RBFInterpolator(self._points, self._values, neighbours, 0, kernel)(
                     points
                 )
-                for kernel in ("cubic", "thin_plate_spline")
+                for kernel in ("quintic", "cubic")
             )
         except np.linalg.LinAlgError:
             raise InputError(
