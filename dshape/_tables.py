@@ -14,7 +14,9 @@ from dshape._text import open_bytes, read_text, starts_with
 
 NPY_MAGIC = b"\x93NUMPY"
 
-_COMMENT = re.compile(r"#|//|^\s*[%!]")
+# A spreadsheet's error values start with #, but they are damaged cells and no comments.
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|//|^\s*[%!]")
+_PROSE = re.compile(r"the|of|from|by|in|for|and|with", re.I)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _STARTS_NUMBER = re.compile(r"[+-]?([.,]?\d|nan$|inf$)", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -171,4 +173,5 @@ def _names(header: list[str], width: int) -> tuple[str, ...] | None:
 
 
 def _is_name(word: str) -> bool:
-    return any(map(str.isalpha, word)) and not _NUMBER.fullmatch(word) and not word.endswith(":")
+    is_other = _NUMBER.fullmatch(word) or _PROSE.fullmatch(word) or word.endswith(":")
+    return any(map(str.isalpha, word)) and not is_other

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from dshape.sky._observed import Grid
 from dshape.sky._pixel_window import pixel_window
 from dshape.sky._power import noise_from_difference
 from dshape.sky._regrid import average_onto
+from dshape.sky._sources import Source
 from dshape.sky._spectra import noise_spectra, theory_spectra
 
 __all__ = ["Inputs", "SimulationFiles", "check_against_model", "load_inputs", "spectra_lmax"]
@@ -124,15 +125,21 @@ def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
         For a gross mismatch, naming its likely cause. A lesser one gives a warning.
     """
     config, footprint, simulations = inputs.config, inputs.footprint, inputs.simulations
-    if footprint is None:
+    layout = plan_layout(config)
+    if footprint is None or (grid := layout.grid) is None:
         return
-    check = ModelCheck(inputs.experiment, footprint, spectra)
+    model = ModelCheck(inputs.experiment, footprint, spectra)
+
+    def check(maps: np.ndarray, sources: Sequence[Source], section: str) -> None:
+        name = " + ".join(str(source.path) for source in sources)
+        model(maps, name, section, lambda: grid.native_maps(sources))
+
     if inputs.maps is not None and config.data and config.data.check:
-        check(inputs.maps, " + ".join(map(str, config.data.map or ())), "data")
+        check(inputs.maps, layout.sky, "data")
     if simulations and config.simulations and config.simulations.check:
         for purpose in [purpose for purpose in PURPOSES if simulations.count(purpose)][:1]:
-            name = " + ".join(map(str, simulations.paths(purpose, 0)))
-            check(simulations.load(purpose, 0, footprint), name, "simulations")
+            maps = simulations.load(purpose, 0, footprint)
+            check(maps, simulations.sources(purpose, 0), "simulations")
 
 
 def _beam(config: Config, layout: Layout) -> np.ndarray:

@@ -16,7 +16,7 @@ from dshape.sky._fits import FITS_MAGIC, Extension, extensions
 
 _MAX_ROWS = 100_000
 _MULTIPOLE = r"l|ell|el|ells|ℓ|multipoles?|leff|elleff"
-_KINDS = r"(beam|bl|transfer|tl|fl)"
+_KINDS = r"(beam|bl?|transfer|tl|fl)"
 _BEAM_COLUMNS = {
     "T": rf"{_KINDS}?(t|i|int|temp|temperature){_KINDS}?",
     "E": rf"{_KINDS}?(e|p|pol|polari[sz]ation|grad|gradient){_KINDS}?",

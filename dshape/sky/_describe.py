@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -11,11 +12,11 @@ from dshape._errors import InputError
 from dshape._tables import NPY_MAGIC, read_table
 from dshape._text import starts_with
 from dshape.sky import _conventions
-from dshape.sky._curves import Curves, beam_column, curve_extensions, read_curves
+from dshape.sky._curves import Curves, beam_column, curve_extensions, read_curves, tabulated_beam
 from dshape.sky._fits import FITS_MAGIC
 from dshape.sky._layers import Layer, list_layers, read_layers
 from dshape.sky._sources import role
-from dshape.sky._spectra import spectrum_columns, stated_convention, theory_convention
+from dshape.sky._spectra import stated_convention, theory_convention
 
 Facts = Iterator[tuple[str, str]]
 
@@ -128,18 +129,17 @@ def _curve_facts(curves: Curves) -> Facts:
     gaps = "" if (np.diff(curves.l) == 1).all() else ", with gaps that are interpolated"
     yield "l", f"{curves.l[0]:g} to {curves.l[-1]:g}{gaps}"
     yield from ((name, _span(values)) for name, values in curves.columns.items())
-    if spectrum_columns(curves):
-        try:
-            form, unit = theory_convention(curves, None, None)
-            yield "as theory", f"{form} in {unit}, judged by its size"
-        except InputError:
-            yield "as theory", "refused: it does not have the size of the CMB's spectra"
-        stated = zip(("form", "unit"), stated_convention(curves), strict=True)
-        yield "as noise", ", ".join(value or f"the key {key} is needed" for key, value in stated)
-        return
+    uses = {}
+    with contextlib.suppress(InputError):
+        uses["as theory"] = "{} in {}, judged by its size".format(
+            *theory_convention(curves, None, None)
+        )
     for field in "TE":
-        try:
+        with contextlib.suppress(InputError):
             column = beam_column(curves, field)
-        except InputError:
-            column = "the key column must choose"
-        yield f"as beam of {field}", column
+            tabulated_beam(curves, column, math.ceil(max(curves.l[0], 2)), 2, 2)
+            uses[f"as beam of {field}"] = column
+    if not any("beam" in use for use in uses):
+        stated = zip(("form", "unit"), stated_convention(curves), strict=True)
+        uses["as noise"] = ", ".join(value or f"the key {key} is needed" for key, value in stated)
+    yield from uses.items()

@@ -6,6 +6,7 @@ import functools
 import io
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,6 +22,8 @@ from dshape._text import open_bytes
 FITS_MAGIC = b"SIMPLE"
 
 _RECORD = 2880
+_HEADER = re.compile(rb"((?:.{80})*?)END {5}", re.DOTALL)
+_MAX_HEADER_BYTES = 2**21
 _BLOCK_BYTES = 2**25
 _TABLES = {"BINTABLE": fits.BinTableHDU, "TABLE": fits.TableHDU}
 
@@ -81,16 +84,19 @@ class Extension:
     def blocks(self, positions: Sequence[int]) -> Iterator[list[np.ndarray]]:
         """Yield successive pieces of some columns of a table, scaled, with NaN for null values."""
         rows, width = self.shape
-        header = self.header.copy()
-        header["PCOUNT"] = 0
-        for n in range(header["TFIELDS"]):  # astropy needs names, and distinct ones
-            header[f"TTYPE{n + 1}"] = f"c{n}"
+        with _parsing(self.path):
+            header = self.header.copy()
+            header["PCOUNT"] = 0
+            for n in range(header["TFIELDS"]):  # astropy needs names, and distinct ones
+                header[f"TTYPE{n + 1}"] = f"c{n}"
         step = max(_BLOCK_BYTES // max(width, 1), 1)
         counts = [min(step, rows - start) for start in range(0, rows, step)]
         for n, raw in enumerate(self._read([count * width for count in counts])):
             header["NAXIS2"] = counts[n]
             with _parsing(self.path):
                 table = _TABLES[header["XTENSION"]].fromstring(_unit(header, raw)).data
+                if not self._is_text and table.dtype.itemsize != width:
+                    raise ValueError("NAXIS1 is not the width of its columns")
                 pieces = [self._nulls_as_nan(table.field(n).ravel(), n) for n in positions]
             yield pieces
 
@@ -137,18 +143,20 @@ def _extensions(path: Path, *identity: int) -> tuple[Extension, ...]:
     found: list[Extension] = []
     with open_bytes(path) as stream:
         while (record := stream.read(_RECORD)).startswith(b"XTENSION" if found else FITS_MAGIC):
-            records = [record]
-            while not any(record[n : n + 8] == b"END     " for n in range(0, _RECORD, 80)):
-                records.append(record := stream.read(_RECORD))
-                if not record:
+            cards = record
+            while not (end := _HEADER.match(cards)):
+                if not (record := stream.read(_RECORD)) or len(cards) > _MAX_HEADER_BYTES:
                     raise _truncated(path)
+                cards += record
             with _parsing(path):
-                header = fits.Header.fromstring(b"".join(records))
+                header = fits.Header.fromstring(end[1])
                 primary = found[0].header if found else header
                 extension = Extension(path, len(found), header, primary, stream.tell())
-                size = extension.size
-            if size < 0:
-                raise InputError(f"{path} has a damaged FITS header; write it again.")
+                size, shape, _ = extension.size, extension.shape, header.get("EXTNAME")
+                if not all(isinstance(n, int) and n >= 0 for n in (size, *shape)):
+                    raise ValueError("its sizes are no whole numbers")
+                if extension.is_table and len(shape) != 2:
+                    raise ValueError("a table needs NAXIS = 2")
             if header.get("ZTABLE") or header.get("ZIMAGE"):
                 raise InputError(f"{path} is tile-compressed; unpack it with funpack first.")
             if size:

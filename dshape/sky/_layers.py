@@ -154,7 +154,7 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
     columns = extension.columns
     pixels = next((n for n, (name, _) in columns.items() if name.upper() == "PIXEL"), None)
     if pixels is None and str(extension.keyword("INDXSCHM")).upper() == "EXPLICIT":
-        pixels = 0
+        pixels = next(iter(columns), None)
     # Later tables are often beams or spectra, which can have 12 n² rows by chance.
     is_healpix = extension.keyword("ORDERING", "PIXTYPE") is not None or extension.number == 1
     for n, (name, count) in columns.items():

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 
 import healpy
 import numpy as np
@@ -13,11 +14,15 @@ from dshape._errors import DshapeWarning, InputError
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint
 from dshape.sky._gaussian import random_stream, simulate_maps
+from dshape.sky._healpix import stokes_rows
 from dshape.sky._power import masked_alm
+from dshape.sky._regrid import nside_of
 
-_GROSS = 3.0  # a factor in power that stops a run
-_NOTABLE = 1.25  # and one that earns a warning
-_SIGMAS = 5.0  # beyond which either must lie
+_GROSS = 2.0  # a factor in power that stops a run
+_GROSS_NOISE = 4.0  # the same where noise rules, which a simple model often describes only roughly
+_NOTABLE = 1.25  # a factor that earns a warning
+_SIGMAS = 5.0  # the margin for chance on each of them
+_BLANK = 0.05  # more zeros than rounding to whole µK would leave
 _BAND_RATIO = math.sqrt(2)
 _LEAST_MODES = 60
 
@@ -40,6 +45,11 @@ class _Band:
         root, margin = self.ratio ** (1 / 3), _SIGMAS * self.sigma / 3
         return max(root / (1 + margin), max(1 - margin, 0.05) / max(root, 1e-30)) ** 3
 
+    @property
+    def is_gross(self) -> bool:
+        """Whether the mismatch stops a run."""
+        return self.excess > (_GROSS_NOISE if self.noise_share > 0.5 else _GROSS)
+
     def __str__(self) -> str:
         band = f"l = {self.first} to {self.last}"
         return f"{self.spectrum} is {self.ratio:.3g} times the model at {band}"
@@ -56,30 +66,42 @@ class ModelCheck:
         # Fine maps hold so many modes that one simulation does.
         self._draws = int(np.clip((256 / footprint.nside) ** 2, 1, 16))
 
-    def __call__(self, maps: np.ndarray, name: str, section: str) -> None:
+    def __call__(
+        self, maps: np.ndarray, name: str, section: str, reread: Callable[[], np.ndarray]
+    ) -> None:
         """Raise `InputError` for a gross mismatch, and warn of a lesser one.
 
         `name` is the file of `maps`, and `section` holds the keys that say how it was read.
+        `reread` returns the maps before any degrading, and is called only to find a cause.
         """
         power = self._power(maps)
         bands = self._bands(power)
-        worst = max(bands, key=lambda band: band.excess)
-        symptom, cause = str(worst), None
-        if worst.excess > _GROSS:
-            cause = self._misread(maps, bands, section)
-        if cause is None and (found := self._wrong_sign(maps, power, section)):
-            symptom, cause = found
-        if cause is None and worst.excess > _GROSS:
-            cause = _mismodelled(worst, section)
-        if cause is not None:
+        worst = max(bands, key=lambda band: (band.is_gross, band.excess))
+        found = None
+        if (blank := self._blank_fraction(maps)) > _BLANK:
+            cause = f"Hide what was not observed with data.mask, or check {section}.columns."
+            found = f"{blank:.0%} of the kept sky is exactly zero", cause
+        elif worst.is_gross:
+            lowest = next(band for band in bands if band.spectrum == worst.spectrum)
+            found = _wrong_unit(lowest, section)
+        if found is None:
+            found = self._wrong_sign(maps, power, section, use_te=not worst.is_gross)
+            if found is None and worst.is_gross:
+                found = str(worst), _mismodelled(worst, section)
+            if (found or worst.excess > _NOTABLE) and _is_scrambled(reread()[0]):
+                found = str(worst), f"Its pixels seem scrambled: check {section}.ordering."
+        if found is not None:
             raise InputError(
-                f"{name} does not match the model: {symptom}. {cause} "
+                f"{name} does not match the model: {found[0]}. {found[1]} "
                 f"If the map is right, set {section}.check = false."
             )
         if worst.excess > _NOTABLE:
-            warnings.warn(
-                f"In {name}, {symptom}. {_mismodelled(worst, section)}", DshapeWarning, stacklevel=3
-            )
+            message = f"In {name}, {worst}. {_mismodelled(worst, section)}"
+            warnings.warn(message, DshapeWarning, stacklevel=3)
+
+    def _blank_fraction(self, maps: np.ndarray) -> float:
+        pairs = zip(stokes_rows(self._experiment.fields), self._mask, strict=True)
+        return max(float(np.mean(~maps[rows].any(axis=0), where=mask > 0)) for rows, mask in pairs)
 
     def _power(self, maps: np.ndarray) -> dict[str, np.ndarray]:
         alm = masked_alm(maps, self._mask, self._experiment.fields, self._experiment.lmax)
@@ -136,28 +158,8 @@ class ModelCheck:
                 bands.append(_Band(pair, first, stop - 1, ratio, sigma, noise_share))
         return bands
 
-    def _misread(self, maps: np.ndarray, bands: list[_Band], section: str) -> str | None:
-        """Name a wrong unit or ordering, if that explains a gross mismatch."""
-        spectrum = max(bands, key=lambda band: band.excess).spectrum
-        own = [band for band in bands if band.spectrum == spectrum]
-        if all(band.ratio == 0 for band in own):
-            return f"The map is blank: check {section}.columns."
-        steps = round(math.log10(max(own[0].ratio, 1e-300)) / 6)
-        if steps and abs(math.log10(own[0].ratio) - 6 * steps) < 2:
-            size = "large" if steps > 0 else "small"
-            return f"Its values are {1000 ** abs(steps)} times too {size}: check {section}.unit."
-        # Scrambled pixels keep their variance, but move it from large scales to small.
-        scrambled = spectrum == "TT" and own[0].ratio < 0.5 and max(b.ratio for b in own) > 1.5
-        if healpy.isnsideok(self._footprint.nside, nest=True) and not scrambled:
-            worst = max(band.excess for band in bands)
-            for direction in ("n2r", "r2n"):
-                reordered = np.array([healpy.reorder(row, **{direction: True}) for row in maps])
-                other = max(band.excess for band in self._bands(self._power(reordered)))
-                scrambled |= other < min(_GROSS, worst / 2)
-        return f"Its pixels seem scrambled: check {section}.ordering." if scrambled else None
-
     def _wrong_sign(
-        self, maps: np.ndarray, power: dict[str, np.ndarray], section: str
+        self, maps: np.ndarray, power: dict[str, np.ndarray], section: str, *, use_te: bool
     ) -> tuple[str, str] | None:
         """Return the symptom and the cause of a wrong sign of U, or of all polarisation."""
         if "EE" not in power:
@@ -168,7 +170,7 @@ class ModelCheck:
         )
         if self._gradient_excess(flipped) - self._gradient_excess(power) > math.sqrt(2) * _SIGMAS:
             return "it has more B modes than with U reversed", convention
-        if "TE" not in power:
+        if "TE" not in power or not use_te:
             return None
         (amplitude, sigma), (other, _) = self._te_amplitude(power), self._te_amplitude(flipped)
         if amplitude > min(0.5, 1 - _SIGMAS * sigma):
@@ -210,6 +212,29 @@ class ModelCheck:
         if not information:
             return 1.0, math.inf
         return float(np.sum(weights * power["TE"]) / information), information**-0.5
+
+
+def _wrong_unit(band: _Band, section: str) -> tuple[str, str] | None:
+    """Return a symptom and its cause, if a band that the beam spares is off by a unit's factor."""
+    decades = math.log10(max(band.ratio, 1e-300))
+    steps = round(decades / 6)
+    if not 0 < abs(steps) <= 3 or abs(decades - 6 * steps) > 2:
+        return None
+    size = "large" if steps > 0 else "small"
+    return str(band), f"Its values are {1000 ** abs(steps)} times too {size}: check {section}.unit."
+
+
+def _is_scrambled(values: np.ndarray) -> bool:
+    """Tell whether a RING map would be much smoother had it been read in the other ordering."""
+    nside = nside_of(values)
+    if not healpy.isnsideok(nside, nest=True):
+        return False
+    pixels = np.linspace(0, len(values) - 1, 20_000).astype(np.int64)
+    pairs = np.array([pixels, healpy.get_all_neighbours(nside, pixels)[0]])
+    readings = pairs, healpy.ring2nest(nside, pairs), healpy.nest2ring(nside, pairs)
+    steps = [np.abs(values[a] - values[b]) for a, b in readings]
+    as_read, *others = (np.median(step[step > 0]) if (step > 0).any() else np.inf for step in steps)
+    return bool(min(others) < 0.7 * as_read)
 
 
 def _mismodelled(band: _Band, section: str) -> str:

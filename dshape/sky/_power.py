@@ -1,5 +1,7 @@
 """Spectra of masked maps, and the noise spectrum of a half-mission difference."""
 
+import contextlib
+
 import healpy
 import numpy as np
 
@@ -19,9 +21,10 @@ def masked_alm(maps: np.ndarray, mask: np.ndarray, fields: str, lmax: int) -> di
     for field, rows, weights in zip(fields, stokes_rows(fields), mask, strict=True):
         part = np.where(weights > 0, maps[rows], np.float32(0))
         if field == "T":
-            part[0] = healpy.remove_dipole(
-                np.where(weights > 0, part[0], healpy.UNSEEN), copy=False
-            )
+            part[0, weights == 0] = healpy.UNSEEN
+            # healpy asks for the direction of a zero dipole, and cannot fit one to a few pixels.
+            with np.errstate(invalid="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                part[0] = healpy.remove_dipole(part[0])
             part[0, weights == 0] = 0
         part *= weights / np.float32(np.sqrt(np.mean(weights**2, dtype=float)))
         modes = "T" if field == "T" else "EB"
