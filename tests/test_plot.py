@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import numpy as np
@@ -54,6 +55,13 @@ def test_edge_figures_show_the_bins_at_y_equal_one():
     assert_allclose(fisher.get_ydata(), M.error[edge])
     assert_allclose(simulated.get_ydata(), M.simulations[:, edge].std(axis=0, ddof=1))
     assert_allclose(cubic.get_ydata(), M.simulations_cubic[:, edge].std(axis=0, ddof=1))
+
+
+def test_squeezed_limit_leaves_out_a_noisy_tail():
+    m = dataclasses.replace(M, covariance=np.diag(np.where(M.x < 0.02, 100 / M.x, 1 / M.x) ** 2))
+    for x_min, first in ((None, M.x[M.x >= 0.02].min()), (0, M.x.min())):
+        ax = plot.squeezed_limit(m, x_min=x_min, ax=Figure().subplots())
+        assert ax.containers[0][0].get_xdata()[0] == first
 
 
 def test_contours_lie_at_the_two_parameter_levels():

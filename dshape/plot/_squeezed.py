@@ -21,7 +21,7 @@ def squeezed_limit(
     measurement: Measurement,
     models: Sequence[TemplateLike] = _MODELS,
     *,
-    x_min: float = 0.005,
+    x_min: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw x S(x, 1), whose noise is nearly flat, with models at an arbitrary amplitude.
@@ -33,11 +33,14 @@ def squeezed_limit(
     models
         Templates, each scaled to peak at twice the typical error.
     x_min
-        Leave out the bins below this.
+        Leave out the bins below this. By default, start where x σ is within five times its least.
     ax
         Where to draw.
     """
-    bins = _edge(measurement, x_min)
+    bins = _edge(measurement, x_min or 0)
+    if x_min is None:  # the softest bins are so noisy that they would flatten all the rest
+        noise = (measurement.x * measurement.error)[bins]
+        bins = bins[np.argmax(noise <= 5 * noise.min()) :]
     ax = axes_or_new(ax, (7.5, 4.2))
     x, statistics = measurement.x[bins], bin_statistics(measurement)
     error = x * measurement.error[bins]
