@@ -19,6 +19,7 @@ _COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|//|^\s*[%!]")
 _PROSE = re.compile(r"the|of|from|by|in|for|and|with", re.I)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _STARTS_NUMBER = re.compile(r"[+-]?([.,]?\d|nan$|inf$)", re.I)
+_DIGITS = re.compile(r"\d|^[+-]?(nan|inf)", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _BRACKETED = re.compile(r"\[[^\]]*\]|(?<!\S)\([^()]*(\([^()]*\)[^()]*)*\)")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
@@ -47,8 +48,8 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     """Read a text table or an .npy array of one or two dimensions.
 
     Cells are separated by spaces, tabs, commas, semicolons or bars. Titles and column names may
-    stand above the rows, with or without ``#``. No row is ever skipped: a line that is neither a
-    comment nor a full row of numbers raises `InputError`.
+    stand above the rows, with or without ``#``. Named columns of text are left out, but no row
+    is ever skipped: a line that is neither a comment nor a full row raises `InputError`.
     """
     path = Path(path)
     if starts_with(path, NPY_MAGIC):
@@ -58,8 +59,17 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         raise InputError(f"{path} holds no row of numbers.")
     delimiter = _delimiter(list(lines.values()))
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}
+    width = max(map(len, rows.values()))
+    names = _names(header, width)
+    if names and len(rows) > 1 and all(len(cells) == width for cells in rows.values()):
+        # A named column with no number in any row holds remarks, or nothing.
+        kept = [n for n in range(width) if any(_DIGITS.search(row[n]) for row in rows.values())]
+        rows = {number: [cells[n] for n in kept] for number, cells in rows.items()}
+        names = tuple(names[n] for n in kept)
     values = _numbers(path, rows)
-    return Table(values, _names(header, values.shape[1]), "\n".join(header).strip())
+    if names is None or len(names) != values.shape[1]:
+        names = _names(header, values.shape[1])
+    return Table(values, names, "\n".join(header).strip())
 
 
 def read_array(path: Path) -> np.ndarray:
@@ -167,6 +177,8 @@ def _names(header: list[str], width: int) -> tuple[str, ...] | None:
             cells = [cell.strip().strip("\"'").strip() for cell in re.split(separator, line)]
             # CLASS numbers its columns, as in 1:l.
             names = [re.sub(r"^\d+:\s*", "", cell) for cell in cells if cell]
+            if line.startswith((",", ";")) and len(names) == width - 1:
+                names.insert(0, "index")  # as pandas writes it
             if len(names) == width and all(map(_is_name, names)):
                 return tuple(names)
     return None

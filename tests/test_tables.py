@@ -92,6 +92,7 @@ def test_anything_is_read_or_refused_with_an_input_error(read, content):
         "l TT TE\n2 1016,5 -0,25\n3 963,75 1e-5\n",
         "l TT TE\n2 1.0165D+03 \u22120.25\n3\xa0963.75 1d-5\n",
         "Title,,,\n,,,\nl,TT,TE,\n2,1016.5,-0.25,\n,,,\n3,963.75,1e-5,\n",
+        "l,TT,note,TE,BB\n2,1016.5,checked,-0.25,\n3,963.75,,1e-5,\n",
         "sep=;\nl;TT;TE\n2;1016.5;-0.25\n3;963.75;1e-5\n",
         "| l | TT | TE |\n|---|---|---|\n| 2 | 1016.5 | -0.25 |\n| 3 | 963.75 | 1e-5 |\n",
         "# columns: l, TT [uK^2], TE (uK^2)\n2 1016.5 -0.25 # first\n# a note\n3 963.75 1e-5",
@@ -122,6 +123,10 @@ def test_spellings_from_spreadsheets_and_other_codes(read, content):
 def test_an_ambiguous_or_broken_table_is_refused(read, content, message):
     with pytest.raises(InputError, match=f"table.txt.*{message}"):
         read(content)
+
+
+def test_the_unnamed_index_of_a_data_frame_does_not_cost_the_names(read):
+    assert read(",y,x\n0,1.0,0.5\n1,1.0,0.25\n").names == ("index", "y", "x")
 
 
 def test_arrays_are_tables_but_objects_are_never_unpickled(tmp_path):

@@ -70,10 +70,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--fnl names a template twice; give each once.")
     shape = arguments.shape and _read_shape(arguments.shape, config.binning)
     skies = dshape.simulate(config, arguments.count, fnl=fnl, shape=shape, first=first)
-    step = worker_slots(config.cluster)
-    with open_client(config.cluster) as client:
-        for start in tqdm(range(0, len(paths), step), unit_scale=step, disable=arguments.quiet):
-            batch = client.compute(skies.data[start : start + step]).result()
-            for path, maps in zip(paths[start:], batch, strict=False):
-                write_map(path, maps, config.experiment.fields)
+    step, parts = worker_slots(config.cluster), list(skies.data.to_delayed().ravel())
+    with (
+        open_client(config.cluster) as client,
+        tqdm(total=len(paths), disable=arguments.quiet) as bar,
+    ):
+        for start in range(0, len(paths), step):
+            # One future a sky, so that neither a worker nor this process holds a whole batch.
+            futures = client.compute(parts[start : start + step])
+            for path in paths[start : start + step]:
+                write_map(path, futures.pop(0).result()[0], config.experiment.fields)
+                bar.update()
     print(f"Wrote {len(paths)} skies to {arguments.out}")

@@ -1,8 +1,8 @@
 """Running units on a dask cluster, a bounded number at a time."""
 
 import heapq
+import math
 import time
-import uuid
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -15,6 +15,7 @@ from dshape.pipeline._store import Store
 from dshape.pipeline._units import Unit
 
 MOST_IN_FLIGHT = 20_000
+_RECOUNT_SECONDS = 5.0
 
 
 @cache
@@ -23,11 +24,16 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _perform(
-    handle: Handle, task: Callable[..., None], outputs: Sequence[str], arguments: tuple[object, ...]
+    handle: Handle,
+    lease: str,
+    task: Callable[..., None],
+    outputs: Sequence[str],
+    arguments: tuple[object, ...],
 ) -> float:
     """Do one unit on a worker, and return the seconds that it took."""
     start = time.perf_counter()
-    store, setup = handle.open()
+    store, setup = Store(handle.directory, lease), handle.open()[1]
+    store.check_lease()
     # A worker may have died between storing a unit and reporting it.
     if not all(map(store.has, outputs)):
         with _thread_pools().limit(limits=1, user_api="blas"):  # a task slot is one core
@@ -47,7 +53,7 @@ def execute(
     Units hand their results on through the store, so the scheduler holds no data and never more
     than about two tasks a slot. Keeping to the order also bounds the scratch entries on disk.
     """
-    store, run = Store(handle.directory), uuid.uuid4().hex[:8]
+    store = Store(handle.directory)
     maker = {name: index for index, unit in enumerate(units) for name in unit.outputs}
     awaited = [{maker[name] for name in unit.needs if name in maker} for unit in units]
     waiters = defaultdict(list)
@@ -58,29 +64,36 @@ def execute(
     running: dict[Future, int] = {}
     finished = as_completed(loop=client.loop)
 
-    def submit_more() -> None:
-        while ready and len(running) < min(2 * slots + 2, MOST_IN_FLIGHT):
+    window, counted = 0, -math.inf
+
+    def submit_more(lease: str) -> None:
+        nonlocal window, counted
+        if time.monotonic() - counted > _RECOUNT_SECONDS:
+            # The user's own cluster may have grown since `slots` was asked of it.
+            present = sum(client.nthreads().values())
+            window, counted = min(2 * max(slots, present) + 2, MOST_IN_FLIGHT), time.monotonic()
+        while ready and len(running) < window:
             unit = units[index := heapq.heappop(ready)]
-            call = partial(_perform, handle, unit.task, unit.outputs, unit.arguments)
-            key = (unit.stage, run, index)
-            future = client.submit(call, key=key, priority=-index)
+            call = partial(_perform, handle, lease, unit.task, unit.outputs, unit.arguments)
+            future = client.submit(call, key=(unit.stage, lease[:8], index), priority=-index)
             running[future] = index
             finished.add(future)
 
     try:
-        submit_more()
-        for future in finished:
-            seconds = future.result()
-            unit = units[index := running.pop(future)]
-            future.release()
-            for waiter in waiters.pop(index, []):
-                awaited[waiter].discard(index)
-                if not awaited[waiter]:
-                    heapq.heappush(ready, waiter)
-            submit_more()
-            for name in unit.consumes:
-                store.remove(name)
-            on_done(unit, seconds)
+        with store.leased() as lease:
+            submit_more(lease)
+            for future in finished:
+                seconds = future.result()
+                unit = units[index := running.pop(future)]
+                future.release()
+                for waiter in waiters.pop(index, []):
+                    awaited[waiter].discard(index)
+                    if not awaited[waiter]:
+                        heapq.heappush(ready, waiter)
+                submit_more(lease)
+                for name in unit.consumes:
+                    store.remove(name)
+                on_done(unit, seconds)
     finally:
         if running and client.status == "running":
             client.cancel(list(running))

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from dshape.estimator._camb import lensed_spectra
 from dshape.pipeline._config import load_config
 from dshape.pipeline._inputs import check_against_model, load_inputs
 from dshape.pipeline._inputs_layout import plan_layout
+from dshape.pipeline._setup import theory_spectra
 
 
 def describe_config(path: Path) -> Iterator[tuple[str, str]]:
@@ -43,6 +43,5 @@ def describe_config(path: Path) -> Iterator[tuple[str, str]]:
         config.simulations and config.simulations.check
     )
     if checked:
-        spectra = lensed_spectra(config.cosmology, layout.reach)
-        check_against_model(inputs, inputs.spectra(spectra))
+        check_against_model(inputs, theory_spectra(inputs))
         yield "spectra", "no gross mismatch with the model"

@@ -1,12 +1,14 @@
 """A run's simulations, filtered fields and Q, as labelled lazy arrays."""
 
+import dataclasses
 import os
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from dshape._errors import InputError
 from dshape._repr import Described
@@ -18,12 +20,12 @@ from dshape.pipeline._config import load_config
 from dshape.pipeline._inputs import SimulationFiles
 from dshape.pipeline._inputs_layout import plan_layout
 from dshape.pipeline._request import recorded_request
-from dshape.pipeline._setup import Handle, load_setup
+from dshape.pipeline._setup import Handle, Setup, is_stored, load_setup
 from dshape.pipeline._simulate import lazy_maps
 from dshape.pipeline._status import Status, status_of
 from dshape.pipeline._store import Store
 from dshape.pipeline._tasks import open_q_mean, simulated_maps
-from dshape.pipeline._units import q_mean_entry, weighted_entry
+from dshape.pipeline._units import Request, q_mean_entry, weighted_entry
 from dshape.sky._alm import multipoles
 
 _CHUNK_BYTES = 128e6
@@ -43,9 +45,23 @@ class Run(Described):
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self._store = Store(directory)
-        self._setup = load_setup(self._store)
-        self._request, self._config = recorded_request(self._store)
-        self._handle = Handle(str(self._store.directory), self._setup.token)
+        if not (is_stored(self._store) or self._store.root.is_dir()):
+            raise InputError(
+                f"{self._store.directory} holds no run; give the --out of `dshape run`."
+            )
+
+    @cached_property
+    def _setup(self) -> Setup:
+        recorded_request(self._store)  # explains a run that has no templates yet
+        return load_setup(self._store)
+
+    @property
+    def _request(self) -> Request:
+        return recorded_request(self._store)[0]  # read anew: a later run may have changed it
+
+    @property
+    def _handle(self) -> Handle:
+        return Handle(str(self._store.directory), self._setup.token)
 
     @property
     def result(self) -> xr.Dataset:
@@ -56,19 +72,13 @@ class Run(Described):
 
     def status(self) -> Status:
         """Return what is done, and the time left."""
-        return status_of(self._store, self._setup)
+        return status_of(self._store)
 
     def simulations(self) -> xr.DataArray:
         """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK."""
-        files = (
-            plan_layout(load_config(self._config)).simulations
-            if "simulations" in self._config
-            else None
-        )
-        maker, numbers = (
-            partial(_simulation, self._handle, files),
-            range(self._request.n_covariance),
-        )
+        request, config = recorded_request(self._store)
+        files = plan_layout(load_config(config)).simulations if "simulations" in config else None
+        maker, numbers = partial(_simulation, self._handle, files), range(request.n_covariance)
         return lazy_maps(maker, numbers, self._setup.experiment, self._setup.grid)
 
     def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
@@ -80,19 +90,19 @@ class Run(Described):
         """
         n_bins = self._setup.templates.n_bins
         blocks = [b for b in self._setup.templates.blocks if b.terms.output[0] < n_bins]
-        if octave not in range(len(blocks)):
+        if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
             raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
         block = blocks[octave]
         ring_bytes = 8 * largest_degree(block) * len(block.labels) * len(block.radii)
-        grid = bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
+        grid = _regular_bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
         n_runs = min(len(block.radii), -(-ring_bytes // int(_CHUNK_BYTES)))
-        runs = np.array_split(np.arange(len(block.radii)), n_runs)
+        runs = _even_runs(len(block.radii), n_runs)
         pixels = tuple(band.n_pixels for band in grid)
         values = _blockwise(
             "fields",
             partial(_fields, self._handle, self._weighted(sky), octave, runs, grid),
             ((len(block.labels),), tuple(map(len, runs)), pixels),
-            np.float32,
+            block.dtype.type,
         )
         geometry = _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64)
         keys = self._setup.keys
@@ -110,7 +120,8 @@ class Run(Described):
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
         """Return Q[ã, ã] of one sky, (bin, field, lm) in healpy's order: ã·Q/6 is the cubic term."""
-        chunks, (n_fields, n_lm) = self._bin_chunks, self._alm_shape
+        chunks = _even_runs(self._setup.templates.n_bins, len(self._bin_chunks))
+        n_fields, n_lm = self._alm_shape
         maker = partial(_q, self._handle, self._weighted(sky), chunks)
         sizes = (tuple(map(len, chunks)), (n_fields,), (n_lm,))
         return self._harmonic("q", _blockwise("q", maker, sizes, np.complex64), ("bin",))
@@ -121,7 +132,8 @@ class Run(Described):
         if not all(map(self._store.has, names)):
             raise InputError("Q̄ is not stored; finish a run with monte_carlo.n_linear above zero.")
         parts = [da.from_zarr(open_q_mean(self._store, name)) for name in names]
-        return self._harmonic("q_mean", da.concatenate(parts), ("bin",))
+        values = da.concatenate(parts).rechunk({0: parts[0].chunks[0][0]})  # even, for zarr
+        return self._harmonic("q_mean", values, ("bin",))
 
     def weighted(self, sky: str | int = "data") -> xr.DataArray:
         """Return the stored ã = S⁻¹a of one sky, (field, lm) in healpy's order, in 1/µK."""
@@ -144,6 +156,8 @@ class Run(Described):
         return xr.DataArray(values, coordinates, (*leading, "field", "lm"), name)
 
     def _weighted(self, sky: str | int) -> str:
+        if self._request.data is None:
+            raise InputError("A forecast has no maps; use the directory of a run.")
         name = weighted_entry(
             f"data-{self._request.data}" if sky == "data" else f"covariance-{sky}"
         )
@@ -155,23 +169,46 @@ class Run(Described):
         return name
 
     def _facts(self) -> dict[str, object]:
-        experiment, templates = self._setup.experiment, self._setup.templates
-        return {
-            "directory": self._store.directory,
-            "experiment": f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}",
-            "bins": templates.n_bins,
-            "state": self.status().state,
-        }
+        facts: dict[str, object] = {"directory": self._store.directory}
+        if (status := self.status()).tasks:
+            experiment = self._setup.experiment
+            facts["experiment"] = f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}"
+            facts["bins"] = self._setup.templates.n_bins
+        return facts | {"state": status.state}
+
+
+def _even_runs(length: int, count: int) -> list[range]:
+    """Cut a range into at most `count` runs, all equal but the last, as zarr needs its chunks."""
+    size = -(-length // count)
+    return [range(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def _regular_bands(block: Block, most_rings: int) -> list[Band]:
+    """Return the grid of `block` in even bands, with as many pixels in every ring."""
+    rings = bands(block, 1)
+    (whole,) = bands(block, len(rings))
+    return [
+        dataclasses.replace(
+            whole, theta=whole.theta[run], weight=whole.weight[run], mmax=rings[run[-1]].mmax
+        )
+        for run in _even_runs(len(rings), -(-len(rings) // most_rings))
+    ]
 
 
 def _blockwise(name: str, maker: Any, chunks: tuple[tuple[int, ...], ...], dtype: type) -> da.Array:
     """Return the array whose chunk at each position is `maker(*position)`."""
     meta: np.ndarray = np.empty((0,) * len(chunks), dtype)
-    return da.map_blocks(partial(_at, maker), chunks=chunks, meta=meta, dtype=dtype, token=name)
+    return da.map_blocks(
+        partial(_at, maker, dtype),
+        chunks=chunks,
+        meta=meta,
+        dtype=dtype,
+        name=f"{name}-{tokenize(maker)}",
+    )
 
 
-def _at(maker: Any, block_id: tuple[int, ...] = ()) -> np.ndarray:
-    return maker(*block_id)
+def _at(maker: Any, dtype: type, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    return maker(*block_id).astype(dtype, copy=False)
 
 
 def _simulation(handle: Handle, files: SimulationFiles | None, index: int) -> np.ndarray:
@@ -194,7 +231,7 @@ def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
 
 
 def _fields(
-    handle: Handle, entry: str, octave: int, runs: list[np.ndarray], grid: list[Band], *at: int
+    handle: Handle, entry: str, octave: int, runs: list[range], grid: list[Band], *at: int
 ) -> np.ndarray:
     """Return one chunk of the fields, without the scales and weights that the engine folds in."""
     templates = handle.open()[1].templates

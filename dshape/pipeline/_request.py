@@ -12,7 +12,7 @@ from dshape.binning import Binning
 from dshape.pipeline._config import Config, load_config
 from dshape.pipeline._inputs import Inputs, load_inputs
 from dshape.pipeline._store import Store
-from dshape.pipeline._units import Request, weighted_entry
+from dshape.pipeline._units import Request, cubic_entry, weighted_entry
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
 _REQUEST = "request.json"
@@ -54,16 +54,35 @@ def record_request(store: Store, inputs: Inputs, request: Request) -> None:
         for index in range(count):
             sky, own = f"{purpose}-{index}", files and files.count(purpose)
             source = files.fingerprint(purpose, index) if files and own else "gaussian"
-            if sources.get(sky, source) != source and store.has(weighted_entry(sky)):
+            if sources.get(sky, source) != source and _is_used(store, sky):
                 now = " + ".join(map(str, files.paths(purpose, index))) if files and own else source
                 raise InputError(
                     f"The work stored in {store.directory} would be stale, because of a change in "
                     f"simulations.files or simulations.{purpose}: simulation {index} is now {now}, "
-                    "which is not what was weighted. Undo the change, or choose another directory."
+                    "which is not what was weighted. Undo the change, or choose another directory. "
+                    "Ranges in simulations.linear and simulations.covariance keep each file to its "
+                    "purpose when monte_carlo.n_linear changes."
                 )
             sources[sky] = source
     content = {"request": dataclasses.asdict(request), "config": inputs.config.as_dict()}
-    store.write_json(_REQUEST, content | {"sources": sources})
+    store.write_json(_REQUEST, content | {"sources": sources, "finished": False})
+
+
+def _is_used(store: Store, sky: str) -> bool:
+    """Return whether stored work may hold `sky`, even if its own entry has been deleted."""
+    averaged = sky.startswith("linear") and store.has("q_mean")
+    return averaged or store.has(weighted_entry(sky)) or store.has(cubic_entry(sky))
+
+
+def record_finished(store: Store) -> None:
+    """Note that the result and the figure are those of the latest request."""
+    store.write_json(_REQUEST, (store.read_json(_REQUEST) or {}) | {"finished": True})
+
+
+def is_finished(store: Store) -> bool | None:
+    """Return whether the latest request has been met, or None if there is none yet."""
+    content = store.read_json(_REQUEST)
+    return None if content is None else bool(content.get("finished")) and store.result.exists()
 
 
 def recorded_request(store: Store) -> tuple[Request, dict[str, Any]]:

@@ -15,7 +15,7 @@ from dshape.pipeline._execute import execute
 from dshape.pipeline._inputs import Inputs, check_against_model
 from dshape.pipeline._memory import least_memory, peak_memory, refuse_oversized
 from dshape.pipeline._progress import say, tracked
-from dshape.pipeline._request import ConfigLike, read_request, record_request
+from dshape.pipeline._request import ConfigLike, read_request, record_finished, record_request
 from dshape.pipeline._result import assemble, write_result
 from dshape.pipeline._setup import (
     Handle,
@@ -96,11 +96,12 @@ def _carry_out(
             "move it, or choose another directory."
         )
     with store.locked():
-        store.remove_partial_files()
+        store.clear_leftovers()
         setup = _prepare(store, inputs, progress)
-        record_request(store, inputs, request)
         if units := Campaign(setup, request, store, inputs.simulations).units():
             refuse_oversized(peak_memory(inputs, request, setup), memory)
+        record_request(store, inputs, request)  # after all refusals, which change nothing
+        if units:
             data = request.data
             if data and inputs.maps is not None and not store.has(weighted_entry(request.skies[0])):
                 store.write(maps_entry(data), maps=inputs.maps)
@@ -115,6 +116,7 @@ def _carry_out(
         write_result(store, result)
         store.remove(SCRATCH)
         _draw(store, result)
+        record_finished(store)
     return result
 
 

@@ -107,15 +107,8 @@ class Setup:
 
 def theory_spectra(inputs: Inputs) -> Spectra:
     """Return CAMB's spectra, replaced by the user's wherever those are given."""
-    computed = vars(lensed_spectra(inputs.config.cosmology, inputs.experiment.beam.shape[1] - 1))
-    if inputs.theory is None:
-        return Spectra(**computed)
-    merged = {}
-    for name, values in computed.items():
-        given = getattr(inputs.theory, name)[: len(values)]
-        merged[name] = values.copy()
-        np.copyto(merged[name][: len(given)], given, where=~np.isnan(given))
-    return Spectra(**merged)
+    reach = inputs.experiment.beam.shape[1] - 1
+    return inputs.spectra(lensed_spectra(inputs.config.cosmology, reach))
 
 
 def make_setup(inputs: Inputs, spectra: Spectra) -> Setup:
@@ -204,7 +197,7 @@ def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
 
 def save_setup(store: Store, setup: Setup, inputs: Inputs) -> None:
     """Store `setup`. The manifest comes last and marks it whole."""
-    if set(store.names(".")) - {"lock", "inputs.npz", "spectra.npz", "templates.npz"}:
+    if set(store.names(".")) - {"leases", "lock", "inputs.npz", "spectra.npz", "templates.npz"}:
         raise InputError(
             f"{store.root} holds files but no {_MANIFEST}, so what they belong to is unknown; "
             "choose another directory."
@@ -250,19 +243,20 @@ class Handle:
 
     def open(self) -> tuple[Store, Setup]:
         """Return the store and its setup, which each process reads once."""
+        store = Store(self.directory)
+        # Checked every time, since the directory may have been emptied and used again.
+        if (store.read_json(_MANIFEST) or {}).get("token") != self.token:
+            raise DshapeError(
+                f"A worker does not see this run in {self.directory}; if it is still there, "
+                "choose a directory on a file system that every worker shares."
+            )
         with _LOADING:
-            return _open(self)
+            return store, _loaded(self)
 
 
 _LOADING = threading.Lock()
 
 
 @lru_cache(maxsize=1)
-def _open(handle: Handle) -> tuple[Store, Setup]:
-    store = Store(handle.directory)
-    if (store.read_json(_MANIFEST) or {}).get("token") != handle.token:
-        raise DshapeError(
-            f"A worker does not see this run in {handle.directory}; choose a directory on a file "
-            "system that every worker shares."
-        )
-    return store, load_setup(store)
+def _loaded(handle: Handle) -> Setup:
+    return load_setup(Store(handle.directory))

@@ -106,8 +106,9 @@ def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:
     return np.asarray(shape, dtype=float)
 
 
-def _call(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:
-    return maker(index)
+def simulation(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:
+    """Return one sky. The dashboard shows its tasks under this name."""
+    return maker(index).astype(np.float32, copy=False)
 
 
 def lazy_maps(
@@ -117,8 +118,9 @@ def lazy_maps(
     stokes = [name for field in experiment.fields for name in {"T": "I", "E": "QU"}[field]]
     shape = (len(stokes), 12 * footprint.nside**2)
     shared = dask.delayed([maker], traverse=False)[0]  # one copy in the graph, however many skies
-    simulation = dask.delayed(_call, name="simulation", pure=False)
-    skies = [da.from_delayed(simulation(shared, n), shape, np.float32) for n in numbers]
+    skies = [
+        da.from_delayed(dask.delayed(simulation)(shared, n), shape, np.float32) for n in numbers
+    ]
     return xr.DataArray(
         da.stack(skies) if skies else da.zeros((0, *shape), dtype=np.float32),
         dims=("sim", "stokes", "pixel"),

@@ -6,8 +6,8 @@ from collections import Counter
 
 from dshape._repr import Described
 from dshape.pipeline._progress import TIMINGS
-from dshape.pipeline._request import recorded_request
-from dshape.pipeline._setup import Setup
+from dshape.pipeline._request import is_finished, recorded_request
+from dshape.pipeline._setup import load_setup
 from dshape.pipeline._store import Store
 from dshape.pipeline._units import Campaign
 
@@ -21,7 +21,7 @@ class Status(Described):
     state
         ``"finished"``, ``"running"`` or ``"stopped"``.
     tasks
-        For each stage, the tasks done and their total.
+        For each stage, the tasks done and their total. Empty until the templates are made.
     seconds_left
         At the pace and with the workers of the latest run; None until a task has finished.
     """
@@ -40,9 +40,13 @@ class Status(Described):
         return facts
 
 
-def status_of(store: Store, setup: Setup) -> Status:
+def status_of(store: Store) -> Status:
     """Read the state of a run from its store alone."""
-    request, _ = recorded_request(store)
+    running, finished = store.in_use(), is_finished(store)
+    state = "running" if running else "finished" if finished else "stopped"
+    if finished is None:
+        return Status(state, {}, None)
+    setup, (request, _) = load_setup(store), recorded_request(store)
     left = Campaign(setup, request, store, None).units()
     total = Counter(unit.stage for unit in Campaign(setup, request, None, None).units())
     waiting = Counter(unit.stage for unit in left)
@@ -53,8 +57,4 @@ def status_of(store: Store, setup: Setup) -> Status:
         pace = {stage: spent / work for stage, (_, work, spent) in stages.items()}
         usual = sum(row[2] for row in stages.values()) / sum(row[1] for row in stages.values())
         seconds = sum(unit.work * pace.get(unit.stage, usual) for unit in left) / timings["slots"]
-    # The result is the last thing written, so one older than the request is an earlier run's.
-    asked = (store.root / "request.json").stat().st_mtime_ns
-    written = store.result.exists() and store.result.stat().st_mtime_ns >= asked
-    state = "running" if store.in_use() else "finished" if written and not left else "stopped"
     return Status(state, tasks, seconds)

@@ -5,24 +5,32 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
 
-from dshape._cache import Arrays, read_arrays, write_arrays
+from dshape._cache import Arrays, read_arrays
 from dshape._errors import DshapeError, InputError
 from dshape._format import FORMAT_VERSION, check_format_version
 
 SCRATCH = "scratch"  # entries that a finished run no longer needs
+_LEASES = "leases"
 
 
 class Store:
-    """The folder ``store`` inside a run's directory. Entries are named by relative paths."""
+    """The folder ``store`` inside a run's directory. Entries are named by relative paths.
 
-    def __init__(self, directory: str | os.PathLike[str]) -> None:
+    Parameters
+    ----------
+    lease
+        A name from `leased`. The store then writes only while that lasts.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str], lease: str | None = None) -> None:
+        self._lease = lease
         self.directory = Path(directory).expanduser().absolute()
         self.root = self.directory / "store"
         self.result = self.directory / "result.zarr"
@@ -38,21 +46,38 @@ class Store:
 
     def read(self, name: str) -> Arrays:
         """Read an ``.npz`` entry, whose checksums reveal any damage."""
-        try:
+        with explained_read(self.root / name):
             return read_arrays(self.root / name)
-        except FileNotFoundError:
-            raise
-        except Exception as error:
-            if isinstance(error, MemoryError):
-                raise
-            raise DshapeError(
-                f"{self.root / name} is damaged ({error}); delete it and run again."
-            ) from error
 
     def write(self, name: str, **arrays: np.ndarray) -> None:
         """Write an ``.npz`` entry."""
-        with explained_write(self.root / name):
-            write_arrays(self.root / name, arrays)
+        with self.publishing(name) as partial, partial.open("wb") as stream:
+            np.savez(stream, allow_pickle=False, **arrays)
+
+    def publishing(self, name: str) -> contextlib.AbstractContextManager[Path]:
+        """Give a place to write what then becomes the entry `name`."""
+        self.check_lease()
+        return published(self.root / name, self.check_lease)
+
+    @contextlib.contextmanager
+    def leased(self) -> Iterator[str]:
+        """Give the name under which tasks may write, until this ends or another run begins.
+
+        Dask cannot stop a task that has started, so on a shared scheduler it outlives its driver,
+        and could otherwise write into a directory that has since been given to other inputs.
+        """
+        lease = uuid.uuid4().hex
+        with published(self.root / _LEASES / lease) as partial:
+            partial.touch()
+        try:
+            yield lease
+        finally:
+            _delete(self.root / _LEASES / lease)
+
+    def check_lease(self) -> None:
+        """Stop a task whose run is over."""
+        if self._lease and not self.has(f"{_LEASES}/{self._lease}"):
+            raise DshapeError(f"The run in {self.directory} that began this task has ended.")
 
     def read_json(self, name: str) -> dict[str, Any] | None:
         """Read a ``.json`` entry, or return None if there is none."""
@@ -67,7 +92,7 @@ class Store:
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
         """Write a ``.json`` entry, with the format version."""
-        with published(self.root / name) as partial:
+        with self.publishing(name) as partial:
             text = json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1)
             partial.write_text(text, encoding="utf-8")
 
@@ -75,13 +100,14 @@ class Store:
         """Delete an entry or a folder, if it is there."""
         remove(self.root / name)
 
-    def remove_partial_files(self) -> None:
-        """Delete what interrupted writes left behind."""
+    def clear_leftovers(self) -> None:
+        """End the leases of earlier runs, and then delete what interrupted writes left behind."""
+        self.remove(_LEASES)
         for path in [
             *self.root.glob("**/*.partial"),
             *self.directory.glob(f"*-{'?' * 32}.partial"),
         ]:
-            _delete(path)
+            remove(path)
 
     def _lock(self) -> filelock.FileLock:
         return filelock.FileLock(self.root / "lock", thread_local=False)
@@ -103,11 +129,28 @@ class Store:
 
     def in_use(self) -> bool:
         """Return whether a run holds the lock. A reader with no right to ask is told no."""
+        if not self.has("lock"):  # asking would create it
+            return False
         try:
             with self._lock().acquire(timeout=0):
                 return False
         except OSError as error:
             return isinstance(error, filelock.Timeout)
+
+
+@contextlib.contextmanager
+def explained_read(path: Path) -> Iterator[None]:
+    """Turn a failure to read the entry `path` into a message that says what to do."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except FileNotFoundError as error:
+        raise DshapeError(f"{path} is missing or incomplete; delete it and run again.") from error
+    except PermissionError as error:
+        raise DshapeError(f"Cannot read {path}: {error.strerror}.") from error
+    except Exception as error:
+        raise DshapeError(f"{path} is damaged ({error}); delete it and run again.") from error
 
 
 @contextlib.contextmanager
@@ -123,8 +166,11 @@ def explained_write(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def published(path: Path) -> Iterator[Path]:
-    """Give a place to write a file or folder, which then becomes `path` whole or not at all."""
+def published(path: Path, check: Callable[[], None] = lambda: None) -> Iterator[Path]:
+    """Give a place to write a file or folder, which then becomes `path` whole or not at all.
+
+    `check` is called just before, and may raise to prevent it.
+    """
     partial = _aside(path)
     with explained_write(path):
         try:
@@ -134,6 +180,7 @@ def published(path: Path) -> Iterator[Path]:
                 if file.is_file():
                     with file.open("r+b") as stream:
                         os.fsync(stream.fileno())
+            check()
             if partial.is_dir():
                 remove(path)
             partial.replace(path)
@@ -148,7 +195,7 @@ def remove(path: Path) -> None:
 
 
 def _aside(path: Path) -> Path:
-    return path.with_name(f"{path.name}-{uuid.uuid4().hex}.partial")
+    return path.with_name(f"{path.name[:100]}-{uuid.uuid4().hex}.partial")
 
 
 def _delete(path: Path) -> None:

@@ -14,7 +14,7 @@ from dshape.estimator._numerator import inner_products, linear_term
 from dshape.estimator._triples import all_triples, sample_triples
 from dshape.pipeline._inputs import SimulationFiles
 from dshape.pipeline._setup import Setup
-from dshape.pipeline._store import Store, published
+from dshape.pipeline._store import Store, explained_read
 from dshape.sky._gaussian import random_stream, simulate_maps
 
 CHECKPOINT_SECONDS = 180.0
@@ -61,6 +61,7 @@ def _resumable(store: Store, name: str, job: QJob, skies: Sequence[np.ndarray]) 
 
     def after_step(done: int, total: np.ndarray) -> None:
         nonlocal saved
+        store.check_lease()  # frees the worker soon after its run has ended
         if time.monotonic() - saved > CHECKPOINT_SECONDS:
             store.write(entry, done=np.array(done), total=total)
             saved = time.monotonic()
@@ -104,26 +105,36 @@ def q_mean(
 ) -> None:
     """Fold the `batch` of `sims` into the `earlier` mean of all before them, as a zarr array."""
     q = store.read(batch)["q"]
-    before = None if earlier is None else open_q_mean(store, earlier)
-    with published(store.root / outputs[0]) as partial:
+    with store.publishing(outputs[0]) as partial:
         mean = zarr.create_array(
             partial,
             shape=q.shape,
             chunks=(max(1, 2**25 // q[0].nbytes), *q.shape[1:]),
             dtype=np.complex64,
-            compressors=None,
+            compressors=zarr.codecs.Crc32cCodec(),  # only a checksum: Q does not compress
             fill_value=complex("nan+nanj"),  # or a lost chunk would read as zero
             dimension_names=("output", "field", "lm"),
         )
         for start in range(0, len(q), mean.chunks[0]):
             rows = slice(start, start + mean.chunks[0])
-            total = q[rows] if before is None else q[rows] + sims.start * np.asarray(before[rows])
-            mean[rows] = total / sims.stop
+            before = 0 if earlier is None else read_q_mean(store, earlier, rows)
+            mean[rows] = (q[rows] + sims.start * before) / sims.stop
 
 
 def open_q_mean(store: Store, name: str) -> zarr.Array:
     """Open a chunk of Q̄, shape (output, field, lm)."""
-    return zarr.open_array(store.root / name, mode="r")
+    with explained_read(store.root / name):
+        return zarr.open_array(store.root / name, mode="r")
+
+
+def read_q_mean(store: Store, name: str, rows: slice = slice(None)) -> np.ndarray:
+    """Read some outputs of a chunk of Q̄, refusing one that has lost a file."""
+    mean = open_q_mean(store, name)
+    with explained_read(store.root / name):
+        values = np.asarray(mean[rows])
+        if np.isnan(values[:, 0, 0]).any():
+            raise ValueError("it holds NaN, or has lost a file")
+    return values
 
 
 def linear_terms(
@@ -134,7 +145,7 @@ def linear_terms(
     for row, sky in zip(weighted, _Stored(store, skies), strict=True):
         row[:] = sky
     lmax = setup.templates.lmax
-    terms = [linear_term(weighted, np.asarray(open_q_mean(store, m)[:]), lmax) for m in means]
+    terms = [linear_term(weighted, read_q_mean(store, m), lmax) for m in means]
     for name, values in zip(outputs, np.hstack(terms), strict=True):
         store.write(name, values=values)
 

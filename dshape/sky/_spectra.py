@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._text import UNDECODABLE
 from dshape.cosmology import Cosmology, Spectra
 from dshape.sky._conventions import TO_MICROKELVIN_SQUARED, squared_unit_name
 from dshape.sky._curves import Curves, plain
@@ -25,6 +26,10 @@ _THEORY_UNITS = TO_MICROKELVIN_SQUARED | {"dimensionless": (Cosmology.TCMB * 1e6
 _UNIT_IN_TEXT = re.compile(
     r"(?<![a-z])\(?(?:\\?mu|micro|[muµμn])?[ -]?K(?:elvin)?(?:_?CMB)?\)?(?:\^|\*\*)?\{?[2²](?!\d)",
     re.IGNORECASE,
+)
+# A factor, a further unit or a µ lost to a code page: the unit is then more than it seems.
+_QUALIFIED = re.compile(
+    rf"(1e[+-]?\d+|10(\^|\*\*)\S+|[/{UNDECODABLE}?])\s*\S{{0,4}}K|K\S*[2²]\W*(arcmin|deg)", re.I
 )
 
 
@@ -126,12 +131,14 @@ def theory_spectra(
 
 def stated_convention(curves: Curves) -> tuple[str | None, str | None]:
     """Return the form and the unit that the header states beyond doubt, each or None."""
-    text = " ".join([curves.header, *curves.columns])
+    text = re.sub(r"\\(mathrm|rm|text|[,;])|[${}]", "", " ".join([curves.header, *curves.columns]))
     symbols = re.findall(r"(?<![a-z])([CDN])_?\{?(?:\\?ell|l|ℓ)(?:TT|EE|BB)?(?![a-z])", text, re.I)
     forms = {"Dl" if symbol.upper() == "D" else "Cl" for symbol in symbols}
     if re.search(r"\(\s*(l|\\?ell|ℓ)\s*\+\s*1\s*\)", text, re.I):
         forms = {"Dl"} if re.search(r"2\s*\*?\s*(\\?pi|π)", text, re.I) else set()
     units = {squared_unit_name(match) for match in _UNIT_IN_TEXT.findall(text)}
+    if _QUALIFIED.search(text):
+        units = set()
     return forms.pop() if len(forms) == 1 else None, units.pop() if len(units) == 1 else None
 
 

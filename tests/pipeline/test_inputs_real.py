@@ -9,6 +9,7 @@ from dshape import InputError
 from dshape.cli import main
 from dshape.pipeline._config import load_config
 from dshape.pipeline._inputs import check_against_model, load_inputs, spectra_lmax
+from dshape.sky._weighting import make_weighting
 
 # For each file, a part of what is printed.
 FILES = {
@@ -65,6 +66,25 @@ def test_the_smoothed_2018_maps_match_the_model_only_with_their_beam(shared, met
     check_planck(shared, data, lmax=150, beam_fwhm_arcmin=60)
     with pytest.raises(InputError, match=r"smoother .* check the beam"):
         check_planck(shared, data, lmax=150)
+
+
+def test_filling_a_real_mask_before_degrading_keeps_the_response(shared, tmp_path):
+    # The hardest case: no beam, and the first acoustic peak lies beyond the new grid.
+    mask = shared / "sky/common_mask_T_n128.fits"
+    keys = {"fields": "T", "lmax": 128, "beam_fwhm_arcmin": 0}
+    keys["theory"] = shared / "sky/planck2018_theory_dl.txt"
+    spectra = load(None, keys | {"lmax": 640}).theory
+    l = healpy.Alm.getlm(640)[0]
+    alm = np.sqrt(spectra.tt[l] / 2) * np.random.default_rng(0).normal(size=2 * len(l)).view(
+        complex
+    )
+    path = write(tmp_path / "a.fits", healpy.alm2map(alm, 256), ["I"])
+    inputs = load({"map": path, "mask": mask}, keys)
+    weigh = make_weighting(inputs.experiment, inputs.footprint, spectra)
+    found, ideal = weigh(inputs.maps)[0], weigh(healpy.alm2map(alm * (l < 192), 64)[None])[0]
+    response, power = (np.vdot(found, x).real / np.vdot(ideal, ideal).real for x in (ideal, found))
+    print(f"response {response:.4f}, power {power:.4f}")
+    assert (response, power) == pytest.approx((1, 1), abs=0.01)
 
 
 def test_wmap_and_a_planck_beam_load_as_other_readers_have_them(shared):

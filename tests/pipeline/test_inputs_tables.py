@@ -155,11 +155,10 @@ def test_each_form_of_theory_spectra(form):
     assert np.isnan(theory.tphi).all()
 
 
-def test_computed_spectra_fill_what_the_table_lacks():
-    inputs = load(None, {"nside": NSIDE, "theory": text([L[:41], 1.1 * CL["TT"][:41]], "l TT")})
-    merged = inputs.spectra(SPECTRA)
-    np.testing.assert_allclose(merged.tt[L], CL["TT"] * np.where(L <= 40, 1.1, 1))
-    np.testing.assert_array_equal(merged.ee, SPECTRA.ee)
+def test_what_the_table_lacks_is_left_for_camb():
+    theory = load(None, {"nside": NSIDE, "theory": text([L[:41], CL["TT"][:41]], "l TT")}).theory
+    np.testing.assert_allclose(theory.tt, np.where(L <= 40, CL["TT"], np.nan)[: 3 * NSIDE])
+    assert np.isnan(theory.ee).all()
 
 
 BAD_THEORY = {
@@ -186,7 +185,8 @@ def with_noise(data=None, **keys):
 
 
 NOISE_FORMS = {
-    "stated": lambda: text([L, *NOISE], "N_l in µK²\nl TT EE"),
+    "stated": lambda: text([L, *NOISE], "N_l in µK²\nl TT EE", encoding="utf-8"),
+    "LaTeX": lambda: text([L, *NOISE], r"$N_\ell$ in $\mu\mathrm{K}^2$" + "\nl TT EE"),
     "in the names": lambda: text([L, *NOISE[::-1] * 1e-12], "l Nl_EE[K^2] Nl_TT[K^2]", 2),
     "formula": lambda: text([L, *NOISE * TO_DL], "l(l+1)C_l/2pi (muK^2)\nl TT EE"),
     "by key": lambda: {
@@ -203,10 +203,22 @@ def test_each_form_of_a_noise_spectrum(form):
     np.testing.assert_allclose(noise[:, USED], NOISE[:, USED])
 
 
-@pytest.mark.parametrize("title", ["", "N_l", "uK^2", "C_l or D_l, uK^2", "C_l in K^2, not uK^2"])
+@pytest.mark.parametrize(
+    "title",
+    [
+        "",
+        "N_l",
+        "uK^2",
+        "C_l or D_l, uK^2",
+        "C_l in K^2, not uK^2",
+        "N_l in µK^2",
+        "N_l in 1e-3 uK^2",
+        "N_l in uK^2 arcmin^2",
+    ],
+)
 def test_the_convention_of_a_noise_spectrum_is_never_guessed(title):
     with pytest.raises(InputError, match=r"experiment\.noise_spectrum\.form"):
-        with_noise(noise_spectrum=text([L, *NOISE], f"{title}\nl TT EE"))
+        with_noise(noise_spectrum=text([L, *NOISE], f"{title}\nl TT EE", encoding="latin-1"))
 
 
 def test_half_missions_give_the_noise_of_their_mean():

@@ -1,0 +1,183 @@
+"""One tiny analysis that the tests of the pipeline share, with its files and its result."""
+
+import atexit
+import contextlib
+import functools
+import shutil
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import healpy
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import dshape
+from dshape.pipeline import _run
+from dshape.sky._write import write_map
+
+NSIDE, LMAX = 8, 16
+_SECTIONS = {
+    "experiment": {
+        "fields": "TE",
+        "lmax": LMAX,
+        "beam_fwhm_arcmin": 300.0,
+        "pixel_window": False,
+        "noise_uk_arcmin": {"T": 600.0, "E": 10.0},
+    },
+    "binning": {"k_min": 2e-4, "k_max": 1.6e-3, "per_octave": 1, "k3_min": 5e-4},
+    "estimator": {"direct": ["local"]},
+    "monte_carlo": {"seed": 3, "n_linear": 3, "n_covariance": 3, "n_fisher": 2},
+}
+
+
+def _changed(sections, changes):
+    return {name: sections.get(name, {}) | changes.get(name, {}) for name in sections | changes}
+
+
+def sky_config(**changes):
+    """Return the configuration with no data, as `dshape.simulate` takes it."""
+    return _changed(_changed(_SECTIONS, {"experiment": {"nside": NSIDE}}), changes)
+
+
+@functools.cache
+def folder():
+    """Return the folder of mask.fits, and of the skies sky_0.fits to sky_9.fits."""
+    path = Path(tempfile.mkdtemp(prefix="dshape-tiny-"))
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    height = healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
+    healpy.write_map(path / "mask.fits", abs(height) > 0.1, dtype=np.float32)
+    skies = dshape.simulate(sky_config(), 10).compute(scheduler="synchronous")
+    for number, maps in enumerate(skies.values):
+        write_map(path / f"sky_{number}.fits", maps, "TE")
+    return path
+
+
+def config(**changes):
+    """Return the configuration, with the keys in `changes` replaced section by section."""
+    data = {"map": str(folder() / "sky_9.fits"), "mask": str(folder() / "mask.fits")}
+    return _changed(_SECTIONS | {"data": data}, changes)
+
+
+def write_toml(path, sections):
+    def text(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + "}"
+        return str(value).lower() if isinstance(value, bool) else repr(value)
+
+    path.write_text(
+        "".join(
+            f"[{name}]\n" + "".join(f"{key} = {text(value)}\n" for key, value in keys.items())
+            for name, keys in sections.items()
+        )
+    )
+    return str(path)
+
+
+@contextlib.contextmanager
+def cluster(*, processes=False, workers=1, memory=0):
+    """Give a user's own client. Without `processes`, patches reach its tasks."""
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=processes,
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            dashboard=False,
+            memory_limit=memory,
+        ) as running,
+        Client(running, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture(scope="module", name="client")
+def client_fixture():
+    with cluster() as connected:
+        yield connected
+
+
+def run(out, client, **changes):
+    """Run without the figure, which takes longer than all the rest."""
+    with mock.patch.object(_run, "_draw"):
+        return dshape.run(config(**changes), out, client=client, progress=False)
+
+
+@functools.cache
+def reference():
+    """Return the directory of the uninterrupted run on one worker. Copy it to change it."""
+    with cluster() as client:
+        dshape.run(config(), folder() / "reference", client=client, progress=False)
+    return folder() / "reference"
+
+
+def copy_of_reference(tmp_path):
+    return shutil.copytree(reference(), tmp_path / "run")
+
+
+def stored_result(directory):
+    return xr.open_zarr(directory / "result.zarr").load()
+
+
+def assert_same(result, expected=None, round_off=1e-12):
+    """Compare every variable, to `round_off` of its largest value."""
+    expected = stored_result(reference()) if expected is None else expected
+    assert set(result.data_vars) == set(expected.data_vars)
+    for name, wanted in expected.data_vars.items():
+        values = wanted.values.astype(float)
+        scale = np.nanmax(abs(values), initial=0)
+        np.testing.assert_allclose(result[name], values, 0, round_off * scale, err_msg=name)
+
+
+def entries(directory):
+    """Return what identifies each file of finished work: a file made again differs."""
+    root, found = directory / "store", {}
+    for path in [*root.glob("**/*.npz"), *root.glob("q_mean/*/*.zarr/zarr.json")]:
+        with contextlib.suppress(FileNotFoundError):
+            stat = path.stat()
+            found[str(path.relative_to(root))] = stat.st_ino, stat.st_mtime_ns
+    return found
+
+
+def assert_kept(before, directory):
+    lasting = {name: stamp for name, stamp in before.items() if not name.startswith("scratch")}
+    after = entries(directory)
+    assert {name: after.get(name) for name in lasting} == lasting
+
+
+@contextlib.contextmanager
+def watching(react=lambda unit: None):
+    """Give the list of the units done, and call `react` in the driver as each one ends."""
+    done, execute = [], _run.execute
+
+    def watched(client, handle, units, slots, on_done):
+        def both(unit, seconds):
+            on_done(unit, seconds)
+            done.append(unit)
+            react(unit)
+
+        execute(client, handle, units, slots, both)
+
+    with mock.patch.object(_run, "execute", watched):
+        yield done
+
+
+class StopError(Exception):
+    pass
+
+
+def stop_after(stage, out, client, **changes):
+    """Begin a run, and end it when the first unit of `stage` is done."""
+
+    def react(unit):
+        if unit.stage == stage:
+            raise StopError
+
+    with watching(react), pytest.raises(StopError):
+        run(out, client, **changes)
