@@ -119,7 +119,7 @@ class Run(Described):
         return xr.DataArray(values, coordinates, ("bin", "r", "pixel"), "fields")
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
-        """Return Q[ã, ã] of one sky, (bin, field, lm) in healpy's order: ã·Q/6 is the cubic term."""
+        """Return Q[ã, ã] of a sky, (bin, field, lm) in healpy order: ã·Q/6 is the cubic term."""
         chunks = _even_runs(self._setup.templates.n_bins, len(self._bin_chunks))
         n_fields, n_lm = self._alm_shape
         maker = partial(_q, self._handle, self._weighted(sky), chunks)
