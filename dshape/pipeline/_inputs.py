@@ -61,6 +61,16 @@ class Inputs:
     frame: str | None
     config: Config
 
+    def spectra(self, computed: Spectra) -> Spectra:
+        """Return the user's spectra, with `computed` ones wherever their table has no value."""
+        if self.theory is None:
+            return computed
+        merged = {name: values.copy() for name, values in vars(computed).items()}
+        for name, values in merged.items():
+            given = getattr(self.theory, name)[: len(values)]
+            np.copyto(values[: len(given)], given, where=~np.isnan(given))
+        return Spectra(**merged)
+
 
 def spectra_lmax(config: Config) -> int:
     """Return the last multipole that the theory spectra must reach, reading only headers."""
