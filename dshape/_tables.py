@@ -5,6 +5,7 @@ import dataclasses
 import os
 import re
 import tokenize
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,16 @@ from dshape._text import open_bytes, read_text, starts_with
 
 NPY_MAGIC = b"\x93NUMPY"
 
-# A spreadsheet's error values start with #, but they are damaged cells and no comments.
-_COMMENT = re.compile(r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|//|^\s*[%!]")
+# A spreadsheet's error values start with #, but they are damaged cells and no comments. Each
+# language has its own: #VALUE!, #WERT!, #¡VALOR!, #ЗНАЧ!.
+_ERROR = r"#(?:[¡¿]?[A-ZÀ-ÞА-Я_]{2,}(?:/0)?[!?]|(?i:N/[ABD]|NV|Н/Д)\b)"  # noqa: RUF001
+_COMMENT = re.compile(rf"(?!{_ERROR})#|//|^\s*(?:[%!]|```)")
+_MISSING = re.compile(rf"{_ERROR}|Err:\d+|(?i:n/a|na|null|missing)")
+_AXIS = re.compile(r"l|ell|ℓ|multipole|x", re.I)
 _PROSE = re.compile(r"the|of|from|by|in|for|and|with", re.I)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _STARTS_NUMBER = re.compile(r"[+-]?([.,]?\d|nan$|inf$)", re.I)
-_DIGITS = re.compile(r"\d|^[+-]?(nan|inf)", re.I)
+_DIGITS = re.compile(r"\d|^[+-]?(nan|inf(inity)?)$|^#", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _BRACKETED = re.compile(r"\[[^\]]*\]|(?<!\S)\([^()]*(\([^()]*\)[^()]*)*\)")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
@@ -60,6 +65,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     delimiter = _delimiter(list(lines.values()))
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}
     width = max(map(len, rows.values()))
+    _check_last_title(path, header, width)
     names = _names(header, width)
     if names and len(rows) > 1 and all(len(cells) == width for cells in rows.values()):
         # A named column with no number in any row holds remarks, or nothing.
@@ -103,16 +109,43 @@ def _split_header(lines: list[str]) -> tuple[list[str], dict[int, str]]:
     rows: dict[int, str] = {}
     for number, line in enumerate(lines, start=1):
         content = _COMMENT.split(line, maxsplit=1)[0]
-        words = re.findall(r"[^\s,;|\"']+", content)
+        words = _words(content)
+        if content.strip() == '""':  # how CSV writers mark the empty cell of a lone column
+            words = ["missing"]
         if rows and re.fullmatch(r"[-=+:]{3,}", "".join(words)):
             continue  # a ruled line
-        # A damaged first row must count as a row, and be refused, rather than pass for a title.
-        numeric = [bool(_STARTS_NUMBER.match(word)) and ":" not in word for word in words]
-        if words and (rows or 2 * sum(numeric) > len(words) - numeric[0]):
+        if words and (rows or _is_row(words)):
             rows[number] = content
         elif not rows:
             header.append(line)
     return header, rows
+
+
+def _words(content: str) -> list[str]:
+    return re.findall(r"[^\s,;|\"']+", content)
+
+
+def _is_row(words: list[str]) -> bool:
+    """Tell a row from a title. A damaged row counts, so that it is refused and not passed over."""
+    cells = [
+        bool(_MISSING.fullmatch(word) or (_STARTS_NUMBER.match(word) and ":" not in word))
+        for word in words
+    ]
+    has_no_text = cells[0] and not any(map(str.isalpha, "".join(words[1:])))
+    return has_no_text or 2 * sum(cells) > len(words) - cells[0]
+
+
+def _check_last_title(path: Path, header: list[str], width: int) -> None:
+    """Refuse a short line with a number in it, between the names and the rows."""
+    for number, line in reversed(list(enumerate(header, start=1))):
+        if words := _words(_COMMENT.split(line, maxsplit=1)[0]):
+            is_like_row = len(words) <= width + 1 and any(map(_NUMBER.fullmatch, words))
+            if is_like_row and _names(header[: number - 1], width):
+                raise InputError(
+                    f"{path}, line {number}: {line.strip()[:40]!r} is no row of numbers; correct "
+                    "it, or start it with #."
+                )
+            return
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -141,6 +174,8 @@ def _numbers(path: Path, rows: dict[int, list[str]]) -> np.ndarray:
     decimal_comma = _has_decimal_commas([cell for cells in rows.values() for cell in cells])
     first = next(iter(rows))
     width = sum(map(bool, rows[first]))
+    if not width:
+        raise InputError(f"{path}, line {first}: a cell is empty; give each row every column.")
     values = np.empty((len(rows), len(used)))
     for row, (number, cells) in zip(values, rows.items(), strict=True):
         texts = [cell.replace(",", ".") if decimal_comma else cell for cell in cells if cell]
@@ -148,7 +183,8 @@ def _numbers(path: Path, rows: dict[int, list[str]]) -> np.ndarray:
             if not _NUMBER.fullmatch(text):
                 raise InputError(
                     f"{path}, line {number}: {text[:40]!r} is not a number; write numbers like "
-                    "1234.5 or 1.2e3, and start any other line with #."
+                    "1234.5 or 1.2e3 throughout, with no mark between thousands, and start any "
+                    "other line with #."
                 )
         if len(texts) != width:
             raise InputError(
@@ -169,7 +205,16 @@ def _has_decimal_commas(cells: list[str]) -> bool:
 
 
 def _names(header: list[str], width: int) -> tuple[str, ...] | None:
-    """Return the names on the last line of the header that has one for each column."""
+    """Return the names on the last line of the header that has one for each column.
+
+    A line that names l or x comes first: a remark or a row of units may have as many words.
+    """
+    found = list(_name_lines(header, width))
+    with_axis = [names for names in found if width > 1 and any(map(_AXIS.fullmatch, names))]
+    return next(iter(with_axis or found), None)
+
+
+def _name_lines(header: list[str], width: int) -> Iterator[tuple[str, ...]]:
     for line in reversed(header):
         line = re.sub(r"^[\s#%!/]*((columns?|fields)\s*[:=])?", "", line, flags=re.I)
         line = _BRACKETED.sub("", line.split("#")[0])
@@ -180,8 +225,8 @@ def _names(header: list[str], width: int) -> tuple[str, ...] | None:
             if line.startswith((",", ";")) and len(names) == width - 1:
                 names.insert(0, "index")  # as pandas writes it
             if len(names) == width and all(map(_is_name, names)):
-                return tuple(names)
-    return None
+                yield tuple(names)
+                break
 
 
 def _is_name(word: str) -> bool:

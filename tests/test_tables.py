@@ -1,5 +1,7 @@
 import contextlib
 import gzip
+import itertools
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis.extra.numpy import arrays
 
 from dshape import InputError
 from dshape._tables import read_table
+from dshape.theory._tabulated import read_template
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 NAMES = ("l", "TT", "D_l^EE", "S(x)")
@@ -75,6 +78,20 @@ def test_one_damaged_cell_is_refused_wherever_it_is(read, row, column, cell, del
         read(header + "\n".join(map(delimiter.join, cells)))
 
 
+@pytest.mark.parametrize(
+    "cell",
+    ["#N/A", "#n/a", "#NULL!", "#SPILL!", "#DIV/0!", "#NV", "#WERT!", "#¿NOMBRE?", "Err:502", "NA"],
+)
+def test_a_row_with_error_cells_is_refused_and_never_dropped(read, cell):
+    rows = [[cell], [cell] * 3, [cell, "1.5", "7"], ["2", cell, cell]]
+    for row, place, delimiter, named in itertools.product(rows, range(3), " ,\t", (False, True)):
+        lines = [["3", "2.5", "8"][: len(row)]] * 2
+        lines.insert(place, row)
+        lines = [["l", "TT", "EE"][: len(row)]] * named + lines
+        with pytest.raises(InputError, match=f"line {place + 1 + named}: '{re.escape(cell)}'"):
+            read("\n".join(map(delimiter.join, lines)))
+
+
 @seeded
 @given(st.binary(max_size=60) | st.text("0123456789.,;e-#\"' \t\nlT|", max_size=40))
 def test_anything_is_read_or_refused_with_an_input_error(read, content):
@@ -99,6 +116,8 @@ def test_anything_is_read_or_refused_with_an_input_error(read, content):
         "#  1:l  2:TT  3:TE\n2 1016.5 -0.25\n3 963.75 1e-5\n",
         "l TT TE\n# from the paper\n2 1016.5 -0.25\n3 963.75 1e-5\n",
         "l TT TE\n[1] uK^2 uK^2\n2 1016.5 -0.25\n3 963.75 1e-5\n",
+        "l TT TE\nnone uK2 uK2\n# lensed best model\n2 1016.5 -0.25\n3 963.75 1e-5\n",
+        "```csv\nl,TT,TE\n2,1016.5,-0.25\n#NOTE 1\n3,963.75,1e-5\n```\n",
         gzip.compress(b"l TT TE\n2 1016.5 -0.25\n3 963.75 1e-5\n", mtime=0),
     ],
 )
@@ -117,6 +136,11 @@ def test_spellings_from_spreadsheets_and_other_codes(read, content):
         ("2 1.5\nl TT\n3 2.5\n", "line 2: 'l'"),
         ("2,1.5,\n3,,2.5\n", "a cell is empty"),
         ("2 1.5 3\n3 2.5\n", "line 2 has 2 numbers and line 1 has 3"),
+        ("l,TT,TE\n2,1.5,#REF!\n3,2.5,#REF!\n", "line 2: '#REF!'"),
+        ("2 ? ?\n3 2.5 8\n", r"line 1: '\?'"),
+        ("S\nabout 1.5\n2.5\n", "line 2: 'about 1.5'"),
+        ('S\n1.5\n""\n2.5\n', "line 3 has 0 numbers"),
+        ('S\n""\n2.5\n', "line 2: a cell is empty"),
         (bytes(range(256)), "not a text file"),
     ],
 )
@@ -127,6 +151,20 @@ def test_an_ambiguous_or_broken_table_is_refused(read, content, message):
 
 def test_the_unnamed_index_of_a_data_frame_does_not_cost_the_names(read):
     assert read(",y,x\n0,1.0,0.5\n1,1.0,0.25\n").names == ("index", "y", "x")
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("S k1/k3 k2/k3\n7 0.5 0.75\n", [[0.5, 0.75, 7]]),
+        ("S y x\n# my best model\n7 0.75 0.5\n", [[0.5, 0.75, 7]]),
+        (",y,x,value\n0,0.75,0.5,7\n", [[0.5, 0.75, 7]]),
+        ("bin,S\n1,7\n2,8\n", [7, 8]),
+    ],
+)
+def test_the_columns_of_a_template_are_found_by_name(tmp_path, content, expected):
+    (tmp_path / "s.csv").write_text(content)
+    assert read_template(tmp_path / "s.csv").tolist() == expected
 
 
 def test_arrays_are_tables_but_objects_are_never_unpickled(tmp_path):

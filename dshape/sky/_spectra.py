@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import re
+import warnings
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape._errors import DshapeWarning, InputError
 from dshape._text import UNDECODABLE
 from dshape.cosmology import Cosmology, Spectra
 from dshape.sky._conventions import TO_MICROKELVIN_SQUARED, squared_unit_name
@@ -154,6 +155,14 @@ def noise_spectra(
 ) -> np.ndarray:
     """Return N_l in µK², shape (field, reach + 1). Its unit and form are never guessed."""
     stated_form, stated_unit = stated_convention(curves)
+    for name, given, stated in (("form", form, stated_form), ("unit", unit, stated_unit)):
+        if given and stated and given != stated:
+            warnings.warn(
+                f'{curves.key}.{name} = "{given}" overrides the {name} {stated!r} in the header of '
+                f"{curves.path}.",
+                DshapeWarning,
+                stacklevel=2,
+            )
     form, unit = form or stated_form, unit or stated_unit
     if form is None or unit is None:
         raise InputError(

@@ -24,13 +24,17 @@ def read_template(path: str | os.PathLike[str]) -> np.ndarray:
 
 def arrange_columns(values: np.ndarray, names: tuple[str, ...] | None, where: object) -> np.ndarray:
     """Return a table's one column, or its three in the order x, y, S."""
+    labels = [name.strip().lower() for name in names or ()]
+    if labels[1:] and labels[0] in ("index", "bin") and (np.diff(values[:, 0]) == 1).all():
+        labels, values = labels[1:], values[:, 1:]
     if values.shape[1] == 1:
         return values[:, 0]
-    labels = [name.strip().lower() for name in names or ()]
+    named = [n for n, label in enumerate(labels) if label in ("s", "shape", "s(x,y)")]
     if {"x", "y"} <= set(labels):
         others = [n for n, label in enumerate(labels) if label not in ("x", "y")]
-        named = [n for n in others if labels[n] in ("s", "shape", "s(x,y)")]
         values = values[:, [labels.index("x"), labels.index("y"), *(named or others)]]
+    elif len(named) == 1:
+        values = values[:, [*(n for n in range(len(labels)) if n not in named), *named]]
     if values.shape[1] != 3:
         raise InputError(
             f"{where} has {values.shape[1]} columns; give three, named x, y and S, or one with a "

@@ -221,6 +221,13 @@ def test_the_convention_of_a_noise_spectrum_is_never_guessed(title):
         with_noise(noise_spectrum=text([L, *NOISE], f"{title}\nl TT EE", encoding="latin-1"))
 
 
+def test_a_key_that_contradicts_the_header_of_a_noise_spectrum_wins_with_a_warning():
+    table = {"file": text([L, *NOISE], "N_l in K^2\nl TT EE"), "unit": "uK2"}
+    with pytest.warns(DshapeWarning, match="overrides the unit 'K2'"):
+        noise = with_noise(noise_spectrum=table).experiment.noise
+    np.testing.assert_allclose(noise[:, USED], NOISE[:, USED])
+
+
 def test_half_missions_give_the_noise_of_their_mean():
     rng, nside, sigma = np.random.default_rng(1), 64, np.array([[30.0], [4.0], [4.0]])
     mask = band_mask(nside)
