@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import functools
+import logging
 import shutil
 import tempfile
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
+from waiting import wait_for
 
 import dshape
 from dshape.pipeline import _run
@@ -34,7 +36,8 @@ _SECTIONS = {
 
 
 def _changed(sections, changes):
-    return {name: sections.get(name, {}) | changes.get(name, {}) for name in sections | changes}
+    merged = {name: sections.get(name, {}) | changes.get(name, {}) for name in sections | changes}
+    return {name: {k: v for k, v in keys.items() if v is not None} for name, keys in merged.items()}
 
 
 def sky_config(**changes):
@@ -56,9 +59,14 @@ def folder():
 
 
 def config(**changes):
-    """Return the configuration, with the keys in `changes` replaced section by section."""
+    """Return the configuration, with the keys in `changes` replaced, or left out if None."""
     data = {"map": str(folder() / "sky_9.fits"), "mask": str(folder() / "mask.fits")}
     return _changed(_SECTIONS | {"data": data}, changes)
+
+
+def own_simulations(**keys):
+    """Return a section [simulations] for the skies in `folder`."""
+    return {"files": str(folder() / "sky_{n}.fits"), **keys}
 
 
 def write_toml(path, sections):
@@ -87,9 +95,9 @@ def cluster(*, processes=False, workers=1, memory=0):
             protocol="tcp",
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
+            worker_dashboard_address=None,
             scheduler_kwargs={"dashboard": False},
-            dashboard=False,
+            silence_logs=logging.CRITICAL,
             memory_limit=memory,
         ) as running,
         Client(running, set_as_default=False) as connected,
@@ -101,6 +109,12 @@ def cluster(*, processes=False, workers=1, memory=0):
 def client_fixture():
     with cluster() as connected:
         yield connected
+
+
+def wait_until_idle(client):
+    """Wait for the tasks that a failed run has left on the workers of this process."""
+    workers = client.cluster.workers.values()
+    wait_for(lambda: not any(w.state.tasks or w.active_threads for w in workers), "the tasks")
 
 
 def run(out, client, **changes):
@@ -133,6 +147,11 @@ def assert_same(result, expected=None, round_off=1e-12):
         values = wanted.values.astype(float)
         scale = np.nanmax(abs(values), initial=0)
         np.testing.assert_allclose(result[name], values, 0, round_off * scale, err_msg=name)
+
+
+def difference(values, expected):
+    """Return the largest difference, as a share of the largest expected value."""
+    return float(abs(np.asarray(values) - expected).max() / abs(np.asarray(expected)).max())
 
 
 def entries(directory):
@@ -181,3 +200,4 @@ def stop_after(stage, out, client, **changes):
 
     with watching(react), pytest.raises(StopError):
         run(out, client, **changes)
+    wait_until_idle(client)

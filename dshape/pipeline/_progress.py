@@ -5,13 +5,14 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from tqdm import tqdm
 
-from dshape.pipeline._store import Store
+from dshape._errors import DshapeError
+from dshape.pipeline._store import TIMINGS, Store
 from dshape.pipeline._units import Unit
 
-TIMINGS = "timings.json"
 _SAVE_SECONDS = 5.0
 
 
@@ -19,6 +20,13 @@ def say(text: str, shown: bool) -> None:
     """Print a line of progress."""
     if shown:
         print(text, file=sys.stderr, flush=True)
+
+
+def read_timings(store: Store) -> dict[str, Any]:
+    """Return the timings, or nothing if they are damaged: they serve only an estimate."""
+    with contextlib.suppress(DshapeError):
+        return store.read_json(TIMINGS, "stages", "slots") or {}
+    return {}
 
 
 @contextlib.contextmanager
@@ -29,12 +37,13 @@ def tracked(
 
     The store's timings hold, for each stage, the units done, their work and their seconds.
     """
-    stages = defaultdict(lambda: [0, 0.0, 0.0], (store.read_json(TIMINGS) or {}).get("stages", {}))
+    stages = defaultdict(lambda: [0, 0.0, 0.0], read_timings(store).get("stages", {}))
     saved, count = -_SAVE_SECONDS, 0
 
     def save() -> None:
         nonlocal saved
-        store.write_json(TIMINGS, {"stages": stages, "slots": slots})
+        with contextlib.suppress(DshapeError):
+            store.write_json(TIMINGS, {"stages": stages, "slots": slots})
         saved = time.monotonic()
 
     def on_done(unit: Unit, seconds: float) -> None:

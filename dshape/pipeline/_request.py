@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from dshape import __version__
 from dshape._cache import digest
 from dshape._errors import DshapeWarning, InputError
 from dshape.binning import Binning
 from dshape.pipeline._config import Config, load_config
 from dshape.pipeline._inputs import Inputs, load_inputs
-from dshape.pipeline._store import Store
+from dshape.pipeline._store import REQUEST, SCRATCH, Store
 from dshape.pipeline._units import Request, cubic_entry, weighted_entry
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
-_REQUEST = "request.json"
 
 
 def read_request(source: ConfigLike, *, forecast: bool) -> tuple[Inputs, Binning, Request]:
@@ -46,9 +46,24 @@ def read_request(source: ConfigLike, *, forecast: bool) -> tuple[Inputs, Binning
     return inputs, config.binning, request
 
 
+def _recorded(store: Store) -> dict[str, Any]:
+    return store.read_json(REQUEST, "request", "config", "sources", "version", "finished") or {}
+
+
+def clear_foreign_scratch(store: Store) -> None:
+    """Delete the part sums of another release, which may have cut and packed them otherwise."""
+    if _recorded(store).get("version") != __version__:
+        store.remove(SCRATCH)
+
+
 def record_request(store: Store, inputs: Inputs, request: Request) -> None:
     """Store the request, refusing simulations that are not those already weighted."""
-    sources = (store.read_json(_REQUEST) or {}).get("sources", {})
+    if not (recorded := _recorded(store)) and store.holds_work():
+        raise InputError(
+            f"{store.root / REQUEST} is missing, so the simulations in the stored work are "
+            "unknown; restore it, or choose another directory."
+        )
+    sources = recorded.get("sources", {})
     files = inputs.simulations
     for purpose, count in (("linear", request.n_linear), ("covariance", request.n_covariance)):
         for index in range(count):
@@ -65,7 +80,9 @@ def record_request(store: Store, inputs: Inputs, request: Request) -> None:
                 )
             sources[sky] = source
     content = {"request": dataclasses.asdict(request), "config": inputs.config.as_dict()}
-    store.write_json(_REQUEST, content | {"sources": sources, "finished": False})
+    store.write_json(
+        REQUEST, content | {"sources": sources, "version": __version__, "finished": False}
+    )
 
 
 def _is_used(store: Store, sky: str) -> bool:
@@ -76,18 +93,18 @@ def _is_used(store: Store, sky: str) -> bool:
 
 def record_finished(store: Store) -> None:
     """Note that the result and the figure are those of the latest request."""
-    store.write_json(_REQUEST, (store.read_json(_REQUEST) or {}) | {"finished": True})
+    store.write_json(REQUEST, _recorded(store) | {"finished": True})
 
 
 def is_finished(store: Store) -> bool | None:
     """Return whether the latest request has been met, or None if there is none yet."""
-    content = store.read_json(_REQUEST)
-    return None if content is None else bool(content.get("finished")) and store.result.exists()
+    content = _recorded(store)
+    return content["finished"] and store.result.exists() if content else None
 
 
 def recorded_request(store: Store) -> tuple[Request, dict[str, Any]]:
     """Return the latest request, and its configuration."""
-    if (content := store.read_json(_REQUEST)) is None:
+    if not (content := _recorded(store)):
         raise InputError(
             f"{store.directory} holds no run, or one that is still making its templates."
         )

@@ -15,17 +15,25 @@ from dshape.pipeline._execute import execute
 from dshape.pipeline._inputs import Inputs, check_against_model
 from dshape.pipeline._memory import least_memory, peak_memory, refuse_oversized
 from dshape.pipeline._progress import say, tracked
-from dshape.pipeline._request import ConfigLike, read_request, record_finished, record_request
+from dshape.pipeline._request import (
+    ConfigLike,
+    clear_foreign_scratch,
+    read_request,
+    record_finished,
+    record_request,
+)
 from dshape.pipeline._result import assemble, write_result
 from dshape.pipeline._setup import (
     Handle,
     Setup,
+    changed_inputs,
+    discard_setup,
     is_stored,
     load_setup,
     make_setup,
-    refuse_stale,
     save_setup,
     theory_spectra,
+    update_limit,
 )
 from dshape.pipeline._store import SCRATCH, Store, published
 from dshape.pipeline._units import Campaign, Request, maps_entry, weighted_entry
@@ -98,6 +106,7 @@ def _carry_out(
     with store.locked():
         store.clear_leftovers()
         setup = _prepare(store, inputs, progress)
+        clear_foreign_scratch(store)
         if units := Campaign(setup, request, store, inputs.simulations).units():
             refuse_oversized(peak_memory(inputs, request, setup), memory)
         record_request(store, inputs, request)  # after all refusals, which change nothing
@@ -122,11 +131,17 @@ def _carry_out(
 
 def _prepare(store: Store, inputs: Inputs, progress: bool) -> Setup:
     """Return the stored setup if the inputs are still its own, or make and store one."""
-    if is_stored(store):
-        refuse_stale(store, inputs)
-        setup = load_setup(store)
-        check_against_model(inputs, setup.spectra)
-        return setup
+    if replacing := is_stored(store):
+        if not (changes := changed_inputs(store, inputs)):
+            update_limit(store, inputs)
+            setup = load_setup(store)
+            check_against_model(inputs, setup.spectra)
+            return setup
+        if store.holds_work():
+            raise InputError(
+                f"The work stored in {store.directory} would be stale, because of a change in "
+                f"{'; '.join(changes)}. Undo the change, or choose another directory."
+            )
     say("Making transfer functions, filters and radial rules (cached for next time)", progress)
     spectra = theory_spectra(inputs)
     check_against_model(inputs, spectra)
@@ -134,6 +149,8 @@ def _prepare(store: Store, inputs: Inputs, progress: bool) -> Setup:
         options = inputs.config.weighting.model_dump()
         make_weighting(inputs.experiment, inputs.footprint, spectra, **options)
     setup = make_setup(inputs, spectra)
+    if replacing:
+        discard_setup(store)
     save_setup(store, setup, inputs)
     return setup
 

@@ -20,10 +20,13 @@ from dshape.estimator._separable import Templates
 from dshape.experiment import Experiment, Footprint, ideal_weight
 from dshape.pipeline._config import Config
 from dshape.pipeline._inputs import Inputs
-from dshape.pipeline._store import Store
+from dshape.pipeline._store import FOLDERS, REQUEST, TIMINGS, Store
 from dshape.sky._weighting import Weighting, make_weighting
 
 _MANIFEST = "manifest.json"
+_ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
+# Every stored weighting has converged, so the steps that it was allowed left no trace in it.
+_LIMIT = "weighting.cg_max_iterations"
 _ARRAY_NAMES = {
     "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",
     "noise": "the noise (experiment.noise_uk_arcmin, noise_spectrum or data.half_missions)",
@@ -163,29 +166,40 @@ def _arrays(inputs: Inputs) -> Arrays:
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
 
 
+def _manifest(store: Store) -> dict[str, Any]:
+    return store.read_json(_MANIFEST, "keys", "token") or {}
+
+
 def is_stored(store: Store) -> bool:
     """Return whether `store` has a setup, refusing one of a newer format."""
-    return store.read_json(_MANIFEST) is not None
+    return bool(_manifest(store))
 
 
-def refuse_stale(store: Store, inputs: Inputs) -> None:
-    """Refuse inputs that differ from those of the work in `store`, naming each."""
-    stored, keys = (store.read_json(_MANIFEST) or {})["keys"], _keys(inputs)
+def changed_inputs(store: Store, inputs: Inputs) -> list[str]:
+    """Name the inputs that differ from those of the setup in `store`."""
+    stored, keys = _manifest(store)["keys"], _keys(inputs)
     changes = [
         f"{key} (was {stored.get(key)!r}, now {keys.get(key)!r})"
         for key in sorted(stored.keys() | keys.keys())
-        if stored.get(key) != keys.get(key)
+        if stored.get(key) != keys.get(key) and key != _LIMIT
     ]
-    if not changes:
-        old, new = store.read("inputs.npz"), _arrays(inputs)
-        changes = [
-            text for key, text in _ARRAY_NAMES.items() if _differ(old.get(key), new.get(key))
-        ]
-    if changes:
-        raise InputError(
-            f"The work stored in {store.directory} would be stale, because of a change in "
-            f"{'; '.join(changes)}. Undo the change, or choose another directory."
-        )
+    if changes:  # the arrays may then differ only in consequence
+        return changes
+    old, new = store.read("inputs.npz"), _arrays(inputs)
+    return [text for key, text in _ARRAY_NAMES.items() if _differ(old.get(key), new.get(key))]
+
+
+def update_limit(store: Store, inputs: Inputs) -> None:
+    """Store a new limit on the weighting's steps, under a new token so that workers read it."""
+    keys, limit = _manifest(store)["keys"], _keys(inputs)[_LIMIT]
+    if keys.get(_LIMIT) != limit:
+        store.write_json(_MANIFEST, {"keys": keys | {_LIMIT: limit}, "token": uuid.uuid4().hex})
+
+
+def discard_setup(store: Store) -> None:
+    """Empty a store that holds no work. The manifest goes last, so a kill leaves it usable."""
+    for name in (*FOLDERS, REQUEST, TIMINGS, _MANIFEST):
+        store.remove(name)
 
 
 def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
@@ -197,7 +211,7 @@ def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
 
 def save_setup(store: Store, setup: Setup, inputs: Inputs) -> None:
     """Store `setup`. The manifest comes last and marks it whole."""
-    if set(store.names(".")) - {"leases", "lock", "inputs.npz", "spectra.npz", "templates.npz"}:
+    if set(store.names(".")) - _ENTRIES - {"leases", "lock"}:
         raise InputError(
             f"{store.root} holds files but no {_MANIFEST}, so what they belong to is unknown; "
             "choose another directory."
@@ -210,7 +224,7 @@ def save_setup(store: Store, setup: Setup, inputs: Inputs) -> None:
 
 def load_setup(store: Store) -> Setup:
     """Read what `save_setup` stored."""
-    if (manifest := store.read_json(_MANIFEST)) is None:
+    if not (manifest := _manifest(store)):
         raise InputError(f"{store.directory} holds no run; give the directory of `dshape run`.")
     keys, arrays, templates = (
         manifest["keys"],
@@ -245,7 +259,7 @@ class Handle:
         """Return the store and its setup, which each process reads once."""
         store = Store(self.directory)
         # Checked every time, since the directory may have been emptied and used again.
-        if (store.read_json(_MANIFEST) or {}).get("token") != self.token:
+        if _manifest(store).get("token") != self.token:
             raise DshapeError(
                 f"A worker does not see this run in {self.directory}; if it is still there, "
                 "choose a directory on a file system that every worker shares."

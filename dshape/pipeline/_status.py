@@ -5,7 +5,7 @@ import datetime
 from collections import Counter
 
 from dshape._repr import Described
-from dshape.pipeline._progress import TIMINGS
+from dshape.pipeline._progress import read_timings
 from dshape.pipeline._request import is_finished, recorded_request
 from dshape.pipeline._setup import load_setup
 from dshape.pipeline._store import Store
@@ -52,7 +52,7 @@ def status_of(store: Store) -> Status:
     waiting = Counter(unit.stage for unit in left)
     tasks = {stage: (max(0, count - waiting[stage]), count) for stage, count in total.items()}
     seconds: float | None = None if left else 0.0
-    if left and (timings := store.read_json(TIMINGS)):
+    if left and (timings := read_timings(store)):
         stages = timings["stages"]
         pace = {stage: spent / work for stage, (_, work, spent) in stages.items()}
         usual = sum(row[2] for row in stages.values()) / sum(row[1] for row in stages.values())

@@ -17,7 +17,11 @@ from dshape._errors import DshapeError, InputError
 from dshape._format import FORMAT_VERSION, check_format_version
 
 SCRATCH = "scratch"  # entries that a finished run no longer needs
+FOLDERS = ("weighted", "cubic", "q_mean", "linear", "fisher", "ideal", SCRATCH)
+REQUEST, TIMINGS = "request.json", "timings.json"
 _LEASES = "leases"
+_MAKE_AGAIN = "delete it and run again"
+_RESTORE = "restore it, or choose another directory"
 
 
 class Store:
@@ -44,9 +48,17 @@ class Store:
         paths = (self.root / folder).glob("*")
         return [path.name for path in paths if path.suffix != ".partial"]
 
+    def holds_work(self) -> bool:
+        """Return whether any task has finished here, as opposed to the driver's copy of a map."""
+        paths = (path for folder in FOLDERS for path in (self.root / folder).rglob("*"))
+        return self.result.exists() or any(
+            path.is_file() and not path.name.startswith("maps-") for path in paths
+        )
+
     def read(self, name: str) -> Arrays:
         """Read an ``.npz`` entry, whose checksums reveal any damage."""
-        with explained_read(self.root / name):
+        # What lies at the top defines the work in the folders, so it cannot be made again.
+        with explained_read(self.root / name, _MAKE_AGAIN if "/" in name else _RESTORE):
             return read_arrays(self.root / name)
 
     def write(self, name: str, **arrays: np.ndarray) -> None:
@@ -79,15 +91,16 @@ class Store:
         if self._lease and not self.has(f"{_LEASES}/{self._lease}"):
             raise DshapeError(f"The run in {self.directory} that began this task has ended.")
 
-    def read_json(self, name: str) -> dict[str, Any] | None:
-        """Read a ``.json`` entry, or return None if there is none."""
-        try:
-            content = json.loads((self.root / name).read_text(encoding="utf-8"))
-        except (FileNotFoundError, NotADirectoryError):
+    def read_json(self, name: str, *keys: str) -> dict[str, Any] | None:
+        """Read a ``.json`` entry that must hold `keys`, or return None if there is none."""
+        if not self.has(name):
             return None
-        except ValueError as error:
-            raise DshapeError(f"{self.root / name} is damaged ({error}); restore it.") from error
-        check_format_version(content.get("format_version"), self.root)
+        with explained_read(path := self.root / name, _RESTORE):
+            content = json.loads(path.read_text(encoding="utf-8"))
+            version = content.get("format_version")
+        check_format_version(version, self.root)  # first, since a newer one may have other keys
+        if lacking := set(keys) - content.keys():
+            raise DshapeError(f"{path} is damaged (it has no {min(lacking)!r}); {_RESTORE}.")
         return content
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
@@ -139,18 +152,18 @@ class Store:
 
 
 @contextlib.contextmanager
-def explained_read(path: Path) -> Iterator[None]:
+def explained_read(path: Path, remedy: str = _MAKE_AGAIN) -> Iterator[None]:
     """Turn a failure to read the entry `path` into a message that says what to do."""
     try:
         yield
     except MemoryError:
         raise
     except FileNotFoundError as error:
-        raise DshapeError(f"{path} is missing or incomplete; delete it and run again.") from error
+        raise DshapeError(f"{path} is missing or incomplete; {remedy}.") from error
     except PermissionError as error:
         raise DshapeError(f"Cannot read {path}: {error.strerror}.") from error
     except Exception as error:
-        raise DshapeError(f"{path} is damaged ({error}); delete it and run again.") from error
+        raise DshapeError(f"{path} is damaged ({error}); {remedy}.") from error
 
 
 @contextlib.contextmanager

@@ -1,0 +1,324 @@
+"""A changed request computes only what it changes, and a changed input is refused."""
+
+import json
+import os
+import re
+import shutil
+from collections import Counter
+from unittest import mock
+
+import healpy
+import numpy as np
+import pytest
+import tiny_run as tiny
+from tiny_run import client_fixture  # noqa: F401
+
+import dshape
+from dshape._errors import DshapeError, InputError
+from dshape.pipeline import _run, _setup, _units
+from dshape.pipeline._store import Store
+
+SINGLE = 2e-5  # sums in single precision, taken in another order
+MORE = {"n_linear": 5, "n_covariance": 4, "n_fisher": 3}
+
+
+def stages_of(out, client, **changes):
+    """Run, and return the result and the number of tasks of each stage."""
+    with tiny.watching() as done:
+        result = tiny.run(out, client, **changes)
+    return result, Counter(unit.stage for unit in done)
+
+
+def snapshot(directory):
+    files = (path for path in directory.rglob("*") if path.is_file() and path.name != "lock")
+    return {path: path.read_bytes() for path in files}
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tiny.copy_of_reference(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def chunks():
+    return len(list(tiny.reference().glob("store/q_mean/*")))
+
+
+@pytest.fixture(scope="module")
+def larger(tmp_path_factory, client):
+    tiny.run(out := tmp_path_factory.mktemp("larger"), client, monte_carlo=MORE)
+    return out
+
+
+def test_a_finished_run_needs_no_cluster(out):
+    with mock.patch.object(_run, "open_client", side_effect=AssertionError):
+        tiny.assert_same(tiny.run(out, None))
+
+
+def test_raising_each_count_computes_only_what_it_adds(out, client, chunks, larger):
+    _, stages = stages_of(out, client, monte_carlo={"n_covariance": 4})
+    assert stages == {"weight": 1, "cubic": 1, "linear": 1}
+    _, stages = stages_of(out, client, monte_carlo={"n_covariance": 4, "n_fisher": 3})
+    assert stages == {"weight": 1, "fisher-left": chunks, "fisher-right": chunks, "gather": 1}
+    with tiny.watching() as done:
+        result = tiny.run(out, client, monte_carlo=MORE)
+    stages = Counter(unit.stage for unit in done)
+    assert stages == {"weight": 2, "q-batch": chunks, "q-mean": chunks, "linear": 1}
+    assert {len(unit.needs) for unit in done if unit.stage == "q-batch"} == {2}
+    assert {path.name for path in out.glob("store/q_mean/*/*")} == {"5.zarr"}
+    tiny.assert_same(result, tiny.stored_result(larger), SINGLE)
+
+
+def test_lowering_the_counts_gives_the_smaller_run_and_loses_nothing(
+    tmp_path, client, chunks, larger
+):
+    out = shutil.copytree(larger, tmp_path / "run")
+    assert not stages_of(out, client, monte_carlo={"n_linear": 5})[1]
+    result, stages = stages_of(out, client)
+    assert stages == {"q-batch": chunks, "q-mean": chunks, "linear": 1}
+    tiny.assert_same(result)
+    result, stages = stages_of(out, client, monte_carlo=MORE)
+    assert not stages
+    tiny.assert_same(result, tiny.stored_result(larger))
+
+
+def test_a_second_map_reuses_the_fisher_matrix_and_the_mean_q(out, tmp_path, client):
+    second = {"map": str(tiny.folder() / "sky_8.fits")}
+    result, stages = stages_of(out, client, data=second)
+    assert stages == {"weight": 1, "cubic": 1, "linear": 1}
+    tiny.assert_same(result, tiny.run(tmp_path / "fresh", client, data=second))
+    assert not np.allclose(result.estimate, tiny.stored_result(tiny.reference()).estimate)
+    result, stages = stages_of(out, client)
+    assert not stages
+    tiny.assert_same(result)
+
+
+def test_files_are_known_by_their_contents(out, tmp_path, client):
+    data = {key: shutil.copy(path, tmp_path) for key, path in tiny.config()["data"].items()}
+    assert not stages_of(out, client, data=data)[1]
+    shutil.copy(tiny.folder() / "sky_8.fits", data["map"])
+    assert stages_of(out, client, data=data)[1]["cubic"] == 1
+
+
+def test_finer_units_give_the_same_result_with_few_in_flight(tmp_path, client, chunks):
+    """Large runs cut the outputs, the simulations and each cubic term, as this one is made to."""
+    edges, submit, pending, most = _setup.chunk_edges, client.submit, set(), 0
+
+    def counted(*arguments, **options):
+        nonlocal most
+        pending.add(future := submit(*arguments, **options))
+        most = max(most, sum(not other.done() for other in pending))
+        return future
+
+    with (
+        mock.patch.object(_setup, "chunk_edges", lambda t: np.union1d(edges(t), [2])),
+        mock.patch.object(_setup, "batch_size", return_value=2),
+        mock.patch.object(_units, "_PIECE_WORK", 2e-3),
+        mock.patch.object(client, "submit", counted),
+    ):
+        result, stages = stages_of(tmp_path, client)
+        mean = dshape.Run(tmp_path).q_mean().values
+    assert stages["cubic"] > 4
+    assert stages["linear"] == 2
+    assert stages["q-mean"] == 2 * (chunks + 1)
+    assert len(pending) > 50
+    assert most <= 4  # for one slot
+    tiny.assert_same(result, round_off=SINGLE)
+    expected = dshape.Run(tiny.reference()).q_mean().values
+    assert tiny.difference(mean, expected) < SINGLE
+
+
+def other_mask(folder):
+    mask = healpy.read_map(tiny.folder() / "mask.fits")
+    mask[0] = 0
+    healpy.write_map(folder / "mask.fits", mask)
+    return {"mask": str(folder / "mask.fits")}
+
+
+def transfer(folder):
+    np.savetxt(folder / "transfer.txt", np.c_[np.arange(5), [1, 1, 0.99, 1, 1]])
+    return {"transfer": str(folder / "transfer.txt")}
+
+
+def theory(folder):
+    spectra = np.load(tiny.reference() / "store/spectra.npz")
+    table = np.c_[np.arange(len(spectra["tt"])), spectra["tt"] * 1.01, spectra["ee"], spectra["te"]]
+    np.savetxt(folder / "theory.txt", table)
+    keys = {"form": "Cl", "unit": "uK2", "columns": ["l", "TT", "EE", "TE"]}
+    return {"theory": {"file": str(folder / "theory.txt"), **keys}}
+
+
+def uneven_noise(folder):
+    """Give the same mean level as before."""
+    pixels, files = np.arange(12 * tiny.NSIDE**2), {}
+    for field, level in tiny.config()["experiment"]["noise_uk_arcmin"].items():
+        variance = level**2 / healpy.nside2pixarea(tiny.NSIDE, degrees=True) / 3600
+        healpy.write_map(path := folder / f"{field}.fits", variance * (0.9 + 0.2 * (pixels % 2)))
+        files[field] = {"file": str(path), "unit": "uK2"}
+    return {"noise_variance": files, "noise_uk_arcmin": None}
+
+
+@pytest.mark.parametrize(
+    ("section", "keys", "name"),
+    [
+        ("data", other_mask, "data.mask"),
+        ("data", {"mask": None}, "data.mask"),
+        ("experiment", {"fields": "T"}, "experiment.fields"),
+        ("experiment", {"lmin": 3}, "experiment.lmin (was 2, now 3)"),
+        ("experiment", {"lmax": 15}, "experiment.lmax (was 16, now 15)"),
+        ("experiment", {"beam_fwhm_arcmin": 301.0}, "experiment.beam_fwhm_arcmin"),
+        ("experiment", {"pixel_window": True}, "pixel_window"),
+        ("experiment", transfer, "transfer"),
+        ("experiment", {"noise_uk_arcmin": {"T": 600.0, "E": 10.1}}, "experiment.noise_uk_arcmin"),
+        ("experiment", uneven_noise, "experiment.noise_variance"),
+        ("experiment", theory, "experiment.theory"),
+        ("cosmology", {"ns": 0.97}, "cosmology.ns"),
+        ("cosmology", {"YHe": 0.25}, "cosmology.YHe"),
+        ("binning", {"k_min": 1e-4}, "binning.k_min"),
+        ("binning", {"k_max": 8e-4}, "binning.k_max"),
+        ("binning", {"per_octave": 2}, "binning.per_octave"),
+        ("binning", {"k3_min": 0.0}, "binning.k3_min"),
+        ("binning", {"x_min": 0.2}, "binning.x_min"),
+        ("binning", {"projection": "3d"}, "binning.projection"),
+        ("binning", {"edges": "drop"}, "binning.edges"),
+        ("binning", {"shapes": [[1.0, 1.0]]}, "binning.shapes"),
+        ("estimator", {"tolerance": 1e-3}, "estimator.tolerance"),
+        ("estimator", {"radii": "greedy"}, "estimator.radii"),
+        ("estimator", {"direct": ["local", "orthogonal"]}, "estimator.direct"),
+        ("weighting", {"method": "exact"}, "weighting.method"),
+        ("weighting", {"inpaint_iterations": 5}, "weighting.inpaint_iterations"),
+        ("weighting", {"cg_tolerance": 1e-3}, "weighting.cg_tolerance"),
+        ("monte_carlo", {"seed": 4}, "monte_carlo.seed"),
+        ("simulations", lambda _: tiny.own_simulations(), "simulations.files"),
+    ],
+)
+def test_a_changed_input_is_refused_by_name(out, tmp_path, client, section, keys, name):
+    before = snapshot(out)
+    with pytest.raises(InputError, match=f"would be stale.*{re.escape(name)}"):
+        tiny.run(out, client, **{section: keys(tmp_path) if callable(keys) else keys})
+    assert snapshot(out) == before
+
+
+def test_a_forecast_does_not_replace_a_measurement(out, client):
+    before = snapshot(out)
+    with pytest.raises(InputError, match="would be stale"):
+        dshape.forecast(tiny.config(), out, client=client)
+    assert snapshot(out) == before
+
+
+def test_simulation_files_that_change_or_change_purpose_are_refused(tmp_path, client):
+    folder, out = shutil.copytree(tiny.folder(), tmp_path / "skies"), tmp_path / "run"
+    own = {"files": str(folder / "sky_{n}.fits")}
+    tiny.stop_after("q-batch", out, client, simulations=own)
+    before = snapshot(out)
+    with pytest.raises(InputError, match=r"simulations.covariance: simulation 0 is now .*sky_4"):
+        tiny.run(out, client, simulations=own, monte_carlo={"n_linear": 4})
+    stamp = (folder / "sky_1.fits").stat().st_mtime_ns
+    os.utime(shutil.copy(folder / "sky_8.fits", folder / "sky_1.fits"), ns=(stamp, stamp + 10**9))
+    with pytest.raises(InputError, match=r"simulations.linear: simulation 1 is now .*sky_1"):
+        tiny.run(out, client, simulations=own)
+    assert snapshot(out) == before
+
+
+def test_a_weighting_that_ran_out_of_steps_can_be_given_more(tmp_path, client):
+    def run(steps):
+        counts = {"n_linear": 0, "n_covariance": 0}
+        weighting = {"method": "exact", "cg_max_iterations": steps}
+        tiny.stop_after("cubic", tmp_path, client, weighting=weighting, monte_carlo=counts)
+
+    with pytest.raises(DshapeError, match="cg_max_iterations = 1"):
+        run(1)
+    tiny.wait_until_idle(client)
+    Store(tmp_path).write("cubic/finished.npz")
+    before = tiny.entries(tmp_path)
+    run(1000)
+    tiny.assert_kept(before, tmp_path)
+
+
+def test_too_little_memory_is_refused_before_anything_is_made(tmp_path):
+    with pytest.raises(InputError, match=r"needs at least .* raise cluster.memory"):
+        tiny.run(tmp_path / "run", None, cluster={"memory": "300MB"})
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_run_that_is_refused_for_its_templates_can_be_changed_in_place(tmp_path, client):
+    with (
+        mock.patch.object(_run, "peak_memory", return_value=1e15),
+        pytest.raises(InputError, match="needs at least"),
+    ):
+        tiny.run(tmp_path, client, monte_carlo={"seed": 4})
+    tiny.assert_same(tiny.run(tmp_path, client))
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "request.json"])
+def test_a_newer_format_is_refused(out, client, name):
+    (out / "store" / name).write_text(json.dumps({"format_version": 2}))
+    before = snapshot(out)
+    for attempt in (lambda: tiny.run(out, client), lambda: dshape.Run(out).status()):
+        with pytest.raises(InputError, match=r"format version 2.*upgrade dshape"):
+            attempt()
+    assert snapshot(out) == before
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2 + 20] ^= 1
+    path.write_bytes(content)
+
+
+def cut_short(path):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "lost"),
+    [
+        ("cubic/covariance-1.npz", cut_short, None),
+        ("fisher/0.npz", flip_a_bit, None),
+        ("weighted/data-*.npz", flip_a_bit, "linear"),
+        ("q_mean/0-*/3.zarr/c/0/0/0", flip_a_bit, "linear"),
+        ("q_mean/0-*/3.zarr/c/0/0/0", os.remove, "linear"),
+    ],
+)
+def test_a_damaged_entry_is_named_and_made_again_once_deleted(out, client, pattern, damage, lost):
+    damage(*(out / "store").glob(pattern))
+    if lost:
+        Store(out).remove(lost)
+    with pytest.raises(DshapeError, match=r"is damaged.*delete it and run again") as caught:
+        tiny.run(out, client)
+    Store(out).remove(str(caught.value).partition(" is damaged")[0])
+    tiny.assert_same(tiny.run(out, client))
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [
+        ("templates.npz", cut_short),
+        ("spectra.npz", os.remove),
+        ("manifest.json", cut_short),
+        ("manifest.json", lambda path: path.write_text("[]")),
+        ("request.json", lambda path: path.write_text("{}")),
+    ],
+)
+def test_what_defines_the_work_must_be_restored(out, client, name, damage):
+    damage(out / "store" / name)
+    before = snapshot(out)
+    with pytest.raises(DshapeError, match=f"{name} is .*; restore it"):
+        tiny.run(out, client)
+    assert snapshot(out) == before
+
+
+@pytest.mark.parametrize("name", ["store", "store/manifest.json", "store/request.json"])
+def test_work_of_unknown_origin_is_neither_used_nor_replaced(out, client, name):
+    Store(out).remove(out / name)
+    before = snapshot(out)
+    with pytest.raises(DshapeError, match="choose another directory"):
+        tiny.run(out, client, simulations=tiny.own_simulations())
+    assert snapshot(out) == before
+
+
+def test_damaged_timings_stop_nothing(out, client):
+    cut_short(out / "store/timings.json")
+    (out / "store/cubic/covariance-0.npz").unlink()
+    assert dshape.Run(out).status().seconds_left is None
+    tiny.assert_same(tiny.run(out, client))
