@@ -17,9 +17,10 @@ NPY_MAGIC = b"\x93NUMPY"
 
 # A spreadsheet's error values start with #, but they are damaged cells and no comments. Each
 # language has its own: #VALUE!, #WERT!, #¡VALOR!, #ЗНАЧ!.
-_ERROR = r"#(?:[¡¿]?[A-ZÀ-ÞА-Я_]{2,}(?:/0)?[!?]|(?i:N/[ABD]|NV|Н/Д)\b)"  # noqa: RUF001
+_ERROR = r"#(?:[¡¿]?[A-ZÀ-ÞА-Я_]{2,}(?:/0)?[!?]|(?i:N/[ABD]|NV|Н/Д)\b)"
 _COMMENT = re.compile(rf"(?!{_ERROR})#|//|^\s*(?:[%!]|```)")
 _MISSING = re.compile(rf"{_ERROR}|Err:\d+|(?i:n/a|na|null|missing)")
+_EMPTY_CELL = '""'  # as CSV writers mark it in a lone column
 _AXIS = re.compile(r"l|ell|ℓ|multipole|x", re.I)
 _PROSE = re.compile(r"the|of|from|by|in|for|and|with", re.I)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
@@ -110,11 +111,9 @@ def _split_header(lines: list[str]) -> tuple[list[str], dict[int, str]]:
     for number, line in enumerate(lines, start=1):
         content = _COMMENT.split(line, maxsplit=1)[0]
         words = _words(content)
-        if content.strip() == '""':  # how CSV writers mark the empty cell of a lone column
-            words = ["missing"]
         if rows and re.fullmatch(r"[-=+:]{3,}", "".join(words)):
             continue  # a ruled line
-        if words and (rows or _is_row(words)):
+        if (rows and content.strip() == _EMPTY_CELL) or (words and (rows or _is_row(words))):
             rows[number] = content
         elif not rows:
             header.append(line)
@@ -136,15 +135,17 @@ def _is_row(words: list[str]) -> bool:
 
 
 def _check_last_title(path: Path, header: list[str], width: int) -> None:
-    """Refuse a short line with a number in it, between the names and the rows."""
+    """Refuse a line between the names and the rows that may be a damaged first row."""
     for number, line in reversed(list(enumerate(header, start=1))):
-        if words := _words(_COMMENT.split(line, maxsplit=1)[0]):
-            is_like_row = len(words) <= width + 1 and any(map(_NUMBER.fullmatch, words))
-            if is_like_row and _names(header[: number - 1], width):
-                raise InputError(
-                    f"{path}, line {number}: {line.strip()[:40]!r} is no row of numbers; correct "
-                    "it, or start it with #."
-                )
+        content = _COMMENT.split(line, maxsplit=1)[0].strip()
+        words = _words(content)
+        has_number = len(words) <= width + 1 and any(map(_NUMBER.fullmatch, words))
+        if (has_number or content == _EMPTY_CELL) and _names(header[: number - 1], width):
+            raise InputError(
+                f"{path}, line {number}: {content[:40]!r} is no row of numbers; correct it, or "
+                "start it with #."
+            )
+        if words or _names([line], width):
             return
 
 
@@ -174,8 +175,6 @@ def _numbers(path: Path, rows: dict[int, list[str]]) -> np.ndarray:
     decimal_comma = _has_decimal_commas([cell for cells in rows.values() for cell in cells])
     first = next(iter(rows))
     width = sum(map(bool, rows[first]))
-    if not width:
-        raise InputError(f"{path}, line {first}: a cell is empty; give each row every column.")
     values = np.empty((len(rows), len(used)))
     for row, (number, cells) in zip(values, rows.items(), strict=True):
         texts = [cell.replace(",", ".") if decimal_comma else cell for cell in cells if cell]

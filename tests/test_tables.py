@@ -118,6 +118,7 @@ def test_anything_is_read_or_refused_with_an_input_error(read, content):
         "l TT TE\n[1] uK^2 uK^2\n2 1016.5 -0.25\n3 963.75 1e-5\n",
         "l TT TE\nnone uK2 uK2\n# lensed best model\n2 1016.5 -0.25\n3 963.75 1e-5\n",
         "```csv\nl,TT,TE\n2,1016.5,-0.25\n#NOTE 1\n3,963.75,1e-5\n```\n",
+        'Planck best fit\n""\nVersion 2\n# l TT TE\n2 1016.5 -0.25\n3 963.75 1e-5\n',
         gzip.compress(b"l TT TE\n2 1016.5 -0.25\n3 963.75 1e-5\n", mtime=0),
     ],
 )
@@ -140,7 +141,7 @@ def test_spellings_from_spreadsheets_and_other_codes(read, content):
         ("2 ? ?\n3 2.5 8\n", r"line 1: '\?'"),
         ("S\nabout 1.5\n2.5\n", "line 2: 'about 1.5'"),
         ('S\n1.5\n""\n2.5\n', "line 3 has 0 numbers"),
-        ('S\n""\n2.5\n', "line 2: a cell is empty"),
+        ('S\n""\n2.5\n', "line 2: .* is no row"),
         (bytes(range(256)), "not a text file"),
     ],
 )

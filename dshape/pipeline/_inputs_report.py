@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from dshape.pipeline._config import load_config
 from dshape.pipeline._inputs import check_against_model, load_inputs
 from dshape.pipeline._inputs_layout import plan_layout
@@ -32,6 +34,9 @@ def describe_config(path: Path) -> Iterator[tuple[str, str]]:
         yield "frame", grid.frame or "not stated; assumed to be the same in all files"
     yield "pixel window", f"that of nside {layout.window}" if layout.window else "none"
     yield from ((label, str(fact)) for label, fact in inputs.experiment._facts().items())
+    if inputs.theory is not None:
+        given = [name.upper() for name, cl in vars(inputs.theory).items() if np.isfinite(cl).any()]
+        yield "theory", f"{', '.join(given)} from the table; the rest from CAMB"
     for purpose, numbers in inputs.simulations.numbers.items() if inputs.simulations else ():
         files = (
             f"{len(numbers)} from files, {numbers[0]} to {numbers[-1]}" if numbers else "no files"

@@ -208,14 +208,14 @@ def test_each_form_of_a_map_gives_the_same_weighted_alm(form):
     inputs = load({"mask": "mask.fits"} | MAP_FORMS[form]())
     assert inputs.maps.dtype == np.float32
     assert np.isfinite(inputs.maps).all()
-    assert distance(weighted(inputs), expected()) < 1e-5
+    assert distance(weighted(inputs), expected()) < 2e-6
 
 
 @pytest.mark.parametrize("form", MASK_FORMS)
 def test_each_form_of_a_mask_gives_the_same_weighted_alm(form):
     inputs = load({"map": write("a.fits", SKY)} | MASK_FORMS[form]())
     np.testing.assert_array_equal(inputs.footprint.mask, [MASK, MASK])
-    assert distance(weighted(inputs), expected()) < 1e-5
+    assert distance(weighted(inputs), expected()) < 2e-6
 
 
 @pytest.mark.parametrize(("fields", "rows"), [("T", [0]), ("E", [1, 2]), ("TE", [0, 1, 2])])

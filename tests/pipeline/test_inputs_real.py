@@ -3,7 +3,7 @@
 import healpy
 import numpy as np
 import pytest
-from pipeline.input_files import STOKES, band_mask, load, sky, write
+from pipeline.input_files import SPECTRA, STOKES, band_mask, load, sky, write
 
 from dshape import InputError
 from dshape.cli import main
@@ -113,9 +113,11 @@ def test_inspect_shows_how_a_configuration_reads_its_files(tmp_path, capsys):
     write(tmp_path / "a.fits", sky(32) * 1e-6, unit="K", POLCCONV="IAU")
     (tmp_path / "a.toml").write_text(
         '[data]\nmap = "a.fits"\ncheck = false\n'
-        '[experiment]\npreset = "planck"\nlmax = 30\nnside = 16\n'
+        '[experiment]\npreset = "planck"\nlmax = 30\nnside = 16\ntheory = "cl.txt"\n'
     )
+    np.savetxt(tmp_path / "cl.txt", list(enumerate(SPECTRA.tt)), header="l TT")
     assert main(["inspect", str(tmp_path / "a.toml")]) == 0
     printed = capsys.readouterr().out
     for part in ("U_STOKES times -1e+06", "16, degraded from 32", "that of nside 32"):
         assert part in printed
+    assert "TT from the table; the rest from CAMB" in printed

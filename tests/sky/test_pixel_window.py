@@ -11,7 +11,7 @@ from dshape.sky._pixel_window import pixel_window
 def test_windows_match_the_tables_of_healpix(shared, nside, field, column):
     table = fits.getdata(shared / f"sky/pixel_window_n{nside:04d}.fits")[column]
     np.testing.assert_allclose(
-        pixel_window(nside, field, 2 * nside), table[: 2 * nside + 1], rtol=1e-3
+        pixel_window(nside, field, 2 * nside), table[: 2 * nside + 1], rtol=2e-4
     )
 
 
