@@ -31,14 +31,13 @@ class Gauge:
         self.exact = exact
         self.outputs, output = np.unique(exact.terms.output, return_inverse=True)
         self._terms = Terms(exact.terms.legs, output, exact.terms.coefficient)
-        self._whitened = exact.whitened()
+        self._whitened = dataclasses.replace(exact.whitened(), terms=self._terms)
         lmax = max(lmin + 1, self._whitened.leg_lmax.max())
         self._triples = choose_triples(lmin, lmax, effort * _SEARCH_TRIPLES, seed=1)
         self._values = self._evaluate(self._whitened, self._triples)
         self.norm = (self._values**2).sum(axis=0)
 
     def _evaluate(self, part: Whitened, triples: Triples) -> np.ndarray:
-        part = dataclasses.replace(part, terms=self._terms)
         return template_values([part], triples, len(self.outputs))
 
     def _error(self, part: Whitened) -> np.ndarray:
@@ -78,11 +77,8 @@ class Gauge:
 
     def _radial_gram(self) -> np.ndarray:
         """Return the Fisher products of what each radius adds, shape (output, r, r)."""
-        whole, n = self._whitened, len(self.exact.radii)
-        singles = [
-            dataclasses.replace(whole, filters=whole.filters[..., r : r + 1].copy())
-            for r in range(n)
-        ]
+        n = len(self.exact.radii)
+        singles = [self._thinned(unit) for unit in np.eye(n)]
         gram = np.zeros((len(self.outputs), n, n))
         step = max(8, 2**21 // (n * len(self.outputs)))
         for start in range(0, len(self._triples), step):
@@ -97,7 +93,9 @@ class Gauge:
 
         def close_enough(level: int) -> bool:
             part = Whitened.of_block(compressor.block(_LOSSES[level]), self.exact.root_weight)
-            return bool((self._error(part) <= allowed).all())
+            return bool(
+                (self._error(dataclasses.replace(part, terms=self._terms)) <= allowed).all()
+            )
 
         return compressor.block(_LOSSES[_first(len(_LOSSES), close_enough)])
 

@@ -73,13 +73,18 @@ def sample_triples(lmin: int, lmax: int, count: int, seed: int) -> Triples:
     `count` is rounded up to a power of two. Drawing in log l as well covers the squeezed bins.
     """
     u = qmc.Sobol(3, rng=seed).random_base2(int(np.ceil(np.log2(count))))
-    l3, p3 = _draw(u[:, 0], lmin, lmax, 0.75)
+    l3, p3 = _draw(u[:, 0], lmin, lmax, 0.9)
     l1, p1 = _draw(u[:, 1], lmin, l3, 0.5)
     largest, choices = _middle_range(l1, l3)
-    l2 = largest - 2 * (u[:, 2] * choices).astype(int)
+    # The draws crowd at both ends: the 3j symbol peaks on folded triangles, and bins with y = 1
+    # differ from their neighbours only close to l2 = l3.
+    steps = (np.sin(np.pi / 2 * u[:, 2]) ** 2 * choices).astype(int).clip(None, choices - 1)
+    l2 = largest - 2 * steps
+    ends = np.arcsin(np.sqrt(np.clip([steps, steps + 1] / choices.clip(1), 0, 1)))
+    p2 = 2 / np.pi * (ends[1] - ends[0])
     order = np.lexsort((l1, l3))  # neighbours then share filters in the cache
     order = order[choices[order] > 0]
-    return _weighted(np.stack([l1, l2, l3], axis=1)[order], (choices / (p1 * p3 * len(u)))[order])
+    return _weighted(np.stack([l1, l2, l3], axis=1)[order], 1 / (p1 * p2 * p3 * len(u))[order])
 
 
 def choose_triples(lmin: int, lmax: int, count: int, seed: int) -> Triples:
