@@ -124,6 +124,7 @@ def _carry_out(
         result = assemble(store, setup, request, inputs, binning)
         write_result(store, result)
         store.remove(SCRATCH)
+        store.clear_leftovers()  # of workers that died meanwhile
         _draw(store, result)
         record_finished(store)
     return result

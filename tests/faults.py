@@ -1,0 +1,114 @@
+"""Ways to make a run fail at a chosen write."""
+
+import contextlib
+import fnmatch
+import multiprocessing
+import os
+import resource
+import signal
+from pathlib import Path
+from unittest import mock
+
+import dshape
+from dshape.pipeline import _store
+
+
+@contextlib.contextmanager
+def full_disk(pattern):
+    """Have the system refuse all but the first bytes of the entries that match `pattern`."""
+    explained, limits = _store.explained_write, resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    @contextlib.contextmanager
+    def limited(path):
+        with explained(path), contextlib.ExitStack() as stack:
+            if fnmatch.fnmatch(path, f"*/{pattern}"):
+                stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, limits)
+                resource.setrlimit(resource.RLIMIT_FSIZE, (40, limits[1]))
+            yield
+
+    with mock.patch.object(_store, "explained_write", limited):
+        yield
+
+
+@contextlib.contextmanager
+def logged_writes(log, before=lambda partial, path: None, after=lambda path: None):
+    """Append to the file `log` the path of each entry that this process marks whole."""
+    replace = Path.replace
+
+    def logged(partial, path):
+        if Path(path).suffix not in (".npz", ".zarr", ".json", ".png"):
+            return replace(partial, path)
+        before(partial, path)
+        replace(partial, path)
+        with log.open("a") as stream:
+            print(path, file=stream)
+        after(path)
+        return path
+
+    with mock.patch.object(Path, "replace", logged):
+        yield
+
+
+def _die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _die_at_write(config, out, log, when, pattern):
+    from tiny_run import cluster
+
+    def during(partial, path):
+        if when == "during" and fnmatch.fnmatch(path, f"*/{pattern}"):
+            for file in [partial, *partial.rglob("*")]:
+                if file.is_file():
+                    os.truncate(file, file.stat().st_size // 2)
+            _die()
+
+    def after(path):
+        if when == "after" and fnmatch.fnmatch(path, f"*/{pattern}"):
+            _die()
+
+    with cluster() as client, logged_writes(log, during, after):
+        dshape.run(config, out, client=client, progress=False)
+
+
+def _pause_midway(config, out, pipe):
+    from distributed import default_client
+    from tiny_run import watching
+
+    def react(unit):
+        if unit.stage == "cubic":
+            pipe.send(list(default_client().run(os.getpid).values()))
+            pipe.recv()
+
+    with watching(react):
+        dshape.run(config, out, progress=False)
+
+
+@contextlib.contextmanager
+def _process(target, *arguments):
+    context = multiprocessing.get_context("forkserver")  # imports once for all the processes
+    context.set_forkserver_preload(["dshape.pipeline._run", "pytest", "zarr"])
+    process = context.Process(target=target, args=arguments)
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def kill_driver(config, out, log, when, pattern):
+    """Run in another process, which gets SIGKILL "during" or "after" the write of `pattern`."""
+    with _process(_die_at_write, config, out, log, when, pattern) as process:
+        process.join(180)
+        assert process.exitcode == -signal.SIGKILL
+
+
+@contextlib.contextmanager
+def paused_driver(config, out):
+    """Give the workers' ids of another process's run that is under way, then send it SIGKILL."""
+    ours, theirs = multiprocessing.Pipe()
+    with _process(_pause_midway, config, out, theirs):
+        theirs.close()
+        assert ours.poll(180)
+        yield ours.recv()

@@ -1,0 +1,221 @@
+"""Whatever ends a run, the next one finishes it, and repeats nothing that was finished."""
+
+import contextlib
+import json
+import os
+import re
+import signal
+from collections import Counter
+from unittest import mock
+
+import psutil
+import pytest
+import tiny_run as tiny
+from distributed import default_client
+from faults import full_disk, kill_driver, logged_writes, paused_driver
+from slurm_rig import slurm  # noqa: F401
+from tiny_run import client_fixture  # noqa: F401
+from waiting import wait_for
+
+import dshape
+from dshape._errors import DshapeError, InputError
+from dshape.cli import main
+from dshape.estimator._jobs import QJob
+from dshape.pipeline import _request, _tasks
+from dshape.pipeline._store import Store
+
+
+def assert_unfinished(out):
+    assert dshape.Run(out).status().state == "stopped"
+    if (out / "result.zarr").exists():  # the run ended at its figure
+        tiny.assert_same(tiny.stored_result(out))
+
+
+def assert_finished(out):
+    tiny.assert_same(tiny.stored_result(out))
+    assert dshape.Run(out).status().state == "finished"
+    assert tiny.entries(out).keys() == tiny.entries(tiny.reference()).keys()
+    assert not list(out.rglob("*.partial"))
+
+
+def assert_made_once(log):
+    """Check the tasks' entries, the scratch ones included."""
+    lines = log.read_text().splitlines()
+    made = Counter(line for line in lines if re.search(r"store/\w+/(?!maps-).*(npz|zarr)$", line))
+    assert len(made) > 30
+    assert set(made.values()) == {1}
+
+
+def test_a_driver_killed_at_each_kind_of_write(tmp_path, client):
+    out, log = tmp_path / "run", tmp_path / "log"
+    for when, pattern in [
+        ("during", "manifest.json"),
+        ("during", "cubic/covariance-1.npz"),
+        ("during", "q_mean/*/3.zarr"),
+        ("after", "linear/3/covariance-0.npz"),  # one of several that a task writes
+        ("after", "fisher/1.npz"),  # its scratch entries are still there
+        ("during", "result.zarr"),
+    ]:
+        kill_driver(tiny.config(), out, log, when, pattern)
+        assert_unfinished(out)
+        assert not (out / "result.zarr").exists()
+    with logged_writes(log):
+        tiny.run(out, client)
+    assert_finished(out)
+    assert_made_once(log)
+
+
+def test_a_full_disk_at_each_kind_of_write(tmp_path, client):
+    out, log = tmp_path / "run", tmp_path / "log"
+    with logged_writes(log):
+        for pattern in [
+            "templates.npz",
+            "request.json",
+            "scratch/maps-*",
+            "weighted/covariance-2.npz",
+            "q_mean/*/3.zarr",
+            "fisher/1.npz",
+            "result.zarr",
+            "shape.png",
+        ]:
+            message = "Cannot write .*File too large. Finished work is kept"
+            with full_disk(pattern), pytest.raises(DshapeError, match=message):
+                dshape.run(tiny.config(), out, client=client, progress=False)
+            tiny.wait_until_idle(client)
+            assert not list(out.glob(f"**/{pattern}"))
+            assert not list(out.rglob("*.partial"))
+            assert_unfinished(out)
+        tiny.run(out, client)
+    assert_finished(out)
+    assert_made_once(log)
+
+
+def test_an_earlier_result_outlives_a_failed_write(tmp_path, client):
+    out = tiny.copy_of_reference(tmp_path)
+    with full_disk("result.zarr"), pytest.raises(DshapeError, match="Cannot write"):
+        tiny.run(out, client, monte_carlo={"n_covariance": 2})
+    kept = tiny.stored_result(out)
+    tiny.assert_same(kept)
+    assert json.loads(kept.configuration)["monte_carlo"]["n_covariance"] == 3
+    assert dshape.Run(out).status().state == "stopped"
+
+
+def is_gone(pid):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def test_a_living_run_keeps_others_out_and_a_killed_one_does_not(tmp_path, client):
+    with paused_driver(tiny.config(cluster={"workers": 1}), tmp_path) as (worker,):
+        assert dshape.Run(tmp_path).status().state == "running"
+        with pytest.raises(InputError, match="Another run is working in"):
+            tiny.run(tmp_path, client)
+        assert Store(tmp_path).names("leases")  # the refusal has not ended its tasks
+    wait_for(lambda: is_gone(worker), "the worker to follow its driver")
+    assert_unfinished(tmp_path)
+    before = tiny.entries(tmp_path)
+    tiny.run(tmp_path, client)
+    assert_finished(tmp_path)
+    tiny.assert_kept(before, tmp_path)
+
+
+def test_two_workers_of_which_one_is_killed_give_the_result_of_one(tmp_path):
+    before = {}
+
+    def kill_once(unit):
+        if unit.stage == "cubic" and not before:
+            client = default_client()
+            client.wait_for_workers(2)
+            before.update(tiny.entries(tmp_path))
+            busy = max(tasks := client.processing(), key=lambda worker: len(tasks[worker]))
+            os.kill(client.run(os.getpid, workers=[busy])[busy], signal.SIGKILL)
+
+    with tiny.watching(kill_once):
+        tiny.run(tmp_path, None, cluster={"workers": 2})
+    assert before
+    assert_finished(tmp_path)
+    tiny.assert_kept(before, tmp_path)
+
+
+def test_slurm_with_a_cancelled_job_gives_the_local_result(slurm, tmp_path):  # noqa: F811
+    out, cancelled, before, later = tmp_path / "run", [], {}, set()
+
+    def cancel_once(unit):
+        if unit.stage == "cubic" and not cancelled:
+            before.update(tiny.entries(out))
+            cancelled.extend(slurm.jobs("RUNNING"))
+            slurm.cancel(*cancelled)
+        elif unit.stage == "gather":
+            later.update(slurm.jobs("RUNNING"))
+
+    with tiny.watching(cancel_once):
+        tiny.run(out, None, cluster={"kind": "slurm", "log_directory": str(tmp_path / "logs")})
+    assert len(cancelled) == 1
+    assert later - set(cancelled)
+    assert not slurm.jobs("PENDING,RUNNING")
+    assert_finished(out)
+    tiny.assert_kept(before, out)
+
+
+def test_a_run_attaches_to_a_scheduler_and_leaves_it_up(tmp_path, client):
+    out = tiny.copy_of_reference(tmp_path)
+    (out / "store/fisher/1.npz").unlink()
+    config = tiny.write_toml(tmp_path / "run.toml", tiny.config())
+    profile = {"cluster": {"address": client.scheduler.address}}
+    profile = tiny.write_toml(tmp_path / "profile.toml", profile)
+    scheduler = client.cluster.scheduler
+    earlier = scheduler.n_tasks
+    assert main(["run", config, "--out", str(out), "--cluster", profile, "--quiet"]) == 0
+    assert scheduler.n_tasks > earlier
+    assert client.submit(abs, -1).result() == 1
+    assert_finished(out)
+
+
+def test_a_task_cannot_write_once_its_run_has_ended(tmp_path):
+    with Store(tmp_path).leased() as lease:
+        task = Store(tmp_path, lease)
+        task.write("cubic/early.npz")
+        with pytest.raises(DshapeError, match="has ended"):  # noqa: PT012, SIM117
+            with task.publishing("cubic/late.npz") as partial:
+                partial.touch()
+                Store(tmp_path).clear_leftovers()  # as the next run begins
+    assert [path.name for path in (tmp_path / "store/cubic").iterdir()] == ["early.npz"]
+
+
+@pytest.mark.parametrize(
+    ("lost", "version", "repeated"),
+    [
+        ("q_mean", dshape.__version__, 0),
+        ("fisher", dshape.__version__, 0),
+        ("q_mean", "another", 1),
+    ],
+)
+def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, version, repeated):
+    """Unless another release saved it."""
+    advance, steps, stop = QJob.advance, [], True
+
+    def counted(job, packed, step, total):
+        if stop and steps:
+            raise tiny.StopError
+        advance(job, packed, step, total)
+        steps.append(step)
+
+    def without_lost_work(name):
+        Store(out := tiny.copy_of_reference(tmp_path / name)).remove(lost)
+        return out
+
+    with mock.patch.object(QJob, "advance", counted):
+        out = without_lost_work("stopped")
+        with mock.patch.object(_tasks, "CHECKPOINT_SECONDS", -1), pytest.raises(tiny.StopError):
+            tiny.run(out, client)
+        tiny.wait_until_idle(client)
+        assert len(list(out.glob("store/scratch/**/*.progress/*.npz"))) == 1
+        stop = False
+        with mock.patch.object(_request, "__version__", version):
+            tiny.run(out, client)
+        interrupted = len(steps)
+        steps.clear()
+        tiny.run(without_lost_work("whole"), client)
+    assert interrupted == len(steps) + repeated
+    assert_finished(out)
