@@ -1,71 +1,121 @@
-"""Where the engine's time goes, and how fast each part runs against the machine's best."""
+"""Where the engine's time goes, and how fast each part runs against the machine's best.
+
+The matrix products and the kernels alternate every few microseconds inside compiled code, so
+their callers are compiled again here with a clock around each call.
+"""
 
 import contextlib
+import ctypes
 import time
-from collections import defaultdict
 from unittest import mock
 
 import ducc0
+import numba
 import numpy as np
+from numba.extending import intrinsic
 
-from dshape.estimator import _kernels, _numerator, _q, _transforms
+from dshape.estimator import _cubic_kernels, _numerator, _products, _q, _q_kernels, _transforms
+from dshape.estimator._products import PIXELS
+
+PARTS = ("Legendre transforms", "Fourier transforms", "matrix products", "kernels")
+_LEGENDRE, _FOURIER, _PRODUCTS, _KERNELS = range(4)
+_totals = np.zeros((len(PARTS), 2))  # seconds, flops
+_TOTALS_ADDRESS = _totals.ctypes.data
+_clock = ctypes.CDLL(None).clock_gettime
+_clock.argtypes, _clock.restype = [ctypes.c_int, ctypes.c_void_p], ctypes.c_int
+_CLOCK_ID = time.CLOCK_MONOTONIC  # unlike the CPU clocks, it is read without a system call
+_timespec = np.zeros(2, np.int64)
+_TIMESPEC_ADDRESS = _timespec.ctypes.data
 
 
-def _legendre_flops(packed, starts, recurrence, even, odd, theta, factor, mmax, spectra, targets):
-    modes = (mmax + 1) * (len(even) + len(odd) - mmax / 2)
-    return 4 * modes * len(theta) * len(spectra) * even[0].size
+@intrinsic
+def _pointer(typing, address):
+    def emit(context, builder, signature, values):
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
+
+    return numba.types.voidptr(address), emit
+
+
+@numba.njit
+def _now():
+    _clock(_CLOCK_ID, _TIMESPEC_ADDRESS)
+    timespec = numba.carray(_pointer(_TIMESPEC_ADDRESS), 2, np.int64)
+    return timespec[0] + 1e-9 * timespec[1]
+
+
+@numba.njit
+def _book(part, start, flops):
+    totals = numba.carray(_pointer(_TOTALS_ADDRESS), (4, 2), np.float64)
+    totals[part, 0] += _now() - start
+    totals[part, 1] += flops
+
+
+def _metered(part, function, flops, compiled=True):
+    prepare = numba.njit if compiled else lambda plain: plain
+    count = prepare(flops)
+
+    def wrapper(*args):
+        start = _now()
+        function(*args)
+        _book(part, start, count(*args))
+
+    return prepare(wrapper)
+
+
+def _legendre_flops(adjoint, packed, skies, starts, basis, shape, theta, factor, mmax, rings):
+    # Only the harmonics beyond their turning point, l > m / sin θ, count as useful work.
+    modes = shape[0] ** 2 / 2 * np.sin(theta).max()
+    return 4.0 * modes * len(rings) * (len(theta) + shape[1])
 
 
 def _fourier_flops(rings, forward):
     return 2.5 * rings.size * np.log2(rings.shape[3])
 
 
-def _expand_flops(block, maps, pixels, out):
-    return 2 * len(out) * out.shape[2] * sum(family.expansion.size for family in block.families)
+def _expand_flops(plan, first, maps, skies, fields):
+    coefficients = len(plan.forward) / plan.n_radii * min(plan.run, plan.n_radii - first)
+    return 2.0 * PIXELS * skies[1] * coefficients
 
 
-def _project_flops(sums, runs, expansion, first, out):
-    return 2 * runs[:, 2].sum() * sums.shape[1] * expansion.shape[1]
+def _project_flops(backward, at, shape, slots, maps, first_map):
+    return 2.0 * PIXELS * shape[0] * shape[1]
 
 
-def _triple_flops(fields, tiles, out):
-    return (1 + 2 * _kernels.TILE) * len(tiles) * fields.shape[1]
+def _triple_flops(fields, stride, count, groups, sums):
+    return (1.0 + 2 * _cubic_kernels.GROUP) * len(groups) * count
 
 
-def _pair_flops(fields, skies, pairs, first_use, slot, *_):
-    return 2 * (len(skies) * len(pairs) + len(slot)) * fields.shape[2]
+def _pair_flops(fields, n_skies, crossed, pairs, add, out):
+    return 2.0 * n_skies * out.size
 
 
-_PARTS = [
-    ("Legendre transforms", _transforms, "legendre_transform", _legendre_flops),
-    ("Fourier transforms", _transforms, "_fourier", _fourier_flops),
-    ("matrix products", _numerator, "expand", _expand_flops),
-    ("matrix products", _q, "expand", _expand_flops),
-    ("matrix products", _q, "project", _project_flops),
-    ("kernels", _numerator, "triple_sums", _triple_flops),
-    ("kernels", _q, "pair_sums", _pair_flops),
+def _slot_flops(products, slots, first_use, pair, coefficient, out):
+    return 2.0 * PIXELS * len(products) * (first_use[slots[0] + slots[1]] - first_use[slots[0]])
+
+
+_CALLS = [
+    (_LEGENDRE, _transforms, "legendre_transform", _legendre_flops, False),
+    (_FOURIER, _transforms, "_fourier", _fourier_flops, False),
+    (_PRODUCTS, _cubic_kernels, "expand", _expand_flops, True),
+    (_PRODUCTS, _q_kernels, "expand", _expand_flops, True),
+    (_PRODUCTS, _q_kernels, "project", _project_flops, True),
+    (_KERNELS, _cubic_kernels, "triple_products", _triple_flops, True),
+    (_KERNELS, _q_kernels, "pair_products", _pair_flops, True),
+    (_KERNELS, _q_kernels, "slot_sums", _slot_flops, True),
 ]
 
 
 @contextlib.contextmanager
 def metered():
-    """Give {part: [CPU seconds, flops]}, which grows as the engine works."""
-    totals = defaultdict(lambda: [0.0, 0.0])
-
-    def meter(part, function, flops):
-        def wrapper(*args, **keywords):
-            start = time.thread_time()
-            function(*args, **keywords)
-            totals[part][0] += time.thread_time() - start
-            totals[part][1] += flops(*args, **keywords)
-
-        return wrapper
-
+    """Give seconds and flops (part, 2), which grow as the engine works."""
     with contextlib.ExitStack() as stack:
-        for part, module, name, flops in _PARTS:
-            wrapper = meter(part, getattr(module, name), flops)
+        for part, module, name, flops, compiled in _CALLS:
+            wrapper = _metered(part, getattr(module, name), flops, compiled)
             stack.enter_context(mock.patch.object(module, name, wrapper))
-        yield totals
+        for module, name in [(_numerator, "triple_sums"), (_q, "open_legs")]:
+            again = numba.njit(error_model="numpy")(getattr(module, name).py_func)
+            stack.enter_context(mock.patch.object(module, name, again))
+        yield _totals
 
 
 def best_rates():
@@ -81,24 +131,23 @@ def best_rates():
         return flops * repeats / min(once() for _ in range(5)) / 1e9
 
     square = np.ones((1500, 1500), np.float32)
-    product = rate(lambda: square @ square, 2 * 1500**3, 2)
+    blas = rate(lambda: square @ square, 2 * 1500**3, 2)
+    left, tile = np.ones(240 * 200 + 12, np.float32), np.zeros((240, PIXELS), np.float32)
+    thin = (left, 0, (200, 240), tile, tile.copy(), 0)
+    product = max(blas, rate(lambda: _products.project(*thin), _project_flops(*thin), 1000))
     rings = np.zeros((16, 4096), np.float32)
     fft = rate(lambda: ducc0.fft.r2c(rings, axes=(1,)), 2.5 * rings.size * 12, 300)
-    fields, tiles = np.ones((6, 1536), np.float32), np.tile([[0, 4, 5]], (500, 1))
-    sums = np.zeros((len(tiles), _kernels.TILE))
-    flops = _triple_flops(fields, tiles, sums)
-    kernel = rate(lambda: _kernels.triple_sums(fields, tiles, sums), flops, 100)
-    parts = ("Legendre transforms", "Fourier transforms", "matrix products", "kernels")
-    return dict(zip(parts, (product, fft, product, kernel), strict=True))
+    return dict(zip(PARTS, (product, fft, product, product), strict=True))
 
 
-def summary(totals, best):
-    whole = sum(seconds for seconds, _ in totals.values())
-    return {
+def summary(totals, seconds, best):
+    """Return each part's share of `seconds`, and its rate."""
+    parts = {
         part: {
-            "share": seconds / whole,
-            "gflops": flops / seconds / 1e9,
-            "of_best": flops / seconds / 1e9 / best[part],
+            "share": spent / seconds,
+            "gflops": flops / spent / 1e9,
+            "of_best": flops / spent / 1e9 / best[part],
         }
-        for part, (seconds, flops) in totals.items()
+        for part, (spent, flops) in zip(PARTS, totals, strict=True)
     }
+    return parts | {"the rest": {"share": 1 - totals[:, 0].sum() / seconds}}

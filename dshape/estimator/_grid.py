@@ -11,7 +11,7 @@ from dshape.estimator._separable import Block
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band:
-    """Northern rings with their mirror images. Pixels run over (hemisphere, ring, φ).
+    """Northern rings with their mirror images. Pixels run over (ring, hemisphere, φ).
 
     Parameters
     ----------
@@ -48,8 +48,9 @@ def bands(block: Block, rings_per_band: int) -> list[Band]:
     theta, weight = _northern_rings(largest_degree(block))
     lmax = np.array([family.lmax for family in block.families])
     products = np.unique(block.family_of_leg[block.terms.legs], axis=0)
+    edges = np.arange(len(theta), 0, -rings_per_band)[:0:-1]  # the short band is at the pole
     out = []
-    for rings in np.array_split(np.arange(len(theta)), -(-len(theta) // rings_per_band)):
+    for rings in np.split(np.arange(len(theta)), edges):
         # Y_lm dies off beyond m = l sin θ, so rings near the poles need fewer pixels.
         turning = (lmax + 0.5) * np.sin(theta[rings[-1]])
         mmax = np.minimum(lmax, (turning + 9 * np.cbrt(turning) + 12).astype(int))

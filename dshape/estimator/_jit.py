@@ -7,3 +7,6 @@ import numba
 kernel = numba.njit(
     cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
 )
+
+# For a part of a kernel whose sizes must reach the compiler as constants.
+inlined = numba.njit(inline="always")

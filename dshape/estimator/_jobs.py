@@ -8,18 +8,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dshape.estimator._grid import Band, bands, largest_degree
-from dshape.estimator._legendre import layout
+from dshape.estimator._grid import Band, bands
+from dshape.estimator._lanes import aligned
+from dshape.estimator._legendre import RINGS
 from dshape.estimator._numerator import cubic_term
+from dshape.estimator._packing import layout
 from dshape.estimator._q import QPlan
 from dshape.estimator._separable import Block, Templates
+from dshape.estimator._transforms import row_length
 from dshape.sky._alm import alm_size
 
-BAND_BYTES = 1000e6  # the basis maps of one band of rings
 _ALM_BYTES = 850e6  # the Q of one chunk of outputs, and again the skies of one batch
 _MOST_SKIES = 25
 _MOST_TERMS = 256  # of one block in one chunk, or the pair sums fall out of the cache
-_RINGS = 48  # over all skies: the width at which the Legendre products reach full speed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,25 +54,25 @@ def chunk_edges(templates: Templates) -> np.ndarray:
     return np.union1d(edges, [edge for edge in direct if edge > n_bins]).astype(int)
 
 
-def _steps(index: int, block: Block, skies: int, plan: QPlan | None) -> list[Step]:
+def _steps(index: int, block: Block, plan: QPlan | None) -> list[Step]:
     """Return the steps of one block, for the cubic term or, with a `plan`, for Q."""
     lmax, rank, legs = np.array([(f.lmax, f.rank, len(f.expansion)) for f in block.families]).T
-    maps, rows, products = skies * rank, skies * legs, len(block.terms.output) / 2
+    skies, held = (plan.n_skies, plan.n_maps) if plan else (1, rank.sum())
+    maps, per_radius = skies * rank, skies * legs @ (rank + 2)
     if plan:
+        routes = plan.routes
         maps = maps + rank * [len(targets) for targets in plan.targets]
-        rows = rows + [runs[:, 2].sum() / len(block.radii) for runs in plan.runs]
-        products = max(2, skies) * len(plan.pairs) + 2 * len(plan.slot) + 2 * plan.n_slots
-    size, n_fields = block.dtype.itemsize, block.families[0].basis.shape[1]
-    ring_bytes = 2 * max(largest_degree(block), 2 * lmax.max()) * maps.sum() * size
-    rings = int(np.clip(BAND_BYTES // ring_bytes, 1, max(4, _RINGS // skies)))
-    steps = []
-    for band in bands(block, rings):
+        per_radius += routes.runs[:, 3] @ rank[routes.runs[:, 0]]
+        per_radius += 2 * (skies + 1) * len(routes.pairs) + 4 * len(routes.pair)
+    else:
+        per_radius += 2 * len(block.terms.output)
+    size, steps = block.dtype.itemsize, []
+    for band in bands(block, RINGS):
         modes = (band.mmax + 1) * (lmax + 1 - band.mmax / 2)
-        legendre = 4 * n_fields * len(band.theta) * modes @ (maps * (1 + 30 / rank))
-        per_radius = 2 * rows @ (rank + 10) + 6 * products
-        flops = legendre + band.n_pixels * (len(block.radii) * per_radius + 400 * maps.sum())
-        n_bytes = int(band.n_pixels * maps.sum() * size)
-        steps.append(Step(index, band, float(flops * size / 4 / 1.3e11) + 1e-3, n_bytes))
+        legendre = 2.5 * RINGS * modes @ (maps + 12)
+        products = legendre + band.n_pixels * (len(block.radii) * per_radius + 130 * maps.sum())
+        n_bytes = int(held * row_length(band) * size)
+        steps.append(Step(index, band, float(products * size / 4 / 4e10) + 3e-4, n_bytes))
     return steps
 
 
@@ -81,7 +82,7 @@ class CubicJob:
     def __init__(self, templates: Templates) -> None:
         self._templates = templates
         blocks = enumerate(templates.blocks)
-        self.steps = [step for index, block in blocks for step in _steps(index, block, 1, None)]
+        self.steps = [step for index, block in blocks for step in _steps(index, block, None)]
 
     def pieces(self, work: float) -> list[range]:
         """Cut the steps into runs of about `work` nominal seconds."""
@@ -99,7 +100,7 @@ class CubicJob:
         for index in sorted({step.index for step in chosen}):
             block = templates.blocks[index]
             own = [step.band for step in chosen if step.index == index]
-            total += cubic_term(block, own, order, order.pack([alm], block.dtype), len(total))[0]
+            total += cubic_term(block, own, order, order.pack([alm], block.dtype), len(total))
         return total
 
 
@@ -115,11 +116,11 @@ class QJob:
     def __init__(
         self, blocks: Sequence[Block], n_outputs: int, lmax: int, n_skies: int, crossed: bool
     ) -> None:
-        self._plans = [QPlan.of(block) for block in blocks]
-        self._n_outputs, self._lmax, self._crossed = n_outputs, lmax, crossed
-        self._dtype, self._n_fields = blocks[0].dtype, blocks[0].families[0].basis.shape[1]
+        self._n_outputs, self._dtype = n_outputs, blocks[0].dtype
+        self._order = layout(lmax, blocks[0].families[0].basis.shape[1])
+        self._plans = [QPlan(block, self._order, n_skies, crossed) for block in blocks]
         plans = enumerate(self._plans)
-        self.steps = [step for n, plan in plans for step in _steps(n, plan.block, n_skies, plan)]
+        self.steps = [step for n, plan in plans for step in _steps(n, plan.block, plan)]
 
     @property
     def precision(self) -> int:
@@ -133,21 +134,26 @@ class QJob:
 
     def pack(self, skies: Sequence[np.ndarray]) -> np.ndarray:
         """Return `skies`, each (field, lm), as `advance` takes them."""
-        return layout(self._lmax, self._n_fields).pack(skies, self._dtype)
+        return self._order.pack(skies, self._dtype)
 
     def start(self) -> np.ndarray:
         """Return the running sum before any step."""
-        return np.zeros((self._n_outputs, 2, self._n_fields * alm_size(self._lmax)), self._dtype)
+        return self._order.zeros(self._n_outputs, self._dtype)
 
-    def advance(self, packed: np.ndarray, step: int, total: np.ndarray) -> None:
+    def workspace(self) -> np.ndarray:
+        """Return room for the maps of any step."""
+        size = max(step.n_bytes for step in self.steps) // self._dtype.itemsize
+        return aligned(size, self._dtype)
+
+    def advance(
+        self, packed: np.ndarray, step: int, workspace: np.ndarray, total: np.ndarray
+    ) -> None:
         """Add one step to the running sum."""
-        index, band = self.steps[step].index, self.steps[step].band
-        order = layout(self._lmax, self._n_fields)
-        self._plans[index].add(band, order, packed, self._crossed, total)
+        self._plans[self.steps[step].index].add(self.steps[step].band, packed, workspace, total)
 
     def finish(self, total: np.ndarray) -> np.ndarray:
         """Turn the running sum into Q of shape (output, field, lm), in the same memory."""
-        return layout(self._lmax, self._n_fields).unpack(total)
+        return self._order.unpack(total)
 
     def __call__(
         self,
@@ -159,10 +165,10 @@ class QJob:
 
         `after_step` sees the number of steps done and the running sum, which `resume` takes back.
         """
-        packed = self.pack(skies)
+        packed, workspace = self.pack(skies), self.workspace()
         done, total = resume or (0, self.start())
         for step in range(done, len(self.steps)):
-            self.advance(packed, step, total)
+            self.advance(packed, step, workspace, total)
             if after_step:
                 after_step(step + 1, total)
         return self.finish(total)

@@ -1,228 +1,246 @@
-"""Legendre transforms of a whole filter basis at once, as matrix products.
+"""Legendre transforms of a whole filter basis at once, on a few rings and their mirror images.
 
 Transforming maps one by one repeats the Legendre recurrence for each, and on a thin band of rings
-its set-up dominates. Here one recurrence serves every basis function and every sky.
-
-Harmonic coefficients are *packed*: shape (sky, re/im, entry), in runs of one m and one parity of
-l − m, each over (l, field). Ring spectra have shape (sky, hemisphere, ring, φ, j), in FFTPACK's
-real order along φ.
+its set-up dominates. Here one recurrence serves every basis function and every sky, and filters
+are applied in registers. Vectors run over m.
 """
 
-import dataclasses
-from collections.abc import Sequence
-from functools import lru_cache
+import math
 
 import numpy as np
 
-from dshape.estimator._jit import kernel
+from dshape.estimator._jit import inlined, kernel
+from dshape.estimator._lanes import (
+    LANES,
+    ROOMY,
+    aligned,
+    load,
+    plus,
+    registers,
+    splat,
+    store,
+    times,
+    zero,
+)
 
-_COLUMNS = 96  # of one matrix product: enough to pay for packing the basis, and within the cache
+RINGS = 8  # northern rings in one transform
+_FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 4)  # the sums held in registers
+_ROW = RINGS * LANES
+_MULTIPOLES = 40  # of one parity, whose λ stay in the first-level cache
 _RESCALE = 1e-90
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Layout:
-    """The packed order for one lmax, with the coefficients of the Legendre recurrence.
-
-    Parameters
-    ----------
-    starts
-        Shape (m, parity): where each run begins.
-    source
-        Shape (entry,): the index of each entry in a flattened (field, lm) array.
-    recurrence
-        Shape (lm,), healpy's order: √((4l² − 1)/(l² − m²)), and log λ_mm / sinᵐθ at l = m.
-    """
-
-    starts: np.ndarray
-    source: np.ndarray
-    recurrence: np.ndarray
-
-    def pack(self, alm: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
-        """Pack the skies `alm`, each (field, lm)."""
-        out = np.empty((len(alm), 2, len(self.source)), dtype)
-        for sky, packed in zip(alm, out, strict=True):
-            entries = sky.ravel()[self.source]
-            packed[0], packed[1] = entries.real, entries.imag
-        return out
-
-    def unpack(self, packed: np.ndarray) -> np.ndarray:
-        """Turn `packed` (sky, 2, entry) into alm (sky, field, lm), in the same memory."""
-        alm = packed.reshape(len(packed), -1).view(np.result_type(packed, np.complex64))
-        for sky, parts in zip(alm, packed, strict=True):
-            sky[self.source] = parts[0] + 1j * parts[1]
-        return alm.reshape(len(packed), -1, len(self.recurrence))
-
-
-@lru_cache(maxsize=2)
-def layout(lmax: int, n_fields: int) -> Layout:
-    """Return the packed order of `n_fields` fields up to `lmax`."""
-    m, l = np.triu_indices(lmax + 1)
-    run = 2 * m + (l - m) % 2
-    lengths = n_fields * np.bincount(run, minlength=2 * lmax + 2)
-    source = np.argsort(run, kind="stable")[:, None] + len(l) * np.arange(n_fields)
-    recurrence = np.sqrt(abs(4.0 * l**2 - 1) / np.maximum(l**2 - m**2, 1))
-    ratios = np.r_[1 / (4 * np.pi), 1 + 0.5 / np.arange(1, lmax + 1)]
-    recurrence[l == m] = 0.5 * np.cumsum(np.log(ratios))
-    starts = (np.cumsum(lengths) - lengths).reshape(-1, 2)
-    return Layout(starts, source.ravel().astype(np.int32), recurrence)
+def tiled(basis: np.ndarray) -> np.ndarray:
+    """Rearrange `basis` (l, field, j) to (parity, tile, l // 2, 2 fields, j), padded with zeros."""
+    n_l, n_fields, rank = basis.shape
+    padded = np.pad(basis, [(0, n_l % 2), (0, 2 - n_fields), (0, -rank % _FUNCTIONS)])
+    split = padded.reshape(len(padded) // 2, 2, 2, -1, _FUNCTIONS)
+    return np.ascontiguousarray(split.transpose(1, 3, 0, 2, 4))
 
 
 @kernel
-def _legendre(
-    m: int, recurrence: np.ndarray, theta: np.ndarray, factor: np.ndarray, out: np.ndarray
-) -> None:
-    """Fill `out` (l − m, ring) with `factor` λ_lm(θ), from the `recurrence` of this m."""
-    n = len(theta)
-    cosine, lower, current = np.cos(theta), np.zeros(n), np.empty(n)
+def _harmonics(
+    lowest: int, lmax: int, theta: np.ndarray, factor: np.ndarray, table: np.ndarray
+) -> int:
+    """Fill `table` (parity, (l − lowest) // 2, ring × m) with `factor` λ_lm(θ), m from `lowest`.
+
+    Returns the first row that is not negligible.
+    """
+    cosine, scale, seed = np.zeros(_ROW), np.zeros(_ROW), np.zeros(_ROW)
     # λ_mm may be far below the smallest double: count the powers of _RESCALE that it owes.
-    owed, visible = np.empty(n, np.int64), np.empty(n)
-    for i in range(n):
-        logarithm = recurrence[0] + m * np.log(np.sin(theta[i]))
-        owed[i] = max(0, int(logarithm / np.log(_RESCALE) + 1 / 3))
-        current[i] = (1 - 2 * (m % 2)) * np.exp(logarithm - owed[i] * np.log(_RESCALE))
-        visible[i] = factor[i] if owed[i] == 0 else 0.0
-    back = 0.0
-    for step in range(len(out)):
-        if step:
-            forward = recurrence[step]
-            for i in range(n):
-                upper = forward * (cosine[i] * current[i] - back * lower[i])
-                lower[i] = current[i]
-                current[i] = upper
-            back = 1.0 / forward
-        if step % 16 == 0:
-            for i in range(n):
+    owed = np.zeros(_ROW, np.int64)
+    for lane in range(LANES):
+        m = lowest + lane
+        norm = (math.lgamma(m + 1.5) - math.lgamma(m + 1.0) - math.log(2 * math.pi**1.5)) / 2
+        for ring in range(len(theta)):
+            i = ring * LANES + lane
+            logarithm = norm + m * math.log(math.sin(theta[ring]))
+            owed[i] = max(0, int(logarithm / math.log(_RESCALE) + 1 / 3))
+            seed[i] = (1 - 2 * (m % 2)) * math.exp(logarithm - owed[i] * math.log(_RESCALE))
+            cosine[i], scale[i] = math.cos(theta[ring]), factor[ring]
+    visible = np.where(owed == 0, scale, 0.0)
+    lower, current, back, forward = np.zeros(_ROW), np.zeros(_ROW), np.zeros(_ROW), np.zeros(_ROW)
+    ratio, inverse = aligned(LANES, np.float64), aligned(LANES, np.float64)
+    negligible, first = 1e-2 * np.finfo(table.dtype).eps, 0
+    for step in range(lmax + 1 - lowest):
+        l = float(lowest + step)
+        for ring in range(RINGS):
+            store(back, ring * LANES, load(ratio, 0))
+        for lane in range(len(ratio)):
+            ratio[lane] = math.sqrt(max(l * l - (lowest + lane) ** 2, 0.0) / abs(4 * l * l - 1))
+            inverse[lane] = 1 / max(ratio[lane], 1e-30)
+        for ring in range(RINGS):
+            store(forward, ring * LANES, load(inverse, 0))
+        for i in range(len(current)):
+            upper = forward[i] * (cosine[i] * current[i] - back[i] * lower[i])
+            lower[i] = current[i]
+            current[i] = upper
+        if step < LANES:
+            for i in range(step, _ROW, LANES):
+                current[i] = seed[i]
+        if step % 16 == 15:
+            quiet = step // 2 - first == 7
+            for i in range(_ROW):
                 if owed[i] and abs(current[i]) > 1e30:
                     current[i] *= _RESCALE
                     lower[i] *= _RESCALE
                     owed[i] -= 1
-                    visible[i] = factor[i] if owed[i] == 0 else 0.0
-        for i in range(n):
-            out[step, i] = visible[i] * current[i] if abs(current[i]) > 1e-14 else 0.0
+                    visible[i] = scale[i] if owed[i] == 0 else 0.0
+                quiet &= owed[i] > 0 or abs(current[i]) + abs(lower[i]) < negligible
+            if quiet:  # λ only grows until it begins to oscillate
+                first += 8
+        parity, row = step % 2, step // 2
+        for i in range(len(current)):
+            table[parity, row, i] = visible[i] * current[i] if abs(current[i]) > 1e-20 else 0.0
+    return first
+
+
+@inlined
+def _tile(
+    adjoint: bool,
+    count: int,
+    n_fields: int,
+    table: np.ndarray,
+    basis: np.ndarray,
+    packed: np.ndarray,
+    sums: np.ndarray,
+    positions: tuple[int, int, int, int],
+) -> None:
+    """Add `count` multipoles of `packed` to a tile of `sums` (j, ring, m), or do the adjoint."""
+    table_at, basis_at, packed_at, sums_at = positions
+    held, mixed, second = registers(sums), registers(sums), (n_fields - 1) * LANES
+    for j in range(_FUNCTIONS):
+        for ring in range(_TILE_RINGS):
+            at = (j * _TILE_RINGS + ring) * LANES
+            store(held, at, load(sums, sums_at + j * _ROW + ring * LANES))
+    for n in range(count):
+        entry, weights = packed_at + n * n_fields * LANES, basis_at + 2 * _FUNCTIONS * n
+        for j in range(_FUNCTIONS):
+            if adjoint:
+                store(mixed, j * LANES, zero(sums))
+            else:
+                one = times(load(packed, entry), splat(basis, weights + j))
+                other = times(load(packed, entry + second), splat(basis, weights + _FUNCTIONS + j))
+                store(mixed, j * LANES, plus(one, other))
+        for ring in range(_TILE_RINGS):
+            harmonic = load(table, table_at + n * _ROW + ring * LANES)
+            for j in range(_FUNCTIONS):
+                at = (j * _TILE_RINGS + ring) * LANES
+                on_ring, filtered = load(held, at), load(mixed, j * LANES)
+                if adjoint:
+                    store(mixed, j * LANES, plus(filtered, times(harmonic, on_ring)))
+                else:
+                    store(held, at, plus(on_ring, times(harmonic, filtered)))
+        if adjoint:
+            for field in range(2):
+                total = load(packed, entry + field * second)
+                for j in range(_FUNCTIONS):
+                    weight = splat(basis, weights + field * _FUNCTIONS + j)
+                    total = plus(total, times(weight, load(mixed, j * LANES)))
+                store(packed, entry + field * second, total)
+    if not adjoint:
+        for j in range(_FUNCTIONS):
+            for ring in range(_TILE_RINGS):
+                at = (j * _TILE_RINGS + ring) * LANES
+                store(sums, sums_at + j * _ROW + ring * LANES, load(held, at))
 
 
 @kernel
-def _split(table: np.ndarray, parity: int, n_fields: int, out: np.ndarray) -> None:
-    """Copy one parity of `table` (l − m, ring) to `out` (ring, l × field)."""
-    for i in range(len(out)):
-        if n_fields == 1:
-            for step in range(out.shape[1]):
-                out[i, step] = table[2 * step + parity, i]
-        else:
-            for step in range(out.shape[1] // 2):
-                out[i, 2 * step] = out[i, 2 * step + 1] = table[2 * step + parity, i]
-
-
-@kernel
-def _to_rings(
+def _sum_multipoles(
+    adjoint: bool,
+    rows: tuple[int, int],
+    table: np.ndarray,
+    basis: np.ndarray,
+    basis_row: int,
     packed: np.ndarray,
     start: int,
-    legendre: np.ndarray,
-    basis: np.ndarray,
-    m: int,
-    sign: int,
-    columns: np.ndarray,
-    spectra: np.ndarray,
+    n_fields: int,
+    sums: np.ndarray,
 ) -> None:
-    """Add one run of `packed` to `spectra`. `sign` is that of the southern rings."""
-    n_rings, length = legendre.shape
-    for sky in range(len(packed)):
+    """Add `rows` of the run of `packed` (re/im, entry) to `sums` (re/im, j, ring × m), or back."""
+    for row in range(rows[0], rows[1], _MULTIPOLES):
+        count = min(_MULTIPOLES, rows[1] - row)
         for part in range(2):
-            run = packed[sky, part, start : start + length]
-            for i in range(n_rings):
-                column = (2 * sky + part) * n_rings + i
-                for e in range(length):
-                    columns[column, e] = run[e] * legendre[i, e]
-    sums = np.dot(columns, basis)
-    south = sums.dtype.type(sign)
-    for sky in range(len(packed)):
-        for part in range(2 if m else 1):
-            row = max(2 * m - 1 + part, 0)
-            for i in range(n_rings):
-                column = (2 * sky + part) * n_rings + i
-                for j in range(sums.shape[1]):
-                    spectra[sky, 0, i, row, j] += sums[column, j]
-                for j in range(sums.shape[1]):
-                    spectra[sky, 1, i, row, j] += south * sums[column, j]
+            entry = part * packed.shape[1] + start + row * n_fields * LANES
+            for tile in range(len(basis)):
+                weights = (tile * basis.shape[1] + basis_row + row) * 2 * _FUNCTIONS
+                first_sum = (part * len(basis) + tile) * _FUNCTIONS * _ROW
+                for ring in range(0, _ROW, _TILE_RINGS * LANES):
+                    positions = (row * _ROW + ring, weights, entry, first_sum + ring)
+                    # Written out twice, so that each direction is compiled on its own.
+                    if adjoint:
+                        _tile(True, count, n_fields, table, basis, packed, sums, positions)
+                    else:
+                        _tile(False, count, n_fields, table, basis, packed, sums, positions)
 
 
 @kernel
-def _from_rings(
-    packed: np.ndarray,
-    start: int,
-    legendre: np.ndarray,
-    basis: np.ndarray,
-    m: int,
-    sign: int,
-    columns: np.ndarray,
-    spectra: np.ndarray,
-    targets: np.ndarray,
-) -> None:
-    """The adjoint of `_to_rings`: add sky s of `spectra` to sky `targets[s]` of `packed`."""
-    n_rings, length = legendre.shape
-    sums = np.zeros((len(columns), basis.shape[1]), basis.dtype)
-    south = sums.dtype.type(sign)
-    for sky in range(len(spectra)):
-        for part in range(2 if m else 1):
-            row = max(2 * m - 1 + part, 0)
-            for i in range(n_rings):
-                column = (2 * sky + part) * n_rings + i
-                for j in range(sums.shape[1]):
-                    sums[column, j] = (
-                        spectra[sky, 0, i, row, j] + south * spectra[sky, 1, i, row, j]
-                    )
-    np.dot(sums, basis.T, columns)
-    for sky in range(len(spectra)):
-        for part in range(2):
-            run = packed[targets[sky], part, start : start + length]
-            for i in range(n_rings):
-                column = (2 * sky + part) * n_rings + i
-                for e in range(length):
-                    run[e] += columns[column, e] * legendre[i, e]
+def _exchange(adjoint: bool, sums: np.ndarray, orders: tuple[int, int], rings: np.ndarray) -> None:
+    """Write `sums` (parity, re/im, j, ring × m) to `rings` (j, ring, hemisphere, φ), or back."""
+    for j in range(len(rings)):
+        for ring in range(rings.shape[1]):
+            for part in range(2):
+                for m in range(max(orders[0], part), orders[1]):
+                    # Unsigned indices spare numba the test for negative ones.
+                    i = np.uintp(ring * LANES + m - orders[0])
+                    phi, sign = np.uintp(max(2 * m - 1 + part, 0)), sums.dtype.type(1 - 2 * (m & 1))
+                    if adjoint:
+                        north, south = rings[j, ring, 0, phi], sign * rings[j, ring, 1, phi]
+                        sums[0, part, j, i], sums[1, part, j, i] = north + south, north - south
+                    else:
+                        even, odd = sums[0, part, j, i], sums[1, part, j, i]
+                        rings[j, ring, 0, phi] = even + odd
+                        rings[j, ring, 1, phi] = sign * (even - odd)
 
 
 @kernel
 def legendre_transform(
+    adjoint: bool,
     packed: np.ndarray,
+    skies: np.ndarray,
     starts: np.ndarray,
-    recurrence: np.ndarray,
-    even: np.ndarray,
-    odd: np.ndarray,
+    basis: np.ndarray,
+    shape: tuple[int, int, int],
     theta: np.ndarray,
     factor: np.ndarray,
     mmax: int,
-    spectra: np.ndarray,
-    targets: np.ndarray,
+    rings: np.ndarray,
 ) -> None:
-    """Add the transform of `packed` to `spectra` or, given any `targets`, the adjoint.
+    """Write the ring spectra of the `skies` of `packed` to `rings`, or add the adjoint to them.
 
-    `even` and `odd` are the basis (l, field, j) at even and odd l; `factor` multiplies each ring.
+    Parameters
+    ----------
+    basis, shape
+        What `tiled` returns, and the shape of what it was given.
+    theta, factor
+        At most `RINGS` northern rings, and what each is multiplied by.
+    rings
+        Shape (sky × j, ring, hemisphere, φ), in FFTPACK's real order along φ. Orders beyond
+        `mmax` are left alone.
     """
-    n_rings, n_fields = len(theta), even.shape[1]
-    lmax = len(even) + len(odd) - 1
-    batch = max(1, _COLUMNS // (2 * n_rings))
-    longest = len(even) * n_fields
-    table = np.empty((lmax + 1, n_rings), even.dtype)
-    legendre_memory = np.empty(n_rings * longest, even.dtype)
-    column_memory = np.empty(2 * batch * n_rings * longest, even.dtype)
-    for m in range(mmax + 1):
-        diagonal = m * (2 * len(starts) + 1 - m) // 2
-        _legendre(m, recurrence[diagonal:], theta, factor, table[: lmax + 1 - m])
-        for parity in range(min(2, lmax + 1 - m)):
-            rows = (odd if (m + parity) % 2 else even)[(m + parity) // 2 :]
-            length = len(rows) * n_fields
-            basis = rows.reshape(length, even.shape[2])
-            legendre = legendre_memory[: n_rings * length].reshape(n_rings, length)
-            _split(table, parity, n_fields, legendre)
-            start, sign = starts[m, parity], 1 - 2 * parity
-            for first in range(0, len(spectra), batch):
-                last = min(first + batch, len(spectra))
-                width = 2 * (last - first) * n_rings
-                columns = column_memory[: width * length].reshape(width, length)
-                rings = spectra[first:last]
-                if len(targets):
-                    chosen = targets[first:last]
-                    _from_rings(packed, start, legendre, basis, m, sign, columns, rings, chosen)
-                else:
-                    _to_rings(packed[first:last], start, legendre, basis, m, sign, columns, rings)
+    n_l, n_fields, rank = shape
+    n_rows, n_functions = basis.shape[2], basis.shape[1] * _FUNCTIONS
+    table = aligned(2 * n_rows * _ROW, packed.dtype).reshape(2, n_rows, _ROW)
+    sums = aligned(4 * n_functions * _ROW, packed.dtype).reshape(2, 2, n_functions, _ROW)
+    for lowest in range(0, mmax + 1, LANES):
+        first = _harmonics(lowest, n_l - 1, theta, factor, table)
+        orders = (lowest, min(lowest + LANES, mmax + 1))
+        for n, sky in enumerate(skies):
+            own = rings[n * rank : (n + 1) * rank]
+            sums.fill(0)
+            if adjoint:
+                _exchange(adjoint, sums, orders, own)
+            for parity in range(2):
+                _sum_multipoles(
+                    adjoint,
+                    (first, (n_l + 1 - lowest - parity) // 2),
+                    table[parity],
+                    basis[parity],
+                    lowest // 2,
+                    packed[sky],
+                    starts[lowest // LANES, parity],
+                    n_fields,
+                    sums[parity],
+                )
+            if not adjoint:
+                _exchange(adjoint, sums, orders, own)

@@ -1,42 +1,36 @@
 """The cubic term of the numerator, and its linear term."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
+from dshape.estimator._cubic_kernels import GROUP, RADII, triple_sums
 from dshape.estimator._grid import Band
-from dshape.estimator._kernels import TILE, triple_sums
-from dshape.estimator._legendre import Layout
+from dshape.estimator._lanes import aligned
+from dshape.estimator._packing import Layout
+from dshape.estimator._products import expansion_of
 from dshape.estimator._separable import Block
-from dshape.estimator._transforms import basis_maps, expand
+from dshape.estimator._transforms import Transforms, row_length
 from dshape.sky._alm import multiplicity
-
-_PIXELS = 224  # at once: wide enough for a matrix product, and no power of two, for the cache
 
 
 def cubic_term(
-    block: Block, bands: Iterable[Band], order: Layout, packed: np.ndarray, n_outputs: int
+    block: Block, bands: Sequence[Band], order: Layout, packed: np.ndarray, n_outputs: int
 ) -> np.ndarray:
-    """Return what `bands` of `block` add to (1/6) ã·Q[ã, ã], shape (sky, output)."""
+    """Return what `bands` of `block` add to (1/6) ã·Q[ã, ã] of one packed sky, shape (output,)."""
     terms = block.terms
     a, b, c = terms.legs.T
     # Sorted by the softest legs, then the hardest, so that neighbours share their fields.
-    keys, tile = np.unique(np.stack([a - a % TILE, c, b], axis=1), axis=0, return_inverse=True)
-    n_legs, n_radii = len(block.labels) + TILE, len(block.radii)
-    memory = np.zeros(n_legs * n_radii * _PIXELS, block.dtype)
-    sums = np.zeros((len(packed), len(keys), TILE))
+    groups, group = np.unique(np.stack([a - a % GROUP, c, b], axis=1), axis=0, return_inverse=True)
+    transforms, plan = Transforms(block, order), expansion_of(block, RADII, 1, by_leg=True)
+    memory = aligned(plan.n_functions * max(map(row_length, bands)), block.dtype)
+    sums = np.zeros(len(groups) * GROUP)
     for band in bands:
-        maps = basis_maps(block, band, order, packed)
-        for sky, total in enumerate(sums):
-            own = [basis[sky : sky + 1] for basis in maps]
-            for start in range(0, band.n_pixels, _PIXELS):
-                size = min(_PIXELS, band.n_pixels - start)
-                fields = memory[: n_legs * n_radii * size]
-                expand(block, own, slice(start, start + size), fields.reshape(1, -1, size))
-                triple_sums(fields.reshape(n_legs, -1), keys, total)
-        del maps, own  # before the next band is allocated
-    values = sums[:, tile.ravel(), a % TILE] * terms.coefficient
-    return np.array([np.bincount(terms.output, row, minlength=n_outputs) for row in values])
+        maps = memory[: plan.n_functions * row_length(band)].reshape(plan.n_functions, -1)
+        transforms.synthesise(band, packed, maps)
+        triple_sums(plan, maps, groups, sums)
+    values = sums[group.ravel() * GROUP + a % GROUP] * terms.coefficient
+    return np.bincount(terms.output, values, minlength=n_outputs)
 
 
 def inner_products(left: np.ndarray, right: np.ndarray, lmax: int) -> np.ndarray:

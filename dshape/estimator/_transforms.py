@@ -1,76 +1,84 @@
 """Between packed harmonic coefficients and the maps of a filter basis on a band of rings.
 
-Every map carries the cube root of its pixels' solid angle, so a plain sum over the product of
-three is the integral over the sphere.
+Maps are the rows of one array, over (family, sky, j). Every map carries the cube root of its
+pixels' solid angle, so a plain sum over the product of three is the integral over the sphere.
 """
+
+from collections.abc import Sequence
 
 import ducc0
 import numpy as np
 
 from dshape.estimator._grid import Band
-from dshape.estimator._legendre import Layout, legendre_transform
+from dshape.estimator._legendre import RINGS, legendre_transform, tiled
+from dshape.estimator._packing import Layout
+from dshape.estimator._products import PIXELS
 from dshape.estimator._separable import Block
 
 
-def _legendre(
-    block: Block,
-    index: int,
-    band: Band,
-    order: Layout,
-    packed: np.ndarray,
-    spectra: np.ndarray,
-    targets: np.ndarray,
-) -> None:
-    basis = block.families[index].basis
-    legendre_transform(
-        packed,
-        order.starts,
-        order.recurrence,
-        np.ascontiguousarray(basis[0::2]),
-        np.ascontiguousarray(basis[1::2]),
-        band.theta,
-        np.cbrt(band.weight),
-        band.mmax[index],
-        spectra,
-        targets,
-    )
+def row_length(band: Band) -> int:
+    """Return the room for one map: an odd number of tiles, so that rows share no cache sets."""
+    return (-(-band.n_pixels // PIXELS) | 1) * PIXELS
 
 
-def _fourier(rings: np.ndarray, *, forward: bool) -> None:
+class Transforms:
+    """The transforms of the families of one block."""
+
+    def __init__(self, block: Block, order: Layout) -> None:
+        self._order, self._shapes = order, [family.basis.shape for family in block.families]
+        self._bases = [tiled(family.basis) for family in block.families]
+
+    def synthesise(self, band: Band, packed: np.ndarray, maps: np.ndarray) -> None:
+        """Write the skies of `packed`, filtered by each basis, to the first rows of `maps`."""
+        skies = [np.arange(len(packed))] * len(self._bases)
+        for index, own in enumerate(self._rows(maps, skies)):
+            own[:, band.n_pixels :] = 0
+            _rings(band, own)[..., 2 * band.mmax[index] + 1 :] = 0
+            self._legendre(False, index, band, packed, skies[index], own)
+            _fourier(_rings(band, own), False)
+
+    def add_adjoint(
+        self, band: Band, maps: np.ndarray, targets: Sequence[np.ndarray], packed: np.ndarray
+    ) -> None:
+        """Analyse `maps`, destroying them, into each family's `targets` among `packed`."""
+        for index, own in enumerate(self._rows(maps, targets)):
+            if len(own):
+                _fourier(_rings(band, own), True)
+                self._legendre(True, index, band, packed, targets[index], own)
+
+    def _rows(self, maps: np.ndarray, skies: Sequence[np.ndarray]) -> list[np.ndarray]:
+        counts = [len(own) * shape[2] for own, shape in zip(skies, self._shapes, strict=True)]
+        return np.split(maps, np.cumsum(counts))[:-1]
+
+    def _legendre(
+        self,
+        adjoint: bool,
+        index: int,
+        band: Band,
+        packed: np.ndarray,
+        skies: np.ndarray,
+        maps: np.ndarray,
+    ) -> None:
+        for first in range(0, len(band.theta), RINGS):
+            rings = slice(first, first + RINGS)
+            legendre_transform(
+                adjoint,
+                packed,
+                skies,
+                self._order.starts,
+                self._bases[index],
+                self._shapes[index],
+                band.theta[rings],
+                np.cbrt(band.weight[rings]),
+                band.mmax[index],
+                _rings(band, maps)[:, rings],
+            )
+
+
+def _rings(band: Band, maps: np.ndarray) -> np.ndarray:
+    """Return a view of shape (map, ring, hemisphere, φ)."""
+    return maps[:, : band.n_pixels].reshape(len(maps), len(band.theta), 2, band.n_phi)
+
+
+def _fourier(rings: np.ndarray, forward: bool) -> None:
     ducc0.fft.r2r_fftpack(rings, axes=(3,), real2hermitian=forward, forward=forward, out=rings)
-
-
-def basis_maps(block: Block, band: Band, order: Layout, packed: np.ndarray) -> list[np.ndarray]:
-    """Return, for each family, the skies filtered by its basis, shape (sky, pixel, j)."""
-    maps = []
-    for index, family in enumerate(block.families):
-        rings = np.zeros((len(packed), 2, len(band.theta), band.n_phi, family.rank), block.dtype)
-        _legendre(block, index, band, order, packed, rings, np.empty(0, dtype=np.int64))
-        _fourier(rings, forward=False)
-        maps.append(rings.reshape(len(packed), band.n_pixels, family.rank))
-    return maps
-
-
-def add_adjoint(
-    block: Block,
-    index: int,
-    band: Band,
-    order: Layout,
-    maps: np.ndarray,
-    targets: np.ndarray,
-    packed: np.ndarray,
-) -> None:
-    """Analyse `maps` (n, pixel, j) of family `index`, destroying them, into `packed[targets]`."""
-    rings = maps.reshape(len(maps), 2, len(band.theta), band.n_phi, -1)
-    _fourier(rings, forward=True)
-    _legendre(block, index, band, order, packed, rings, targets)
-
-
-def expand(block: Block, maps: list[np.ndarray], pixels: slice, out: np.ndarray) -> None:
-    """Form the filtered fields of some `pixels` in `out` (sky, leg × r, pixel)."""
-    row = 0
-    for family, basis in zip(block.families, maps, strict=True):
-        expansion = family.expansion.reshape(-1, family.rank)
-        end = row + len(expansion)
-        np.matmul(expansion, basis[:, pixels].transpose(0, 2, 1), out=out[:, row:end])
-        row = end

@@ -1,0 +1,135 @@
+"""Short vectors for numba, so that a kernel can keep a tile of sums in registers.
+
+Numba vectorises single loops only, and BLAS can neither fuse its products with the next step nor
+reach its best rate on matrices this thin. LLVM maps these vectors onto whatever the CPU has.
+
+Positions count elements from the start of a contiguous array of any shape. They are checked only
+under ``NUMBA_BOUNDSCHECK=1``.
+"""
+
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_jitable, register_model
+
+LANES = 16  # on every CPU, since stored running sums are laid out by it
+_FEATURES = numba.config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
+ROOMY = "+avx512f" in _FEATURES  # registers for 32 vectors, where other CPUs have them for 8
+_MOST_REGISTERS = 24
+
+
+class _Vector(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, LANES))
+
+
+def _element(context: Any, builder: Any, signature: Any, values: Any, width: int) -> Any:
+    """Return the address of `width` elements, given an array or registers and a position."""
+    kind, (memory, position) = signature.args[0], values[:2]
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, memory)
+        memory = array.data
+        if context.enable_boundscheck:
+            for index in (position, builder.add(position, position.type(width - 1))):
+                cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.gep(memory, [position], inbounds=True)
+
+
+@intrinsic
+def load(typing: Any, memory: Any, position: Any) -> Any:
+    """Return the vector that starts at `position`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = context.get_value_type(signature.return_type).as_pointer()
+        address = builder.bitcast(_element(context, builder, signature, values, LANES), pointer)
+        return builder.load(address, align=4)
+
+    return _Vector(memory.dtype)(memory, types.intp), emit
+
+
+@intrinsic
+def splat(typing: Any, memory: Any, position: Any) -> Any:
+    """Return the element at `position` in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        blank = context.get_value_type(signature.return_type)(None)
+        element = builder.load(_element(context, builder, signature, values, 1))
+        first = builder.insert_element(blank, element, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return _Vector(memory.dtype)(memory, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, memory: Any, position: Any, vector: Any) -> Any:
+    """Write `vector` from `position` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _element(context, builder, signature, values, LANES)
+        builder.store(values[2], builder.bitcast(address, values[2].type.as_pointer()), align=4)
+
+    return types.void(memory, types.intp, _Vector(memory.dtype)), emit
+
+
+@intrinsic
+def zero(typing: Any, like: Any) -> Any:
+    """Return a vector of zeros in the precision of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _Vector(like.dtype)(like), emit
+
+
+@intrinsic
+def times(typing: Any, left: Any, right: Any) -> Any:
+    """Return the product, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fmul(*values, flags=["contract"])
+
+    return left(left, left), emit
+
+
+@intrinsic
+def plus(typing: Any, left: Any, right: Any) -> Any:
+    """Return the sum, lane by lane. With `times` it becomes one fused instruction."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fadd(*values, flags=["contract", "nsz"])
+
+    return left(left, left), emit
+
+
+@intrinsic
+def registers(typing: Any, like: Any) -> Any:
+    """Return room for 24 vectors, which stay in registers if every position is a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(_Vector(like.dtype))
+        room = cgutils.alloca_once(builder, ir.ArrayType(vector, _MOST_REGISTERS))
+        return builder.bitcast(room, vector.element.as_pointer())
+
+    return types.CPointer(like.dtype)(like), emit
+
+
+@register_jitable
+def aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """Return `size` zeros that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(size + LANES, dtype)
+    skip = (64 - int(memory.ctypes.data % 64)) // memory.itemsize
+    return memory[skip : skip + size]
