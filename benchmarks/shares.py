@@ -62,10 +62,10 @@ def _metered(part, function, flops, compiled=True):
     return prepare(wrapper)
 
 
-def _legendre_flops(adjoint, packed, skies, starts, basis, shape, theta, factor, mmax, rings):
+def _legendre_flops(adjoint, packed, skies, starts, basis, shape, theta, factor, mmax, rings, maps):
     # Only the harmonics beyond their turning point, l > m / sin θ, count as useful work.
     modes = shape[0] ** 2 / 2 * np.sin(theta).max()
-    return 4.0 * modes * len(rings) * (len(theta) + shape[1])
+    return 4.0 * modes * len(maps) * (len(theta) + shape[1])
 
 
 def _fourier_flops(rings, forward):
@@ -82,7 +82,7 @@ def _project_flops(backward, at, shape, slots, maps, first_map):
 
 
 def _triple_flops(fields, stride, count, groups, sums):
-    return (1.0 + 2 * _cubic_kernels.GROUP) * len(groups) * count
+    return (1.0 + 2 * _cubic_kernels.LEGS) * _cubic_kernels.PAIRS * len(groups) * count
 
 
 def _pair_flops(fields, n_skies, crossed, pairs, add, out):

@@ -146,7 +146,7 @@ class QJob:
         return aligned(size, self._dtype)
 
     def advance(
-        self, packed: np.ndarray, step: int, workspace: np.ndarray, total: np.ndarray
+        self, step: int, packed: np.ndarray, workspace: np.ndarray, total: np.ndarray
     ) -> None:
         """Add one step to the running sum."""
         self._plans[self.steps[step].index].add(self.steps[step].band, packed, workspace, total)
@@ -168,7 +168,7 @@ class QJob:
         packed, workspace = self.pack(skies), self.workspace()
         done, total = resume or (0, self.start())
         for step in range(done, len(self.steps)):
-            self.advance(packed, step, workspace, total)
+            self.advance(step, packed, workspace, total)
             if after_step:
                 after_step(step + 1, total)
         return self.finish(total)

@@ -7,6 +7,7 @@ Positions count elements from the start of a contiguous array of any shape. They
 under ``NUMBA_BOUNDSCHECK=1``.
 """
 
+import os
 from typing import Any
 
 import llvmlite.binding
@@ -14,14 +15,15 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_jitable, register_model
+from numba.extending import models, register_jitable, register_model
 
 LANES = 16  # on every CPU, since stored running sums are laid out by it
-_FEATURES = numba.config.CPU_FEATURES
+_FEATURES = os.environ.get("NUMBA_CPU_FEATURES")
 if _FEATURES is None:
     _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
 ROOMY = "+avx512f" in _FEATURES  # registers for 32 vectors, where other CPUs have them for 8
 _MOST_REGISTERS = 24
+intrinsic: Any = numba.extending.intrinsic  # its own annotation keeps the argument that it hides
 
 
 class _Vector(types.Type):

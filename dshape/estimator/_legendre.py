@@ -46,7 +46,7 @@ def _harmonics(
 
     Returns the first row that is not negligible.
     """
-    cosine, scale, seed = np.zeros(_ROW), np.zeros(_ROW), np.zeros(_ROW)
+    cosine, scale, visible, seed, lower, current, back, forward = np.zeros((8, _ROW))
     # λ_mm may be far below the smallest double: count the powers of _RESCALE that it owes.
     owed = np.zeros(_ROW, np.int64)
     for lane in range(LANES):
@@ -58,9 +58,8 @@ def _harmonics(
             owed[i] = max(0, int(logarithm / math.log(_RESCALE) + 1 / 3))
             seed[i] = (1 - 2 * (m % 2)) * math.exp(logarithm - owed[i] * math.log(_RESCALE))
             cosine[i], scale[i] = math.cos(theta[ring]), factor[ring]
-    visible = np.where(owed == 0, scale, 0.0)
-    lower, current, back, forward = np.zeros(_ROW), np.zeros(_ROW), np.zeros(_ROW), np.zeros(_ROW)
-    ratio, inverse = aligned(LANES, np.float64), aligned(LANES, np.float64)
+            visible[i] = scale[i] if owed[i] == 0 else 0.0
+    ratio, inverse = np.zeros(LANES), np.zeros(LANES)
     negligible, first = 1e-2 * np.finfo(table.dtype).eps, 0
     for step in range(lmax + 1 - lowest):
         l = float(lowest + step)
@@ -175,22 +174,29 @@ def _sum_multipoles(
 
 
 @kernel
-def _exchange(adjoint: bool, sums: np.ndarray, orders: tuple[int, int], rings: np.ndarray) -> None:
-    """Write `sums` (parity, re/im, j, ring × m) to `rings` (j, ring, hemisphere, φ), or back."""
-    for j in range(len(rings)):
-        for ring in range(rings.shape[1]):
+def _exchange(
+    adjoint: bool,
+    sums: np.ndarray,
+    orders: tuple[int, int],
+    rings: tuple[int, int, int],
+    maps: np.ndarray,
+) -> None:
+    """Write `sums` (parity, re/im, j, ring × m) to the spectra in `maps` (j, pixel), or back."""
+    first_ring, n_rings, n_phi = rings
+    for j in range(len(maps)):
+        for ring in range(n_rings):
             for part in range(2):
                 for m in range(max(orders[0], part), orders[1]):
                     # Unsigned indices spare numba the test for negative ones.
                     i = np.uintp(ring * LANES + m - orders[0])
-                    phi, sign = np.uintp(max(2 * m - 1 + part, 0)), sums.dtype.type(1 - 2 * (m & 1))
+                    north = np.uintp(2 * (first_ring + ring) * n_phi + max(2 * m - 1 + part, 0))
+                    south, sign = north + np.uintp(n_phi), sums.dtype.type(1 - 2 * (m & 1))
                     if adjoint:
-                        north, south = rings[j, ring, 0, phi], sign * rings[j, ring, 1, phi]
-                        sums[0, part, j, i], sums[1, part, j, i] = north + south, north - south
+                        above, below = maps[j, north], sign * maps[j, south]
+                        sums[0, part, j, i], sums[1, part, j, i] = above + below, above - below
                     else:
                         even, odd = sums[0, part, j, i], sums[1, part, j, i]
-                        rings[j, ring, 0, phi] = even + odd
-                        rings[j, ring, 1, phi] = sign * (even - odd)
+                        maps[j, north], maps[j, south] = even + odd, sign * (even - odd)
 
 
 @kernel
@@ -204,9 +210,10 @@ def legendre_transform(
     theta: np.ndarray,
     factor: np.ndarray,
     mmax: int,
-    rings: np.ndarray,
+    rings: tuple[int, int, int],
+    maps: np.ndarray,
 ) -> None:
-    """Write the ring spectra of the `skies` of `packed` to `rings`, or add the adjoint to them.
+    """Write the ring spectra of the `skies` of `packed` to `maps`, or add the adjoint to them.
 
     Parameters
     ----------
@@ -215,7 +222,9 @@ def legendre_transform(
     theta, factor
         At most `RINGS` northern rings, and what each is multiplied by.
     rings
-        Shape (sky × j, ring, hemisphere, φ), in FFTPACK's real order along φ. Orders beyond
+        The place of the first in `maps`, their number, and the length of each.
+    maps
+        Shape (sky × j, ring × hemisphere × φ), in FFTPACK's real order along φ. Orders beyond
         `mmax` are left alone.
     """
     n_l, n_fields, rank = shape
@@ -226,10 +235,10 @@ def legendre_transform(
         first = _harmonics(lowest, n_l - 1, theta, factor, table)
         orders = (lowest, min(lowest + LANES, mmax + 1))
         for n, sky in enumerate(skies):
-            own = rings[n * rank : (n + 1) * rank]
+            own = maps[n * rank : (n + 1) * rank]
             sums.fill(0)
             if adjoint:
-                _exchange(adjoint, sums, orders, own)
+                _exchange(adjoint, sums, orders, rings, own)
             for parity in range(2):
                 _sum_multipoles(
                     adjoint,
@@ -243,4 +252,4 @@ def legendre_transform(
                     sums[parity],
                 )
             if not adjoint:
-                _exchange(adjoint, sums, orders, own)
+                _exchange(adjoint, sums, orders, rings, own)

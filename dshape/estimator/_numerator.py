@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dshape.estimator._cubic_kernels import GROUP, RADII, triple_sums
+from dshape.estimator._cubic_kernels import LEGS, PAIRS, RADII, grouped, triple_sums
 from dshape.estimator._grid import Band
 from dshape.estimator._lanes import aligned
 from dshape.estimator._packing import Layout
@@ -19,18 +19,15 @@ def cubic_term(
 ) -> np.ndarray:
     """Return what `bands` of `block` add to (1/6) ã·Q[ã, ã] of one packed sky, shape (output,)."""
     terms = block.terms
-    a, b, c = terms.legs.T
-    # Sorted by the softest legs, then the hardest, so that neighbours share their fields.
-    groups, group = np.unique(np.stack([a - a % GROUP, c, b], axis=1), axis=0, return_inverse=True)
+    groups, places = grouped(terms.legs)
     transforms, plan = Transforms(block, order), expansion_of(block, RADII, 1, by_leg=True)
     memory = aligned(plan.n_functions * max(map(row_length, bands)), block.dtype)
-    sums = np.zeros(len(groups) * GROUP)
+    sums = np.zeros(len(groups) * PAIRS * LEGS)
     for band in bands:
         maps = memory[: plan.n_functions * row_length(band)].reshape(plan.n_functions, -1)
         transforms.synthesise(band, packed, maps)
         triple_sums(plan, maps, groups, sums)
-    values = sums[group.ravel() * GROUP + a % GROUP] * terms.coefficient
-    return np.bincount(terms.output, values, minlength=n_outputs)
+    return np.bincount(terms.output, sums[places] * terms.coefficient, minlength=n_outputs)
 
 
 def inner_products(left: np.ndarray, right: np.ndarray, lmax: int) -> np.ndarray:

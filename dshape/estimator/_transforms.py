@@ -71,8 +71,20 @@ class Transforms:
                 band.theta[rings],
                 np.cbrt(band.weight[rings]),
                 band.mmax[index],
-                _rings(band, maps)[:, rings],
+                (first, len(band.theta[rings]), band.n_phi),
+                maps,
             )
+
+
+def filtered_fields(
+    block: Block, band: Band, order: Layout, packed: np.ndarray, radii: range
+) -> np.ndarray:
+    """Return the fields of one packed sky in full, shape (leg, r, pixel)."""
+    ranks = [family.rank for family in block.families]
+    maps = np.empty((sum(ranks), band.n_pixels), block.dtype)
+    Transforms(block, order).synthesise(band, packed, maps)
+    pairs = zip(block.families, np.split(maps, np.cumsum(ranks)[:-1]), strict=True)
+    return np.concatenate([family.expansion[:, radii] @ basis for family, basis in pairs])
 
 
 def _rings(band: Band, maps: np.ndarray) -> np.ndarray:

@@ -13,9 +13,9 @@ from dask.base import tokenize
 from dshape._errors import InputError
 from dshape._repr import Described
 from dshape.estimator._grid import Band, bands, largest_degree
-from dshape.estimator._legendre import layout
+from dshape.estimator._packing import layout
 from dshape.estimator._separable import Block
-from dshape.estimator._transforms import basis_maps
+from dshape.estimator._transforms import filtered_fields
 from dshape.pipeline._config import load_config
 from dshape.pipeline._inputs import SimulationFiles
 from dshape.pipeline._inputs_layout import plan_layout
@@ -225,9 +225,9 @@ def _q(handle: Handle, entry: str, chunks: list[range], index: int, *_: int) -> 
 
 def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
     band = grid[index]
-    theta = np.repeat(np.r_[band.theta, np.pi - band.theta], band.n_phi)
+    theta = np.repeat(np.c_[band.theta, np.pi - band.theta], band.n_phi)
     phi = np.resize(2 * np.pi * np.arange(band.n_phi) / band.n_phi, band.n_pixels)
-    return np.array([theta, phi, np.repeat(np.tile(band.weight, 2), band.n_phi)])
+    return np.array([theta, phi, np.repeat(band.weight, 2 * band.n_phi)])
 
 
 def _fields(
@@ -238,9 +238,7 @@ def _fields(
     block: Block = templates.blocks[octave]
     order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]
     packed = order.pack([_stored_alm(handle, entry)], block.dtype)
-    maps = basis_maps(block, grid[at[2]], order, packed)
-    pairs = zip(block.families, maps, strict=True)
-    fields = np.concatenate([family.expansion[:, radii] @ basis[0].T for family, basis in pairs])
+    fields = filtered_fields(block, grid[at[2]], order, packed, radii)
     fields *= (block.scales[:, None] / np.cbrt(block.weights[radii]))[:, :, None]
     fields /= np.cbrt(_geometry(grid, 0, at[2])[2])
     return fields

@@ -128,7 +128,7 @@ def projected_wall_seconds(units: list[Unit], seconds: dict[str, float], slots: 
 
     Each part's `seconds` are shared among its units in proportion to their nominal work.
     """
-    pace = {}
+    pace: dict[str, float] = {}
     for part, stages in _PARTS.items():
         work = sum(unit.work for unit in units if unit.stage in stages)
         pace |= dict.fromkeys(stages, seconds.get(part, 0) / (work or 1))

@@ -51,21 +51,23 @@ class Timer:
         """Return the seconds of Q for every output, from `n_skies` at once."""
         jobs = [self._setup.q_job(chunk, n_skies, crossed) for chunk in self._setup.chunks]
         steps = [(job, n) for job in jobs for n in range(len(job.steps))]
-        state: dict[QJob, tuple[np.ndarray, np.ndarray]] = {}
+        state: dict[QJob, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
         def seconds(index: int) -> float:
             job, step = steps[index]
             if job not in state:
                 state.clear()
-                state[job] = job.pack([self._skies[n % 2] for n in range(n_skies)]), job.start()
-                job.advance(state[job][0], len(job.steps) - 1, state[job][1])  # loads the kernels
-                state[job][1].fill(0)  # and this maps its pages, as earlier steps would have
-            return cpu_seconds(partial(job.advance, state[job][0], step, state[job][1]))
+                packed = job.pack([self._skies[n % 2] for n in range(n_skies)])
+                state[job] = packed, job.workspace(), job.start()
+                job.advance(len(job.steps) - 1, *state[job])  # loads the kernels
+                for memory in state[job][1:]:
+                    memory.fill(0)  # maps its pages, as earlier steps would have
+            return cpu_seconds(partial(job.advance, step, *state[job]))
 
         total = self._total([job.steps[n].work for job, n in steps], seconds)
         state.clear()
         job = jobs[-1]
-        each = cpu_seconds(lambda: job.finish(job.pack(self._skies[:1])))
+        each = cpu_seconds(lambda: job.finish(job.pack([self._skies[0]])))
         return total + each / 2 * (len(self._setup.templates) + n_skies * len(jobs))
 
     def weighting(self, files: SimulationFiles | None) -> tuple[float, float]:

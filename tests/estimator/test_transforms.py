@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from estimator.brute_force import full_legs, random_block, templates_of
 
-from dshape.estimator import _jobs
 from dshape.estimator._jobs import CubicJob, QJob
 from dshape.estimator._numerator import inner_products
 
@@ -70,34 +69,27 @@ def case(request):
     )
 
 
-@pytest.fixture(params=["default", "narrow"])
-def bands(request, monkeypatch):
-    if request.param == "narrow":
-        monkeypatch.setattr(_jobs, "BAND_BYTES", 2e6)
-    return request.param
-
-
 def assert_close(found, expected, tolerance=1e-5):
     for one, other in zip(found, expected, strict=True):
         assert abs(one - other).max() < tolerance * abs(other).max()
 
 
-def test_cubic_term_whole_and_in_pieces(case, bands):
+def test_cubic_term_whole_and_in_pieces(case):
     sky, job = case.skies[0], CubicJob(case.templates)
     terms = (2 - (np.arange(len(L)) <= LMAX)) * (sky.conj() * case.first).real / 6
     expected, scale = terms.sum(axis=(1, 2)), np.sqrt((terms**2).sum(axis=(1, 2)))
     assert (abs(job(sky) - expected) < 2e-5 * scale).all()
     steps = range(len(job.steps))
-    assert bands == "default" or len(steps) > 8
+    assert len(steps) > 8
     assert (abs(job(sky, steps[:1]) + job(sky, steps[1:]) - expected) < 2e-5 * scale).all()
     np.testing.assert_allclose(inner_products(sky[None], case.first, LMAX)[0] / 6, expected)
 
 
-def test_q_of_two_skies(case, bands):
+def test_q_of_two_skies(case):
     assert_close(QJob.of(case.templates, OUTPUTS, 2, crossed=True)(case.skies[:2]), case.crossed)
 
 
-def test_q_of_one_sky_for_some_outputs(case, bands):
+def test_q_of_one_sky_for_some_outputs(case):
     job = QJob.of(case.templates, range(1, 3), 1, crossed=False)
     assert_close(job(case.skies[:1]), case.first[1:3])
 
