@@ -58,6 +58,8 @@ class Binning(Described):
             raise InputError(f'binning.edges = {self.edges!r}; use "merge" or "drop".')
         if isinstance(self.projection, str) and self.projection not in ("2d", "3d"):
             raise InputError(f'binning.projection = {self.projection!r}; use "2d" or "3d".')
+        if self.shapes is not None and _numbers(self.shapes).shape[1:] != (2,):
+            raise InputError("binning.shapes must list one pair (x, y) or more, or be left out.")
         if not len(self.triplets):
             raise InputError("No triplet is left; lower binning.k3_min or binning.x_min.")
         if len(self) > MAX_BINS:
@@ -127,8 +129,9 @@ class Binning(Described):
         if self.shapes is not None:
             steps = _steps(triplets)
             wanted = np.zeros(len(triplets), dtype=bool)
+            slack = min(5e-3, 0.25 / self.per_octave)  # three digits will do, within half a bin
             for x, y in self.shapes:
-                match = np.isclose(2.0 ** (steps / self.per_octave), [x, y], rtol=5e-3).all(axis=1)
+                match = np.isclose(2.0 ** (steps / self.per_octave), [x, y], rtol=slack).all(axis=1)
                 if not match.any():
                     raise InputError(
                         f"binning.shapes holds (x, y) = ({x:g}, {y:g}), which no triplet has; give "
@@ -149,7 +152,7 @@ class Binning(Described):
                 x, y = _steps(self.triplets).T
                 rows = np.unique(np.stack([y - x, -y], axis=1), axis=0, return_inverse=True)[1]
             return sparse.csr_array((np.ones(n), (rows.ravel(), np.arange(n))))
-        matrix = np.asarray(self.projection, dtype=float)
+        matrix = _numbers(self.projection)
         if matrix.ndim != 2 or matrix.shape[1] != n or not np.isfinite(matrix).all():
             raise InputError(
                 f"binning.projection has shape {matrix.shape}; give a finite matrix with one "
@@ -219,6 +222,14 @@ class Binning(Described):
             else "dropped",
             "bins": f"{len(self)} ({self._kind})",
         }
+
+
+def _numbers(values: object) -> np.ndarray:
+    """Return `values` as an array of floats, which is empty if they form none."""
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        return np.empty(0)
 
 
 def _steps(triplets: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Choosing radial rules and bases so that every template meets the tolerance."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -183,6 +184,13 @@ class _BinSearch:
             return blocks
 
         n_bins = len(self._norm)
-        return _tighten(
+        blocks, distance = _tighten(
             attempt, self._gauges, self._lmin, n_bins, self._tolerance, self._informative
         )
+        return list(map(self._silenced, blocks)), np.where(self._informative, distance, 1.0)
+
+    def _silenced(self, block: Block) -> Block:
+        """Zero the bins with no information, whose unchecked errors would otherwise pass for it."""
+        terms = block.terms
+        coefficient = terms.coefficient * self._informative[terms.output]
+        return dataclasses.replace(block, terms=Terms(terms.legs, terms.output, coefficient))

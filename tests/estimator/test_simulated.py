@@ -1,0 +1,54 @@
+"""Statistics of the numerator on simulated skies."""
+
+import numpy as np
+from estimator.polyspec import whole_fisher
+
+from dshape import Binning, Cosmology, Experiment
+from dshape.estimator._build import build_templates
+from dshape.estimator._camb import lensed_spectra
+from dshape.estimator._inject import non_gaussian_part
+from dshape.estimator._jobs import CubicJob, QJob
+from dshape.estimator._numerator import linear_term
+from dshape.experiment import ideal_weight
+from dshape.sky._alm import apply_matrix
+from dshape.sky._gaussian import gaussian_sky, simulate_maps
+from dshape.sky._weighting import make_weighting
+
+
+def test_linear_term_lowers_the_variance_of_squeezed_bins():
+    lmax, noise = 64, {"T": 3000.0, "E": 10.0}
+    experiment = Experiment.white("TE", lmax, beam_fwhm_arcmin=60, noise_uk_arcmin=noise)
+    binning = Binning(k_min=2.5e-4, k_max=4e-3, per_octave=1, k3_min=3e-3)
+    templates = build_templates(binning, [], experiment, Cosmology(), spectra, tolerance=1e-2)
+    weighting, rng = make_weighting(experiment, footprint, spectra), np.random.default_rng(0)
+    skies = np.array(
+        [weighting(simulate_maps(experiment, footprint, spectra, rng)) for _ in range(200)]
+    )
+    q_mean = QJob.of(templates, range(len(binning)), 50, crossed=False)(skies[:50]) / 50
+    cubic = np.array(list(map(CubicJob(templates), skies[50:])))
+    ratio = (cubic + linear_term(skies[50:], q_mean, lmax)).var(axis=0) / cubic.var(axis=0)
+    assert ratio[binning.x < 0.2].max() < 0.6
+    assert 0.8 < ratio[binning.x == 1].item() < 1.1
+
+
+def test_injected_signal_gives_the_fisher_matrix_times_its_amplitudes():
+    lmax = 32
+    experiment = Experiment.white("TE", lmax, beam_fwhm_arcmin=0, noise_uk_arcmin={"T": 0, "E": 0})
+    binning, spectra = (
+        Binning(k_min=5e-4, k_max=2e-3, per_octave=1),
+        lensed_spectra(Cosmology(), lmax),
+    )
+    direct = ["local", "isw-lensing"]
+    templates = build_templates(binning, direct, experiment, Cosmology(), spectra, tolerance=1e-2)
+    fisher, weight = whole_fisher(templates, experiment, spectra), ideal_weight(experiment, spectra)
+    scale, rng, job = np.sqrt(np.diag(fisher)), np.random.default_rng(1), CubicJob(templates)
+    amplitudes = np.resize([0.1, 0.05, 0.2], len(templates)) / scale
+    responses = []
+    for _ in range(60):
+        sky = gaussian_sky(spectra, "TE", lmax, rng)
+        part = non_gaussian_part(sky, spectra.matrix("TE", lmax), templates, amplitudes)
+        plus, minus = (job(apply_matrix(weight, sky + sign * part)) for sign in (1, -1))
+        responses.append((plus - minus) / 2 / (fisher @ amplitudes))
+    error = np.std(responses, axis=0, ddof=1) / np.sqrt(len(responses))
+    assert error.max() < 0.06
+    assert (abs(np.mean(responses, axis=0) - 1) < 4 * error).all()
