@@ -12,6 +12,7 @@ from dshape.estimator._numerator import linear_term
 from dshape.experiment import ideal_weight
 from dshape.sky._alm import apply_matrix
 from dshape.sky._gaussian import gaussian_sky, simulate_maps
+from dshape.sky._toy import toy_footprint
 from dshape.sky._weighting import make_weighting
 
 
@@ -19,6 +20,7 @@ def test_linear_term_lowers_the_variance_of_squeezed_bins():
     lmax, noise = 64, {"T": 3000.0, "E": 10.0}
     experiment = Experiment.white("TE", lmax, beam_fwhm_arcmin=60, noise_uk_arcmin=noise)
     binning = Binning(k_min=2.5e-4, k_max=4e-3, per_octave=1, k3_min=3e-3)
+    spectra, footprint = lensed_spectra(Cosmology(), lmax), toy_footprint(32, "TE", noise)
     templates = build_templates(binning, [], experiment, Cosmology(), spectra, tolerance=1e-2)
     weighting, rng = make_weighting(experiment, footprint, spectra), np.random.default_rng(0)
     skies = np.array(
