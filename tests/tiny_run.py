@@ -117,9 +117,13 @@ def wait_until_idle(client):
     wait_for(lambda: not any(w.state.tasks or w.active_threads for w in workers), "the tasks")
 
 
+def without_figure():
+    """Skip the figure, which takes longer than all the rest of a run."""
+    return mock.patch.object(_run, "_draw")
+
+
 def run(out, client, **changes):
-    """Run without the figure, which takes longer than all the rest."""
-    with mock.patch.object(_run, "_draw"):
+    with without_figure():
         return dshape.run(config(**changes), out, client=client, progress=False)
 
 

@@ -24,11 +24,11 @@ from dshape.pipeline._setup import Handle, Setup, is_stored, load_setup
 from dshape.pipeline._simulate import lazy_maps
 from dshape.pipeline._status import Status, status_of
 from dshape.pipeline._store import Store
-from dshape.pipeline._tasks import open_q_mean, simulated_maps
+from dshape.pipeline._tasks import read_q_mean, simulated_maps
 from dshape.pipeline._units import Request, q_mean_entry, weighted_entry
 from dshape.sky._alm import multipoles
 
-_CHUNK_BYTES = 128e6
+_CHUNK_BYTES = 128_000_000
 _BAND_RINGS = 8
 
 
@@ -86,7 +86,8 @@ class Run(Described):
 
         The dimension ``bin`` runs over bins in k, labelled by their index and by ``k``. Pixels lie
         on the octave's own Gauss-Legendre grid, at ``theta`` and ``phi``. Summing the product of
-        three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ.
+        three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ; times
+        3/5 for each distinct ordering of the three, that is their triplet's cubic term.
         """
         n_bins = self._setup.templates.n_bins
         blocks = [b for b in self._setup.templates.blocks if b.terms.output[0] < n_bins]
@@ -95,7 +96,7 @@ class Run(Described):
         block = blocks[octave]
         ring_bytes = 8 * largest_degree(block) * len(block.labels) * len(block.radii)
         grid = _regular_bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
-        n_runs = min(len(block.radii), -(-ring_bytes // int(_CHUNK_BYTES)))
+        n_runs = min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES))
         runs = _even_runs(len(block.radii), n_runs)
         pixels = tuple(band.n_pixels for band in grid)
         values = _blockwise(
@@ -120,7 +121,8 @@ class Run(Described):
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
         """Return Q[ã, ã] of a sky, (bin, field, lm) in healpy order: ã·Q/6 is the cubic term."""
-        chunks = _even_runs(self._setup.templates.n_bins, len(self._bin_chunks))
+        n_bins = self._setup.templates.n_bins
+        chunks = _even_runs(n_bins, sum(chunk.start < n_bins for chunk in self._setup.chunks))
         n_fields, n_lm = self._alm_shape
         maker = partial(_q, self._handle, self._weighted(sky), chunks)
         sizes = (tuple(map(len, chunks)), (n_fields,), (n_lm,))
@@ -128,22 +130,19 @@ class Run(Described):
 
     def q_mean(self) -> xr.DataArray:
         """Return the stored Q̄ of the linear term, (bin, field, lm) in healpy's order."""
-        names = [q_mean_entry(chunk, self._request.n_linear) for chunk in self._bin_chunks]
-        if not all(map(self._store.has, names)):
-            raise InputError("Q̄ is not stored; finish a run with monte_carlo.n_linear above zero.")
-        parts = [da.from_zarr(open_q_mean(self._store, name)) for name in names]
-        values = da.concatenate(parts).rechunk({0: parts[0].chunks[0][0]})  # even, for zarr
-        return self._harmonic("q_mean", values, ("bin",))
+        n_linear, n_bins = self._request.n_linear, self._setup.templates.n_bins
+        _check_mean(self._store, self._setup, n_linear)
+        n_fields, n_lm = self._alm_shape
+        runs = _even_runs(n_bins, min(n_bins, -(-8 * n_bins * n_fields * n_lm // _CHUNK_BYTES)))
+        maker = partial(_q_mean, self._handle, n_linear, runs)
+        sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
+        return self._harmonic("q_mean", _blockwise("q_mean", maker, sizes, np.complex64), ("bin",))
 
     def weighted(self, sky: str | int = "data") -> xr.DataArray:
         """Return the stored ã = S⁻¹a of one sky, (field, lm) in healpy's order, in 1/µK."""
         maker = partial(_stored_alm, self._handle, self._weighted(sky))
         sizes = tuple((size,) for size in self._alm_shape)
         return self._harmonic("weighted", _blockwise("weighted", maker, sizes, np.complex64), ())
-
-    @property
-    def _bin_chunks(self) -> list[range]:
-        return [chunk for chunk in self._setup.chunks if chunk.start < self._setup.templates.n_bins]
 
     @property
     def _alm_shape(self) -> tuple[int, int]:
@@ -221,6 +220,24 @@ def _stored_alm(handle: Handle, entry: str, *_: int) -> np.ndarray:
 
 def _q(handle: Handle, entry: str, chunks: list[range], index: int, *_: int) -> np.ndarray:
     return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])
+
+
+def _check_mean(store: Store, setup: Setup, n_linear: int) -> None:
+    if not all(store.has(q_mean_entry(chunk, n_linear)) for chunk in setup.chunks):
+        raise InputError(
+            f"Q̄ is not stored for monte_carlo.n_linear = {n_linear}; finish a run with a count "
+            "above zero, and make the array again."
+        )
+
+
+def _q_mean(handle: Handle, n_linear: int, runs: list[range], index: int, *_: int) -> np.ndarray:
+    (store, setup), bins, parts = handle.open(), runs[index], []
+    _check_mean(store, setup, n_linear)
+    for chunk in setup.chunks:
+        if chunk.start < bins.stop and bins.start < chunk.stop:
+            rows = slice(max(0, bins.start - chunk.start), bins.stop - chunk.start)
+            parts.append(read_q_mean(store, q_mean_entry(chunk, n_linear), rows))
+    return np.concatenate(parts)
 
 
 def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:

@@ -22,6 +22,11 @@ def say(text: str, shown: bool) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+def _ticks(unit: Unit) -> int:
+    """Return a unit's share of the bar, as a whole number so that the shares add up exactly."""
+    return round(1e6 * unit.work)
+
+
 def read_timings(store: Store) -> dict[str, Any]:
     """Return the timings, or nothing if they are damaged: they serve only an estimate."""
     with contextlib.suppress(DshapeError):
@@ -52,12 +57,12 @@ def tracked(
         for index, amount in enumerate((1, unit.work, seconds)):
             stages[unit.stage][index] += amount
         bar.set_description_str(f"{count}/{len(units)} tasks, {unit.stage:<12}", refresh=False)
-        bar.update(unit.work)
+        bar.update(_ticks(unit))
         if time.monotonic() - saved > _SAVE_SECONDS or count == len(units):
             save()
 
     with tqdm(
-        total=sum(unit.work for unit in units) * (1 + 1e-9),  # round-off must not pass the end
+        total=sum(map(_ticks, units)),
         desc=f"0/{len(units)} tasks",
         bar_format="{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone, {remaining} left",
         smoothing=0.05,

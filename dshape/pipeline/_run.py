@@ -1,6 +1,5 @@
 """The main job, and its forecast."""
 
-import contextlib
 import os
 import tempfile
 
@@ -79,12 +78,14 @@ def forecast(
 ) -> xr.Dataset:
     """Forecast the errors of the binned shape from the ideal Fisher matrix, with no maps.
 
-    The arguments and the result are those of `run`. Without `out`, nothing is kept on disk.
+    The arguments and the result are those of `run`. Without `out`, nothing is kept on disk,
+    and the workers must be on this machine.
     """
     asked = read_request(config, forecast=True)
-    with contextlib.ExitStack() as stack:
-        directory = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        return _carry_out(*asked, Store(directory), client, progress)
+    if out is not None:
+        return _carry_out(*asked, Store(out), client, progress)
+    with tempfile.TemporaryDirectory() as directory:
+        return _carry_out(*asked, Store(directory), client, progress, figure=False)
 
 
 def _carry_out(
@@ -94,6 +95,8 @@ def _carry_out(
     store: Store,
     client: Client | None,
     progress: bool,
+    *,
+    figure: bool = True,
 ) -> xr.Dataset:
     cluster = inputs.config.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
@@ -125,7 +128,8 @@ def _carry_out(
         write_result(store, result)
         store.remove(SCRATCH)
         store.clear_leftovers()  # of workers that died meanwhile
-        _draw(store, result)
+        if figure:
+            _draw(store, result)
         record_finished(store)
     return result
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from numbers import Integral
 
 import dask
 import dask.array as da
@@ -66,13 +67,17 @@ def simulate(
         S in each bin of the configuration's binning, shape (bin,). It adds to `fnl`.
     """
     config, fnl = load_config(config), dict(fnl or {})
-    if count < 1 or first < 0:
-        raise InputError(f"count = {count} and first = {first}; give count >= 1 and first >= 0.")
+    if not (all(isinstance(n, Integral) for n in (count, first)) and count >= 1 and first >= 0):
+        raise InputError(
+            f"count = {count!r} and first = {first!r}; give whole numbers, count >= 1 and "
+            "first >= 0."
+        )
     if unknown := fnl.keys() - (known := [*SHAPES, ISW_LENSING]):
         raise InputError(f"There is no direct template {min(unknown)!r}; use {', '.join(known)}.")
     binned = _checked_shape(config, shape)
-    if not np.isfinite([*fnl.values(), *binned]).all():
-        raise InputError("The signal holds NaN or infinite amplitudes; give finite ones.")
+    amplitudes = [np.asarray(value) for value in [*fnl.values(), *binned]]
+    if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):
+        raise InputError("The signal holds amplitudes that are not finite numbers; replace them.")
     inputs = load_inputs(config)
     if inputs.footprint is None:
         raise InputError("Simulations need a pixel grid; add experiment.nside.")
@@ -103,7 +108,7 @@ def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:
             f"The signal has shape {np.shape(shape)}; give one value for each of the "
             f"{len(config.binning)} bins."
         )
-    return np.asarray(shape, dtype=float)
+    return np.asarray(shape)
 
 
 def simulation(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:

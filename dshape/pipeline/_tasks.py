@@ -18,6 +18,7 @@ from dshape.pipeline._store import Store, explained_read
 from dshape.sky._gaussian import random_stream, simulate_maps
 
 CHECKPOINT_SECONDS = 180.0
+_FILE_BYTES = 2**25
 
 
 def simulated_maps(
@@ -105,11 +106,12 @@ def q_mean(
 ) -> None:
     """Fold the `batch` of `sims` into the `earlier` mean of all before them, as a zarr array."""
     q = store.read(batch)["q"]
+    n_files = -(-q.nbytes // _FILE_BYTES)  # zarr pads the last to the size of the others
     with store.publishing(outputs[0]) as partial:
         mean = zarr.create_array(
             partial,
             shape=q.shape,
-            chunks=(max(1, 2**25 // q[0].nbytes), *q.shape[1:]),
+            chunks=(-(-len(q) // n_files), *q.shape[1:]),
             dtype=np.complex64,
             compressors=zarr.codecs.Crc32cCodec(),  # only a checksum: Q does not compress
             fill_value=complex("nan+nanj"),  # or a lost chunk would read as zero

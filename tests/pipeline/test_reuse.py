@@ -15,7 +15,7 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
-from dshape.pipeline import _run, _setup, _units
+from dshape.pipeline import _lazy, _run, _setup, _tasks, _units
 from dshape.pipeline._store import Store
 
 SINGLE = 2e-5  # sums in single precision, taken in another order
@@ -114,10 +114,13 @@ def test_finer_units_give_the_same_result_with_few_in_flight(tmp_path, client, c
         mock.patch.object(_setup, "chunk_edges", lambda t: np.union1d(edges(t), [2])),
         mock.patch.object(_setup, "batch_size", return_value=2),
         mock.patch.object(_units, "_PIECE_WORK", 2e-3),
+        mock.patch.object(_tasks, "_FILE_BYTES", 5000),
         mock.patch.object(client, "submit", counted),
     ):
         result, stages = stages_of(tmp_path, client)
-        mean = dshape.Run(tmp_path).q_mean().values
+    with mock.patch.object(_lazy, "_CHUNK_BYTES", 7000):  # which cuts across the stored chunks
+        mean = dshape.Run(tmp_path).q_mean()
+    assert mean.chunks[0] == (3, 2)
     assert stages["cubic"] > 4
     assert stages["linear"] == 2
     assert stages["q-mean"] == 2 * (chunks + 1)

@@ -1,0 +1,166 @@
+import itertools
+import pickle
+import re
+from pathlib import Path
+from unittest import mock
+
+import dask
+import healpy
+import numpy as np
+import pytest
+import tiny_run as tiny
+import xarray as xr
+from tiny_run import client_fixture  # noqa: F401
+
+import dshape
+from dshape._errors import DshapeError, InputError
+from dshape.pipeline import _lazy
+from dshape.pipeline._setup import load_setup
+from dshape.pipeline._store import Store
+
+ARRAYS = ["simulations", "fields", "q", "q_mean", "weighted"]
+SINGLE = 1e-4
+
+
+@pytest.fixture(scope="module")
+def run():
+    return dshape.Run(tiny.reference())
+
+
+def stored(pattern, key="values"):
+    return np.load(*tiny.reference().glob(f"store/{pattern}.npz"))[key]
+
+
+def dot(alm, q):
+    return ((alm.conj() * q).real * xr.where(q.m > 0, 2, 1)).sum(["field", "lm"])
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_building_computes_nothing(run, name):
+    def refuse(*arguments, **options):
+        raise AssertionError
+
+    run.status()  # reads the templates
+    with dask.config.set(scheduler=refuse), mock.patch.object(_lazy.Handle, "open", refuse):
+        array = getattr(run, name)()
+        assert array.chunks
+        assert array.name in repr(abs(array[..., :3]))
+    assert len(pickle.dumps(array.data)) < 50_000
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_a_cluster_writes_each_array_to_zarr(run, name, client, tmp_path):
+    with mock.patch.object(_lazy, "_CHUNK_BYTES", 5000):
+        array = getattr(run, name)()
+    delayed = array.to_zarr(tmp_path / "a.zarr", zarr_format=2, compute=False)
+    client.compute(delayed).result()
+    written = xr.open_zarr(tmp_path / "a.zarr")[array.name]
+    assert (written.dims, written.dtype) == (array.dims, array.dtype)
+    assert set(written.coords) == set(array.coords)
+    whole = getattr(run, name)()
+    if name == "fields":  # whose pixels are in the order of their chunks
+        written, whole = (fields.compute().sortby(["theta", "phi"]) for fields in (written, whole))
+    assert tiny.difference(written, whole.values) < SINGLE
+
+
+def test_the_fields_reduce_to_the_cubic_term(run):
+    """The sum that docs/lazy-arrays.md gives."""
+    binning = dshape.Binning(**tiny.config()["binning"])
+    octaves = [run.fields(octave).compute() for octave in range(2)]
+    triplets, weights = binning._terms
+    sums = []
+    for triplet in triplets:
+        (fields,) = [fields for fields in octaves if fields.bin.max() == triplet[2]]
+        orderings = len(set(itertools.permutations(triplet)))
+        product = fields.sel(bin=triplet).astype(float).prod("bin")
+        integral = (product * fields.r_weight * fields.pixel_weight).sum().item()
+        sums.append(3 / 5 * orderings * integral)
+        np.testing.assert_allclose(fields.k, binning.k_centres[fields.bin])
+    assert tiny.difference(weights @ sums, stored("cubic/data-*")[:5]) < SINGLE
+
+
+def test_the_fields_lie_where_their_coordinates_say(run):
+    """A field is a filter in l alone, so its quadrupole is a sum of those of ã."""
+    field = run.fields().isel(bin=0).compute()
+    field = field.isel(r=int(abs(field).max("pixel").argmax("r")))
+    np.testing.assert_allclose(field.pixel_weight.sum(), 4 * np.pi)
+    sin, cos, phase = np.sin(field.theta), np.cos(field.theta), np.exp(-1j * field.phi)
+    harmonics = [
+        np.sqrt(5 / 16 / np.pi) * (3 * cos**2 - 1),
+        -np.sqrt(15 / 8 / np.pi) * sin * cos * phase,
+        np.sqrt(15 / 32 / np.pi) * (sin * phase) ** 2,
+    ]
+    found = np.array([(field * field.pixel_weight * y).sum().item() for y in harmonics])
+    alm = run.weighted().values[:, healpy.Alm.getidx(tiny.LMAX, 2, np.arange(3))].T
+    basis, found = np.vstack([alm.real, alm.imag]), np.r_[found.real, found.imag]
+    assert tiny.difference(basis @ np.linalg.lstsq(basis, found)[0], found) < SINGLE
+
+
+@pytest.mark.parametrize(("sky", "entry"), [("data", "data-*"), (1, "covariance-1")])
+def test_q_and_its_mean_give_the_stored_terms(run, sky, entry):
+    alm = run.weighted(sky)
+    np.testing.assert_array_equal([alm.l, alm.m], healpy.Alm.getlm(tiny.LMAX))
+    assert tiny.difference(dot(alm, run.q(sky)) / 6, stored(f"cubic/{entry}")[:5]) < SINGLE
+    assert tiny.difference(-dot(alm, run.q_mean()) / 2, stored(f"linear/3/{entry}")[:5]) < SINGLE
+
+
+def test_the_mean_is_that_of_each_simulation_s_q(run):
+    job = load_setup(Store(tiny.reference())).q_job(range(5), 1, crossed=False)
+    each = [job([stored(f"weighted/linear-{index}", "alm")]) for index in range(3)]
+    assert tiny.difference(run.q_mean(), np.mean(each, axis=0)) < SINGLE
+
+
+def test_the_mean_takes_little_more_disk_than_its_values(run):
+    files = [path for path in tiny.reference().glob("store/q_mean/*/*/c/**/*") if path.is_file()]
+    outputs = len(stored("cubic/data-*"))
+    assert sum(path.stat().st_size for path in files) < 1.1 * outputs * run.weighted().nbytes
+
+
+def test_the_examples_of_the_manual_run(run, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/lazy-arrays.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    Path("out").symlink_to(tiny.reference())
+    exec("".join(re.findall(r"(?s)```python\n(.*?)```", page)), names := {})
+    assert tiny.difference(names["terms"].sum(["field", "lm"]), run.result.numerator) < SINGLE
+    assert xr.open_zarr("fields.zarr").sizes["r"] == 4
+
+
+def test_the_simulations_are_those_that_were_weighted(run):
+    maps = run.simulations()
+    assert maps.shape == (3, 3, 12 * tiny.NSIDE**2)
+    weighting = load_setup(Store(tiny.reference())).weighting
+    assert tiny.difference(weighting(maps[2].values), run.weighted(2).values) < SINGLE
+
+
+def test_what_a_run_lacks_is_explained(run, tmp_path, client):
+    with pytest.raises(InputError, match="holds no run"):
+        dshape.Run(tmp_path)
+    with pytest.raises(InputError, match="this run has 0 to 1"):
+        run.fields(2)
+    with pytest.raises(InputError, match="a number below 3"):
+        run.q(3)
+    tiny.stop_after("cubic", tmp_path, client)
+    begun = dshape.Run(tmp_path)
+    assert "stopped" in repr(begun)
+    np.testing.assert_array_equal(begun.weighted(), run.weighted())
+    with pytest.raises(InputError, match="Q̄ is not stored"):
+        begun.q_mean()
+    with pytest.raises(InputError, match="No run has finished"):
+        _ = begun.result
+
+
+def test_an_array_never_reads_a_later_run_in_the_same_place(tmp_path, client):
+    out = tiny.copy_of_reference(tmp_path)
+    arrays = [getattr(dshape.Run(out), name)() for name in ARRAYS]
+    Store(out).remove(out)
+    tiny.stop_after("linear", out, client, monte_carlo={"seed": 4})
+    for array in arrays:
+        with pytest.raises(DshapeError, match="does not see this run"):
+            array.compute()
+
+
+def test_a_lost_part_of_the_mean_is_an_error(tmp_path):
+    out = tiny.copy_of_reference(tmp_path)
+    next(out.glob("store/q_mean/0-*/3.zarr/c/0/0/0")).unlink()
+    with pytest.raises(DshapeError, match="is damaged"):
+        dshape.Run(out).q_mean().compute()

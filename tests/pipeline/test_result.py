@@ -1,0 +1,233 @@
+"""The layout of a result, and that its numbers follow from the stored ones as the manual says."""
+
+import json
+import re
+import warnings
+from pathlib import Path
+
+import healpy
+import numpy as np
+import pytest
+import tiny_run as tiny
+import xarray as xr
+from tiny_run import client_fixture  # noqa: F401
+
+import dshape
+from dshape._errors import DshapeWarning
+from dshape.pipeline._summary import summarise
+from dshape.sky._write import write_map
+
+SINGLE = 1e-4
+NO_SIMULATIONS = {"n_linear": 0, "n_covariance": 0}
+FIXED = {
+    "estimate": ("bin",),
+    "error": ("bin",),
+    "numerator": ("bin",),
+    "fisher": ("bin", "bin2"),
+    "covariance": ("bin", "bin2"),
+    "simulations": ("sim", "bin"),
+}
+
+
+def opened(out, result):
+    """Check that plain xarray opens `result` from `out`, lazily and with no warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        lazy = xr.open_zarr(out / "result.zarr")
+    assert {name: lazy[name].dims for name in FIXED} == FIXED
+    assert lazy.fisher.chunks
+    tiny.assert_same(lazy, result, 0)
+    assert lazy.attrs == result.attrs
+    assert (out / "shape.png").read_bytes().startswith(b"\x89PNG")
+    assert "hold information" in summarise(lazy.load())
+    return lazy
+
+
+def whole_run(out, client, **changes):
+    return opened(out, dshape.run(tiny.config(**changes), out, client=client, progress=False))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return tiny.stored_result(tiny.reference())
+
+
+@pytest.fixture(scope="module")
+def triplets(tmp_path_factory, client):
+    """The result of the 3D projection."""
+    changes = {"binning": {"projection": "3d"}, "estimator": {"direct": []}}
+    return whole_run(tmp_path_factory.mktemp("3d"), client, **changes)
+
+
+def test_the_layout_of_the_2d_projection(result):
+    opened(tiny.reference(), result)
+    binning = dshape.Binning(**tiny.config()["binning"])
+    np.testing.assert_array_equal([result.x, result.y], [binning.x, binning.y])
+    assert dict(result.sizes) == {"bin": 5, "bin2": 5, "sim": 3, "template": 1, "template2": 1}
+    assert result.direct_numerator.dims == ("template",)
+    assert result.direct_fisher.dims == ("template", "template2")
+    assert list(result.template.values) == ["local"]
+    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 1)
+    assert json.loads(result.versions)["dshape"] == dshape.__version__
+
+
+def test_the_manual_lists_all_that_a_result_holds(result, triplets):
+    page = (Path(__file__).parents[2] / "docs/result.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\|[^|]*", page))))
+    assert {*result.variables, *result.attrs, *triplets.variables} <= listed
+
+
+def test_the_stored_configuration_runs_as_it_is(result, tmp_path):
+    out = tiny.copy_of_reference(tmp_path)
+    with tiny.watching() as done, tiny.without_figure():
+        tiny.assert_same(dshape.run(json.loads(result.configuration), out, progress=False))
+    assert not done
+
+
+def test_estimates_solve_for_the_numerators(result):
+    raw = result.estimate + result.isw_bias
+    np.testing.assert_allclose(result.response.values @ raw.values, result.numerator, 1e-9)
+    np.testing.assert_allclose(result.fisher, (result.response.values + result.response.data.T) / 2)
+    np.testing.assert_allclose(result.fisher_error**2, np.diag(np.linalg.inv(result.fisher)))
+    np.testing.assert_allclose(result.error**2, np.diag(result.covariance))
+    norm = result.direct_fisher.item()
+    np.testing.assert_allclose(
+        result.direct_estimate + result.direct_isw_bias, result.direct_numerator / norm
+    )
+    np.testing.assert_allclose(result.direct_error, norm**-0.5)
+
+
+def test_the_3d_projection_sums_to_the_2d_one(result, triplets):
+    assert triplets.projection == "3d"
+    assert not [name for name in triplets.variables if "direct" in name or "template" in name]
+    np.testing.assert_allclose(triplets.k1 / triplets.k3, triplets.x)
+    np.testing.assert_allclose(triplets.k2 / triplets.k3, triplets.y)
+    same = np.isclose(result.x.values[:, None], triplets.x.values)
+    summed = 1.0 * (same & np.isclose(result.y.values[:, None], triplets.y.values))
+    # Each projection has its own radial rule, to a Fisher distance of 1e-2, or 0.1 σ.
+    sigma = np.sqrt(np.diag(result.fisher))
+    assert abs((summed @ triplets.numerator.values - result.numerator) / sigma).max() < 0.2
+    fisher = summed @ triplets.fisher.values @ summed.T
+    assert abs((fisher - result.fisher) / np.outer(sigma, sigma)).max() < 0.1
+
+
+def test_a_matrix_projection_names_and_leaves_out_a_redundant_bin(tmp_path, client, triplets):
+    matrix = np.zeros((3, triplets.sizes["bin"]))
+    matrix[0, :4], matrix[1, 4:] = 1, 1
+    matrix[2] = matrix[0] / 2
+    np.save(path := tmp_path / "matrix.npy", matrix)
+    changes = {"binning": {"projection": str(path)}, "estimator": {"direct": []}}
+    with pytest.warns(DshapeWarning, match=r"1 of 3 bins hold no information.*: bin 2 \(x = "):
+        result = whole_run(tmp_path, client, **changes)
+    assert result.projection == "matrix"
+    assert list(result.informative.values) == [True, True, False]
+    for name in ("estimate", "error", "simulations", "isw_bias"):
+        assert (np.isfinite(result[name]) == result.informative).all()
+    inverse = np.linalg.inv(result.fisher[:2, :2])
+    np.testing.assert_allclose(result.fisher_error[:2] ** 2, np.diag(inverse))
+    np.testing.assert_allclose(result.window[:2], [[1, 0, 0.5], [0, 1, 0]], atol=SINGLE)
+    offset = (matrix @ triplets.numerator.values - result.numerator) / np.diag(result.fisher) ** 0.5
+    assert abs(offset).max() < 0.2
+    assert dshape.Measurement.load(tmp_path).dof == 2
+
+    np.save(path, 2 * matrix)
+    with pytest.raises(dshape.InputError, match=r"stale.*binning\.projection"):
+        tiny.run(tmp_path, client, **changes)
+
+
+def test_with_no_simulations_the_errors_are_the_fisher_matrix_s(tmp_path, client, result):
+    bare = whole_run(tiny.copy_of_reference(tmp_path), client, monte_carlo=NO_SIMULATIONS)
+    assert bare.simulations.shape == (0, 5)
+    np.testing.assert_allclose(bare.covariance, np.linalg.inv(result.fisher))
+    cubic = np.load(*tiny.reference().glob("store/cubic/data-*"))["values"]
+    np.testing.assert_array_equal(bare.numerator, cubic[:5])
+    assert dshape.Measurement.load(bare).covariance_kind == "fisher"
+
+
+def test_with_no_linear_term_the_simulations_are_cubic(tmp_path, client, result):
+    cubic = tiny.run(tiny.copy_of_reference(tmp_path), client, monte_carlo={"n_linear": 0})
+    np.testing.assert_allclose(cubic.simulations, result.simulations_cubic)
+    assert tiny.difference(result.simulations, result.simulations_cubic) > 0.01
+
+
+def test_a_forecast_has_the_layout_of_a_run(tmp_path, client, result):
+    def forecast(**changes):
+        with tiny.without_figure():
+            return dshape.forecast(tiny.sky_config(**changes), tmp_path, client=client)
+
+    full = dshape.forecast(tiny.sky_config(), tmp_path, client=client, progress=False)
+    opened(tmp_path, full)
+    assert full.kind == "forecast"
+    assert {k: v.dims for k, v in full.items()} == {k: v.dims for k, v in result.items()}
+    assert not full.estimate.any()
+    np.testing.assert_allclose(full.covariance, np.linalg.inv(full.fisher))
+    np.testing.assert_allclose(forecast(experiment={"f_sky": 0.25}).error, 2 * full.error)
+    # The tiny run has a narrow mask, and two realisations.
+    np.testing.assert_allclose(np.diag(result.fisher), 0.8 * np.diag(full.fisher), rtol=0.4)
+    sampled = forecast(estimator={"fisher_samples": 250})
+    assert not full.fisher_standard_error.any()
+    assert np.diag(abs(sampled.fisher - full.fisher) / sampled.fisher_standard_error).max() < 4
+    with pytest.raises(dshape.InputError, match="A forecast has no maps"):
+        dshape.Run(tmp_path).q()
+    tiny.assert_same(dshape.forecast(tiny.sky_config(), client=client, progress=False), full)
+
+
+def test_the_ideal_fisher_matrix_on_a_masked_sky_is_warned_of(tmp_path, client, result):
+    with pytest.warns(DshapeWarning, match="the mask enters only as f_sky"):
+        ideal = tiny.run(tiny.copy_of_reference(tmp_path), client, estimator={"fisher": "ideal"})
+    np.testing.assert_array_equal(ideal.numerator, result.numerator)
+    tiny.assert_same(tiny.run(tmp_path / "run", client))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"data": {"lensed": False}}, {"estimator": {"subtract_isw_lensing": False}}]
+)
+def test_isw_lensing_is_subtracted_from_the_data_alone(tmp_path, client, result, changes):
+    raw = tiny.run(tiny.copy_of_reference(tmp_path), client, **changes)
+    assert (result.isw_lensing_subtracted, raw.isw_lensing_subtracted) == (1, 0)
+    assert result.isw_bias.all()
+    np.testing.assert_allclose(raw.estimate - result.estimate, result.isw_bias, 1e-9)
+    np.testing.assert_allclose(raw.direct_estimate - result.direct_estimate, result.direct_isw_bias)
+    for name in ("numerator", "direct_numerator", "simulations", "direct_simulations"):
+        np.testing.assert_allclose(raw[name], result[name], 1e-12)
+
+
+def test_the_isw_bias_is_the_estimate_of_its_cross_fisher_matrix(tmp_path, client, result):
+    direct = {"direct": ["isw-lensing", "local"]}
+    with tiny.watching() as done:
+        both = tiny.run(tiny.copy_of_reference(tmp_path), client, estimator=direct)
+    assert not done
+    lensing = both.sel(template="isw-lensing", template2="isw-lensing")
+    np.testing.assert_allclose(both.response.values @ both.isw_bias.values, lensing.cross_fisher)
+    # Its own amplitude is measured, not subtracted.
+    assert lensing.direct_estimate == lensing.direct_numerator / lensing.direct_fisher
+    assert both.direct_estimate.sel(template="local") == result.direct_estimate.item()
+
+
+def test_simulations_from_files_serve_both_purposes(tmp_path, client, result):
+    """Files 0 to 2 give the linear term, and the data are the last of files 7 to 9."""
+    own = tiny.own_simulations(linear={"first": 0, "last": 2}, covariance={"first": 7, "last": 9})
+    plain = tiny.run(tmp_path, client, simulations=own)
+    np.testing.assert_allclose(plain.simulations[2], plain.estimate + plain.isw_bias, 1e-9)
+    lazy = dshape.Run(tmp_path).simulations().values
+    kept = healpy.read_map(tiny.folder() / "mask.fits") > 0
+    expected = healpy.read_map(tiny.folder() / "sky_7.fits", (0, 1, 2))
+    np.testing.assert_array_equal(lazy[0][:, kept], expected[:, kept])
+
+    lensed = tiny.run(tmp_path, client, simulations=own | {"lensed": True})
+    np.testing.assert_allclose(lensed.simulations[2], lensed.estimate, 1e-9)
+    np.testing.assert_allclose(lensed.direct_simulations[2], lensed.direct_estimate, 1e-9)
+    np.testing.assert_allclose(lensed.estimate, plain.estimate, 1e-12)
+
+
+def test_the_linear_term_of_one_file_is_minus_three_of_its_cubic_terms(tmp_path, client, result):
+    """For the sky that Q̄ is made of, −ã·Q/2 = −3 ã·Q/6, and Q̄ is even in that sky."""
+    maps = np.array(healpy.read_map(tiny.config()["data"]["map"], (0, 1, 2)))
+    write_map(tmp_path / "sim_5.fits", -maps, "TE")
+    own = {"files": str(tmp_path / "sim_{n}.fits"), "linear": {"first": 5, "last": 5}}
+    out, counts = tmp_path / "run", {"n_linear": 1}
+    found = tiny.run(out, client, simulations=own | {"lensed": True}, monte_carlo=counts)
+    cubic = np.load(*tiny.reference().glob("store/cubic/data-*"))["values"]
+    assert tiny.difference(found.numerator, -2 * cubic[:5]) < SINGLE
+    # The covariance has no range, so its simulations are Gaussian, and not lensed.
+    np.testing.assert_allclose(found.simulations_cubic, result.simulations_cubic, 1e-9)

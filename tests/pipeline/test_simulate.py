@@ -1,0 +1,107 @@
+from unittest import mock
+
+import dask
+import healpy
+import numpy as np
+import pytest
+import tiny_run as tiny
+from tiny_run import client_fixture  # noqa: F401
+
+import dshape
+from dshape._errors import InputError
+from dshape.cli import main
+from dshape.sky._write import write_map
+
+SHAPE = np.array([3e3, -2e3, 1e3, 2e3, -1e3])
+
+
+def sky(count=1, **options):
+    return dshape.simulate(tiny.sky_config(), count, **options).values
+
+
+def test_a_sky_follows_from_its_seed_and_number_alone():
+    with dask.config.set(scheduler=mock.Mock(side_effect=AssertionError)):
+        skies = dshape.simulate(tiny.sky_config(), 3, first=1)
+    assert skies.dims == ("sim", "stokes", "pixel")
+    assert (list(skies.sim), list(skies.stokes)) == ([1, 2, 3], ["I", "Q", "U"])
+    np.testing.assert_array_equal(skies.sel(sim=2), sky(first=2)[0])
+    others = [
+        skies[1],
+        dshape.simulate(tiny.sky_config(monte_carlo={"seed": 4}), first=1)[0],
+        dshape.Run(tiny.reference()).simulations()[1],
+    ]
+    assert all(tiny.difference(other, skies[0].values) > 0.5 for other in others)
+
+
+def test_the_mask_of_a_run_is_not_applied():
+    np.testing.assert_array_equal(dshape.simulate(tiny.config()), sky())
+
+
+def test_signals_add_to_one_gaussian_sky():
+    gaussian, local, binned = sky(), sky(fnl={"local": 1e3}), sky(shape=SHAPE)
+    assert tiny.difference(gaussian - sky(fnl={"local": -1e3}), local - gaussian) < 1e-3
+    both = sky(fnl={"local": 1e3}, shape=SHAPE)
+    assert tiny.difference(both - binned, local - gaussian) < 1e-3
+    np.testing.assert_array_equal(sky(shape=0 * SHAPE), gaussian)
+
+
+def test_a_run_recovers_an_injected_shape(tmp_path, client):
+    """Pairs of opposite signals cancel the Gaussian part of each estimate."""
+    pairs = 12
+    skies = np.concatenate([sky(pairs, shape=sign * SHAPE / 10) for sign in (1, -1)])
+    for number, maps in enumerate(skies):
+        write_map(tmp_path / f"sim_{number}.fits", maps, "TE")
+    own = {"files": str(tmp_path / "sim_{n}.fits"), "covariance": {"first": 0, "last": 99}}
+    out, counts = tiny.copy_of_reference(tmp_path), {"n_covariance": 2 * pairs, "n_fisher": 4}
+    for path in out.glob("store/**/covariance-*"):
+        path.unlink()
+    result = tiny.run(out, client, simulations=own, monte_carlo=counts)
+    recovered = 5 * (result.simulations.values[:pairs] - result.simulations.values[pairs:])
+    # So few modes leave a scatter between the pairs, and between the Fisher realisations.
+    draws = [np.load(path)["values"][:5, :5] @ SHAPE for path in out.glob("store/fisher/*")]
+    responses = np.linalg.solve(result.response, np.transpose(draws)).T
+    error = np.sqrt(
+        sum(values.var(axis=0, ddof=1) / len(values) for values in (recovered, responses))
+    )
+    assert np.median(error / abs(SHAPE)) < 0.2
+    assert abs((recovered.mean(axis=0) - SHAPE) / error).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"count": 0}, "count >= 1"),
+        ({"count": 1.5}, "whole"),
+        ({"first": -1}, "first >= 0"),
+        ({"fnl": {"folded": 1}}, "no direct template 'folded'"),
+        ({"fnl": {"local": np.nan}}, "finite"),
+        ({"fnl": {"local": "large"}}, "finite"),
+        ({"shape": [1, 2]}, "each of the 5 bins"),
+        ({"config": tiny.sky_config(experiment={"nside": None})}, "add experiment.nside"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        dshape.simulate(**{"config": tiny.sky_config()} | options)
+
+
+def test_the_command_writes_the_skies_and_replaces_none(tmp_path, client, capsys):
+    sections = tiny.sky_config(cluster={"address": client.scheduler.address})
+    binning, table = dshape.Binning(**sections["binning"]), tmp_path / "shape.txt"
+    np.savetxt(table, np.c_[binning.x, binning.y, SHAPE])
+    config, out = tiny.write_toml(tmp_path / "sky.toml", sections), tmp_path / "skies"
+    command = ["simulate", config, "--out", str(out), "--quiet", "--shape", str(table)]
+    assert main([*command, "--count", "2", "--first", "4", "--fnl", "local=1e3"]) == 0
+    assert sorted(path.name for path in out.iterdir()) == ["sim_0004.fits", "sim_0005.fits"]
+    expected = sky(first=5, fnl={"local": 1e3}, shape=SHAPE)[0]
+    np.testing.assert_array_equal(healpy.read_map(out / "sim_0005.fits", (0, 1, 2)), expected)
+
+    np.savetxt(table, np.c_[binning.x, binning.y, SHAPE][::-1])
+    for words, message in [
+        (["--count", "5"], "sim_0004.fits exists"),
+        (["--fnl", "local=1", "local=2"], "twice"),
+        ([], "not those of [binning]"),
+    ]:
+        assert main(command + words) == 1
+        assert message in capsys.readouterr().err
+    assert len(list(out.iterdir())) == 2

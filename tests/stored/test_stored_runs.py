@@ -1,0 +1,64 @@
+"""Users' directories must open, fit and resume in every later release."""
+
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tiny_run as tiny
+from tiny_run import client_fixture  # noqa: F401
+
+import dshape
+from dshape._format import FORMAT_VERSION
+
+SINGLE = 1e-4  # for sums in single precision on another machine
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def folder(request, tmp_path):
+    name = f"format_{request.param}"
+    return shutil.copytree(Path(__file__).parent / name, tmp_path / name)
+
+
+def resume(folder, client):
+    with tiny.watching() as done, tiny.without_figure():
+        result = dshape.run(folder / "run.toml", folder / "run", client=client, progress=False)
+    return result, Counter(unit.stage for unit in done)
+
+
+def assert_holds(result, stored):
+    """A later release may add variables."""
+    tiny.assert_same(result[list(stored.data_vars)], stored, SINGLE)
+
+
+def test_it_opens_and_fits(folder):
+    run = dshape.Run(folder / "run")
+    assert run.status().state == "finished"
+    result = run.result.load()
+    assert run.q_mean().compute().sizes["bin"] == result.sizes["bin"]
+    measurement = dshape.Measurement.load(folder / "run").with_covariance("fisher")
+    shape = measurement.evaluate("local")
+    weights = result.fisher.values @ shape
+    fit = measurement.fit("local")
+    np.testing.assert_allclose(fit.fnl, weights @ result.estimate.values / (weights @ shape))
+    np.testing.assert_allclose(fit.sigma, (weights @ shape) ** -0.5)
+
+
+def test_it_resumes_with_nothing_to_do(folder, client):
+    stored = tiny.stored_result(folder / "run")
+    result, stages = resume(folder, client)
+    assert not stages
+    assert_holds(result, stored)
+
+
+def test_new_work_fits_in_with_the_old(folder, client):
+    """The random streams, the templates and Q̄ all still mean what they did."""
+    stored, before = tiny.stored_result(folder / "run"), tiny.entries(folder / "run")
+    for name in [name for name in before if name.endswith(("covariance-1.npz", "fisher/1.npz"))]:
+        (folder / "run/store" / name).unlink()
+        del before[name]
+    result, stages = resume(folder, client)
+    assert (stages["cubic"], stages["linear"], stages["gather"]) == (1, 1, 1)
+    assert_holds(result, stored)
+    tiny.assert_kept(before, folder / "run")
