@@ -1,0 +1,122 @@
+"""Inject the direct templates into masked skies, and recover them through the binned shape.
+
+The response is measured as a product. Many pairs of skies with opposite f_NL give that of the cheap
+direct estimator. A few pairs give the ratio of the shape's to it, in which cosmic variance cancels.
+"""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from validation_common import TEMPLATES, command_line, row, toy_survey
+
+import dshape
+from dshape.sky._write import write_map
+
+FNL = 10.0  # small enough that its cube, which a pair does not cancel, is negligible
+BINNING = {"k_min": 1e-4, "k_max": 0.1024, "per_octave": 8, "k3_min": 8e-4}
+ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
+
+
+def write_pairs(survey, folder, count):
+    """Write the pairs that are missing, in the order (pair, template, sign); return their files."""
+    config, step = {"experiment": survey["experiment"]}, 2 * len(TEMPLATES)
+    pattern = str(folder / "{n}.fits")
+    # The last file of a pair marks it whole.
+    first = sum((folder / f"{step * (n + 1) - 1}.fits").exists() for n in range(count))
+    if first < count:
+        signals = [None, *({name: FNL} for name in TEMPLATES)]
+        skies = [dshape.simulate(config, count - first, first=first, fnl=fnl) for fnl in signals]
+        for n in range(first, count):
+            gaussian, *injected = (s.sel(sim=n).compute(scheduler="sync").values for s in skies)
+            # The signal is linear in f_NL, so one injection gives both signs.
+            pairs = [maps for plus in injected for maps in (plus, 2 * gaussian - plus)]
+            for index, maps in enumerate(pairs):
+                write_map(pattern.format(n=step * n + index), maps, "TE")
+    return {"files": pattern, "covariance": {"first": 0, "last": step * count - 1}}
+
+
+def run_on_pairs(survey, folder, name, binning, pairs, client=None, **monte_carlo):
+    """Run the estimator, with the injected skies in the place of the covariance's simulations."""
+    config = survey | {
+        "simulations": write_pairs(survey, folder / "skies", pairs),
+        "binning": binning,
+        "estimator": {"direct": TEMPLATES},
+        "monte_carlo": monte_carlo | {"n_covariance": 2 * len(TEMPLATES) * pairs},
+    }
+    return dshape.run(config, folder / name, client=client, progress=False)
+
+
+def responses(estimates):
+    """Turn estimates (sky, template) into each template's response to itself, (pair, template)."""
+    skies = np.reshape(estimates, (-1, len(TEMPLATES), 2, len(TEMPLATES)))
+    return np.einsum("ptt->pt", skies[:, :, 0] - skies[:, :, 1]) / (2 * FNL)
+
+
+def direct_response(result):
+    """Return the mean response of the direct estimators, and its error from skies and Fisher."""
+    each = responses(result["direct_simulations"].values)
+    fisher = np.diag(result["direct_fisher_standard_error"] / result["direct_fisher"])
+    return each.mean(axis=0), np.hypot(each.std(axis=0, ddof=1) / np.sqrt(len(each)), fisher)
+
+
+def shape_over_direct(result):
+    """Return the response of the fit to the shape over the direct one, and its error from skies."""
+    shape = dshape.Measurement.load(result).with_covariance("fisher")
+    fits = [dataclasses.replace(shape, estimate=sky).fit(*TEMPLATES) for sky in shape.simulations]
+    binned = responses([fit.fnl for fit in fits])
+    direct = responses(result["direct_simulations"].values)
+    ratio = binned.mean(axis=0) / direct.mean(axis=0)
+    scatter = (binned - ratio * direct).std(axis=0, ddof=1) / direct.mean(axis=0)
+    return ratio, scatter / np.sqrt(len(direct))
+
+
+def expected_response(result):
+    """Return the response of the fit to the shape that the cross-Fisher matrix predicts."""
+    shape = dshape.Measurement.load(result)
+    values = np.array([shape.evaluate(name) for name in TEMPLATES])
+    return np.diag(values @ result["cross_fisher"].values) / np.diag(
+        values @ shape.fisher @ values.T
+    )
+
+
+def error_ratio(result):
+    """Return the Fisher errors of the fit to the shape, over those of the direct estimators."""
+    shape = dshape.Measurement.load(result).with_covariance("fisher")
+    return shape.fit(*TEMPLATES).sigma / shape.fit_direct(*TEMPLATES).sigma
+
+
+def main():
+    parser = command_line(__doc__)
+    parser.add_argument("--edges", nargs="*", default=["merge", "drop"])
+    parser.add_argument("--direct-pairs", type=int, default=100)
+    parser.add_argument("--direct-fisher", type=int, default=40)
+    parser.add_argument("--pairs", type=int, default=8)
+    parser.add_argument("--fisher", type=int, default=2)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".* hold no information")  # counted below
+    folder = options.out / "closure"
+    survey = toy_survey(folder, 128, 60.0, {"T": 200.0, "E": 10.0})
+    survey["cluster"] = {"workers": options.workers}
+
+    counts = {"n_linear": 50, "n_fisher": options.direct_fisher}
+    result = run_on_pairs(survey, folder, "direct", ONE_BIN, options.direct_pairs, **counts)
+    direct, direct_error = direct_response(result)
+    print(*TEMPLATES, sep=", ")
+    row("direct: error on f_NL", result["direct_error"].values, digits=0)
+    row("direct: response", direct, direct_error)
+    for edges in options.edges:
+        # The linear term averages to zero in a pair, and its noise cancels in the ratio.
+        counts = {"n_linear": 0, "n_fisher": options.fisher}
+        binning = BINNING | {"edges": edges}
+        result = run_on_pairs(survey, folder, edges, binning, options.pairs, **counts)
+        ratio, error = shape_over_direct(result)
+        print(f"{edges}: {result['informative'].sum().item()} of {result.sizes['bin']} bins")
+        row("response over direct", ratio, error)
+        row("response", ratio * direct, np.hypot(error * direct, ratio * direct_error))
+        row("response from the cross-Fisher matrix", expected_response(result))
+        row("error over direct", error_ratio(result))
+
+
+if __name__ == "__main__":
+    main()
