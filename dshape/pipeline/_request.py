@@ -69,7 +69,8 @@ def record_request(store: Store, inputs: Inputs, request: Request) -> None:
         for index in range(count):
             sky, own = f"{purpose}-{index}", files and files.count(purpose)
             source = files.fingerprint(purpose, index) if files and own else "gaussian"
-            if sources.get(sky, source) != source and _is_used(store, sky):
+            changed = sources.get(sky, source) != source and _is_used(store, sky)
+            if changed and not _has_same_values(store, inputs, purpose, index):
                 now = " + ".join(map(str, files.paths(purpose, index))) if files and own else source
                 raise InputError(
                     f"The work stored in {store.directory} would be stale, because of a change in "
@@ -89,6 +90,14 @@ def _is_used(store: Store, sky: str) -> bool:
     """Return whether stored work may hold `sky`, even if its own entry has been deleted."""
     averaged = sky.startswith("linear") and store.has("q_mean")
     return averaged or store.has(weighted_entry(sky)) or store.has(cubic_entry(sky))
+
+
+def _has_same_values(store: Store, inputs: Inputs, purpose: str, index: int) -> bool:
+    """Return whether a simulation's files hold what was weighted, as after a move or a copy."""
+    files, entry = inputs.simulations, weighted_entry(f"{purpose}-{index}")
+    if not (files and files.count(purpose) and inputs.footprint and store.has(entry)):
+        return False
+    return str(store.read(entry)["origin"]) == digest(files.load(purpose, index, inputs.footprint))
 
 
 def record_finished(store: Store) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec
 
 from dshape._cache import digest
 from dshape.estimator._fisher import probes
@@ -37,9 +38,10 @@ def weight_sky(
     outputs: Sequence[str],
     source: str | tuple[SimulationFiles | None, str, int],
 ) -> None:
-    """Apply S⁻¹ to the maps in the entry `source`, or to a simulation."""
+    """Apply S⁻¹ to the maps in the entry `source`, or to a simulation, and note their digest."""
     maps = store.read(source)["maps"] if isinstance(source, str) else simulated_maps(setup, *source)
-    store.write(outputs[0], alm=setup.weighting(maps).astype(np.complex64))
+    origin = np.array(digest(maps))
+    store.write(outputs[0], origin=origin, alm=setup.weighting(maps).astype(np.complex64))
 
 
 def cubic_piece(store: Store, setup: Setup, outputs: Sequence[str], sky: str, steps: range) -> None:
@@ -49,7 +51,7 @@ def cubic_piece(store: Store, setup: Setup, outputs: Sequence[str], sky: str, st
 
 def add_up(store: Store, setup: Setup, outputs: Sequence[str], parts: Sequence[str]) -> None:
     """Sum `parts`, in a fixed order."""
-    store.write(outputs[0], values=sum(store.read(part)["values"] for part in parts))
+    store.write(outputs[0], values=np.sum([store.read(p)["values"] for p in parts], axis=0))
 
 
 def _resumable(store: Store, name: str, job: QJob, skies: Sequence[np.ndarray]) -> np.ndarray:
@@ -113,7 +115,7 @@ def q_mean(
             shape=q.shape,
             chunks=(-(-len(q) // n_files), *q.shape[1:]),
             dtype=np.complex64,
-            compressors=zarr.codecs.Crc32cCodec(),  # only a checksum: Q does not compress
+            compressors=Crc32cCodec(),  # only a checksum: Q does not compress
             fill_value=complex("nan+nanj"),  # or a lost chunk would read as zero
             dimension_names=("output", "field", "lm"),
         )

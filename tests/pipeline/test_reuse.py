@@ -209,10 +209,13 @@ def test_a_forecast_does_not_replace_a_measurement(out, client):
     assert snapshot(out) == before
 
 
-def test_simulation_files_that_change_or_change_purpose_are_refused(tmp_path, client):
+def test_simulation_files_may_move_but_not_change_values_or_purpose(tmp_path, client):
     folder, out = shutil.copytree(tiny.folder(), tmp_path / "skies"), tmp_path / "run"
     own = {"files": str(folder / "sky_{n}.fits")}
-    tiny.stop_after("q-batch", out, client, simulations=own)
+    tiny.stop_after("q-batch", out, client, simulations=tiny.own_simulations())
+    weighted = tiny.entries(out)
+    tiny.stop_after("linear", out, client, simulations=own)
+    tiny.assert_kept(weighted, out)
     before = snapshot(out)
     with pytest.raises(InputError, match=r"simulations.covariance: simulation 0 is now .*sky_4"):
         tiny.run(out, client, simulations=own, monte_carlo={"n_linear": 4})
