@@ -37,8 +37,8 @@ def inner_products(left: np.ndarray, right: np.ndarray, lmax: int) -> np.ndarray
     total = np.zeros((len(left), len(right)))
     for start in range(0, len(counts), 2**15):  # in double precision, a piece at a time
         piece = slice(start, start + 2**15)
-        rows = (left[:, piece].astype(complex) * counts[piece]).view(float)
-        total += rows @ right[:, piece].astype(complex).view(float).T
+        rows = (left[:, piece].astype(complex, order="C") * counts[piece]).view(float)
+        total += rows @ right[:, piece].astype(complex, order="C").view(float).T
     return total
 
 
