@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 
 from dshape.estimator import _cubic_kernels, _numerator, _products, _q, _q_kernels, _transforms
 from dshape.estimator._products import PIXELS
+from dshape.pipeline import _timing
 
 PARTS = ("Legendre transforms", "Fourier transforms", "matrix products", "kernels")
 _LEGENDRE, _FOURIER, _PRODUCTS, _KERNELS = range(4)
@@ -107,7 +108,20 @@ _CALLS = [
 
 @contextlib.contextmanager
 def metered():
-    """Give seconds and flops (part, 2), which grow as the engine works."""
+    """Give a list that gains, for each step that a `Timer` times, its seconds and flops (part, 2).
+
+    A last row holds the seconds of the whole step.
+    """
+    steps = []
+
+    def timed(action):
+        _totals[:], start = 0, time.perf_counter()
+        action()
+        seconds = time.perf_counter() - start
+        if _totals.any():
+            steps.append(np.vstack([_totals, [seconds, 0]]))
+        return seconds
+
     with contextlib.ExitStack() as stack:
         for part, module, name, flops, compiled in _CALLS:
             wrapper = _metered(part, getattr(module, name), flops, compiled)
@@ -115,7 +129,8 @@ def metered():
         for module, name in [(_numerator, "triple_sums"), (_q, "open_legs")]:
             again = numba.njit(error_model="numpy")(getattr(module, name).py_func)
             stack.enter_context(mock.patch.object(module, name, again))
-        yield _totals
+        stack.enter_context(mock.patch.object(_timing, "cpu_seconds", timed))
+        yield steps
 
 
 def best_rates():
@@ -140,14 +155,15 @@ def best_rates():
     return dict(zip(PARTS, (product, fft, product, product), strict=True))
 
 
-def summary(totals, seconds, best):
-    """Return each part's share of `seconds`, and its rate."""
+def summary(steps, best):
+    """Return each part's share of the time, and its rate. Each step stands for an equal time."""
+    totals = np.mean([step[:-1] / step[-1, 0] for step in steps], axis=0)
     parts = {
         part: {
-            "share": spent / seconds,
+            "share": spent,
             "gflops": flops / spent / 1e9,
             "of_best": flops / spent / 1e9 / best[part],
         }
         for part, (spent, flops) in zip(PARTS, totals, strict=True)
     }
-    return parts | {"the rest": {"share": 1 - totals[:, 0].sum() / seconds}}
+    return parts | {"the rest": {"share": 1 - totals[:, 0].sum()}}

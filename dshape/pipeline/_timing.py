@@ -59,7 +59,7 @@ class Timer:
                 state.clear()
                 packed = job.pack([self._skies[n % 2] for n in range(n_skies)])
                 state[job] = packed, job.workspace(), job.start()
-                job.advance(len(job.steps) - 1, *state[job])  # loads the kernels
+                job.advance(0, *state[job])  # loads the kernels, on the cheap band at the pole
                 for memory in state[job][1:]:
                     memory.fill(0)  # maps its pages, as earlier steps would have
             return cpu_seconds(partial(job.advance, step, *state[job]))

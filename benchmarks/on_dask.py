@@ -1,0 +1,94 @@
+"""Real units of a run on a local cluster, with their CPU time, wall time and memory."""
+
+import contextlib
+import dataclasses
+import re
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import dshape
+from dshape.pipeline._cluster import start_cluster
+from dshape.pipeline._cluster_config import ClusterConfig
+from dshape.pipeline._execute import execute
+from dshape.pipeline._request import read_request
+from dshape.pipeline._setup import Handle, make_setup, save_setup, theory_spectra
+from dshape.pipeline._store import Store
+from dshape.pipeline._units import Campaign, maps_entry
+
+WORKER_MEMORY = "4GB"
+
+
+def peak_gb():
+    """Return the most resident memory that this process has held. Linux only."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+
+
+def prepare(config):
+    """Return the inputs, the request and the setup."""
+    inputs, _, request = read_request(config, forecast=False)
+    return inputs, request, make_setup(inputs, theory_spectra(inputs))
+
+
+@contextlib.contextmanager
+def _watched_cluster(workers):
+    """Give a client, and a record that is filled in at the end.
+
+    The CPU time is that of the driver, the scheduler and every worker, once they have started.
+    """
+    with start_cluster(ClusterConfig(workers=workers, memory=WORKER_MEMORY)) as client:
+
+        def cpu():
+            return time.process_time() + sum(client.run(time.process_time).values())
+
+        record, wall, used = {}, time.perf_counter(), cpu()
+        yield client, record
+        record["wall"], record["cpu"] = time.perf_counter() - wall, cpu() - used
+        record["worker_gb"] = max(client.run(peak_gb).values())
+
+
+def one_part(prepared, part, workers):
+    """Run the data's "numerator", one "fisher" realisation or one batch of "q_mean", in full."""
+    inputs, request, setup = prepared
+    n_linear = setup.batch if part == "q_mean" else 0
+    data = request.data if part == "numerator" else None
+    request = dataclasses.replace(request, data=data, n_linear=n_linear, n_covariance=0, n_fisher=1)
+    units = [
+        unit
+        for unit in Campaign(setup, request, None, None).units()
+        if ("fisher" in unit.outputs[0]) == (part == "fisher")
+    ]
+    in_tasks = defaultdict(float)
+
+    def book(unit, seconds):
+        in_tasks[unit.stage] += seconds
+
+    with tempfile.TemporaryDirectory() as directory, _watched_cluster(workers) as (client, record):
+        store = Store(directory)
+        save_setup(store, setup, inputs)
+        if data:
+            store.write(maps_entry(data), maps=inputs.maps)
+        execute(client, Handle(directory, setup.token), units, workers, book)
+    return record | {"tasks": len(units), "seconds_in_tasks": dict(in_tasks)}
+
+
+def whole_run(config, workers):
+    """Return what `dshape.plan` foresees for `config`, beside what `dshape.run` then takes."""
+    plan = dshape.plan(config | {"cluster": {"workers": workers}})
+    with tempfile.TemporaryDirectory() as directory:
+        with _watched_cluster(workers) as (client, measured):
+            dshape.run(config, directory, client=client, progress=False)
+        files = [path for path in Path(directory).rglob("*") if path.is_file()]
+        measured["disk_gb"] = sum(path.stat().st_size for path in files) / 1e9
+    planned = {
+        "wall": plan.wall_seconds,
+        "cpu": 3600 * plan.core_hours,
+        "worker_gb": plan.memory / 1e9,
+        "disk_gb": plan.disk / 1e9,
+    }
+    return {"measured": measured, "planned_over_measured": ratios(planned, measured)}
+
+
+def ratios(top, bottom):
+    return {name: value / bottom[name] for name, value in top.items()}

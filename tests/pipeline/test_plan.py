@@ -1,0 +1,49 @@
+import json
+from collections import Counter
+
+import pytest
+import tiny_run
+from tiny_run import client_fixture  # noqa: F401
+
+import dshape
+from dshape.cli import main
+from dshape.pipeline._plan import projected_wall_seconds
+from dshape.pipeline._units import Unit
+
+
+def test_the_plan_counts_the_tasks_and_the_disk_of_the_run(tmp_path, client):
+    plan = dshape.plan(tiny_run.config(), client=client)
+    with tiny_run.watching() as done:
+        tiny_run.run(tmp_path, client)
+    assert plan.tasks == Counter(unit.stage for unit in done)
+    stored = sum(path.stat().st_size for path in (tmp_path / "store").rglob("*") if path.is_file())
+    assert stored / 2 < plan.disk < stored * 2
+    assert {"weighting", "cubic terms", "linear terms", "Fisher matrix"} <= set(plan.core_seconds)
+
+
+def test_more_simulations_take_more_tasks_and_no_more_memory():
+    few, many = (
+        dshape.plan(tiny_run.config(monte_carlo={"n_linear": n, "n_covariance": n}))
+        for n in (25, 250)
+    )
+    assert (few.tasks["cubic"], many.tasks["cubic"]) == (26, 251)
+    assert many.tasks["q-batch"] == 10 * few.tasks["q-batch"]
+    assert many.memory == few.memory
+
+
+def test_the_command_plans_a_forecast_and_foresees_a_refusal(tmp_path, capsys):
+    sections = tiny_run.sky_config(cluster={"workers": 1, "memory": "300MB"})
+    path = tiny_run.write_toml(tmp_path / "forecast.toml", sections)
+    main(["plan", path, "--json"])
+    assert json.loads(capsys.readouterr().out)["tasks"] == {"ideal-fisher": 8}
+    main(["plan", path])
+    assert "the run would be refused" in capsys.readouterr().out
+    assert [file.name for file in tmp_path.iterdir()] == ["forecast.toml"]
+
+
+@pytest.mark.parametrize(("slots", "expected"), [(1, 110), (2, 55), (100, 35)])
+def test_wall_time_is_the_shared_work_or_the_longest_chain(slots, expected):
+    units = [Unit("weight", print, ["sky"], (), work=1)]
+    units += [Unit("cubic", print, [f"piece-{n}"], (), ["sky"], work=2) for n in range(4)]
+    seconds = {"weighting": 10, "cubic terms": 100}
+    assert projected_wall_seconds(units, seconds, slots) == pytest.approx(expected)
