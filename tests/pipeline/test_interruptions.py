@@ -25,6 +25,12 @@ from dshape.pipeline import _request, _tasks
 from dshape.pipeline._store import Store
 
 
+@pytest.fixture(autouse=True)
+def _reference():
+    """Make it before any test patches the pipeline."""
+    tiny.reference()
+
+
 def assert_unfinished(out):
     assert dshape.Run(out).status().state == "stopped"
     if (out / "result.zarr").exists():  # the run ended at its figure
@@ -195,11 +201,11 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, version, re
     """Unless another release saved it."""
     advance, steps, stop = QJob.advance, [], True
 
-    def counted(job, packed, step, total):
+    def counted(*arguments):
         if stop and steps:
             raise tiny.StopError
-        advance(job, packed, step, total)
-        steps.append(step)
+        advance(*arguments)
+        steps.append(None)
 
     def without_lost_work(name):
         Store(out := tiny.copy_of_reference(tmp_path / name)).remove(lost)
