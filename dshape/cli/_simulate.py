@@ -43,11 +43,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _read_shape(path: Path, binning: "dshape.Binning | None") -> "np.ndarray":
     import numpy as np
 
-    from dshape._tables import read_table
+    from dshape.theory._tabulated import read_template
 
-    values = read_table(path).values
-    if values.shape[1] not in (1, 3):
-        raise InputError(f"{path} has {values.shape[1]} columns; give S alone, or x, y and S.")
+    if (values := read_template(path)).ndim == 1:
+        return values
     if binning and values.shape == (len(binning), 3):
         labels = np.stack([binning.x, binning.y], axis=1)
         if not np.allclose(values[:, :2], labels, rtol=5e-3, atol=0):

@@ -174,12 +174,12 @@ def noise_spectra(
         columns = {2 * fields.lower(): next(iter(curves.columns))}
     rows = []
     for field in fields:
-        if (name := columns.get(2 * field.lower())) is None:
+        if (column := columns.get(2 * field.lower())) is None:
             raise _missing(curves, 2 * field)
-        rows.append(curves.sample(name, lmin, lmax, reach))
+        rows.append(curves.sample(column, lmin, lmax, reach))
         if (negative := np.flatnonzero(rows[-1][lmin : lmax + 1] < 0)).size:
             raise InputError(
-                f"{name} in {curves.path} is negative at l = {lmin + negative[0]}; give "
+                f"{column} in {curves.path} is negative at l = {lmin + negative[0]}; give "
                 f"{curves.key} a smooth N_l >= 0."
             )
     return np.maximum(rows, 0)
