@@ -50,7 +50,7 @@ class Dense:
         """Scale `legs`, each (l, field, r) with its own last l, and gather them."""
         n_l = max(3, *map(len, legs))
         filters: np.ndarray = np.zeros((n_l, len(legs), *legs[0].shape[1:]), dtype)
-        seen = root_weight.any(axis=(1, 2))[:, None, None]
+        seen = np.any(root_weight, axis=(1, 2), keepdims=True)
         scales = np.zeros(len(legs))
         for index, leg in enumerate(legs):
             leg = leg * np.cbrt(weights) * seen[: len(leg)]
@@ -126,7 +126,7 @@ class Compressor:
         limits, dtype = dense.band_limits(loss / 10), dense.filters.dtype
         for members, legs, vectors, power in self._parts:
             lost = np.cumsum(power[:, ::-1], axis=1)
-            rank = max(1, np.count_nonzero((lost > loss * lost[:, -1:]).any(axis=0)))
+            rank = max(1, int(np.count_nonzero((lost > loss * lost[:, -1:]).any(axis=0))))
             basis = legs[: limits[members].max() + 1] @ vectors[:, :rank]
             expansion = vectors[:, :rank].reshape(members.sum(), -1, rank)
             expansion = expansion / self._importance[:, None]
