@@ -64,6 +64,7 @@ def assemble(
     variables = _bins(fisher, binning, numerators, cubic, bias)
     variables["distance"] = (_BINS, templates.distance[: len(binning)])
     _warn_of_distance(variables, binning, config.estimator.tolerance)
+    _warn_of_blurring(variables, binning)
     coordinates: dict[str, object] = {
         name: (_BINS, values) for name, values in binning._coordinates.items()
     }
@@ -187,6 +188,20 @@ def _warn_of_distance(variables: _Variables, binning: Binning, tolerance: float)
         warnings.warn(
             f"estimator.tolerance = {tolerance:g} was not reached; the distance is up to "
             f"{distance[missed].max():.2g} in {_name_bins(binning, missed)}.",
+            DshapeWarning,
+            stacklevel=2,
+        )
+
+
+def _warn_of_blurring(variables: _Variables, binning: Binning) -> None:
+    """Name the bins whose templates err by more than what sets them apart from all the others."""
+    own_share = 1 / (np.diag(variables["fisher"][1]) * variables["fisher_error"][1] ** 2)
+    if (blurred := variables["distance"][1] > own_share).any():
+        warnings.warn(
+            f"{blurred.sum()} of {len(binning)} bins differ from the others by less than the error "
+            "of their templates, so their estimates and errors are unreliable one by one, though "
+            "fits of smooth shapes are not; lower estimator.tolerance if you need them: "
+            f"{_name_bins(binning, blurred)}.",
             DshapeWarning,
             stacklevel=2,
         )

@@ -231,3 +231,18 @@ def test_the_linear_term_of_one_file_is_minus_three_of_its_cubic_terms(tmp_path,
     assert tiny.difference(found.numerator, -2 * cubic[:5]) < SINGLE
     # The covariance has no range, so its simulations are Gaussian, and not lensed.
     np.testing.assert_allclose(found.simulations_cubic, result.simulations_cubic, 1e-9)
+
+
+def test_bins_that_the_tolerance_blurs_are_named(client):
+    def errors(tolerance):
+        far_beyond_lmax = {"k_min": 4e-4, "k_max": 0.0256, "per_octave": 2, "k3_min": 8e-3}
+        sections = tiny.sky_config(
+            experiment={"fields": "T", "noise_uk_arcmin": {"T": 35.0}},
+            binning=far_beyond_lmax,
+            estimator={"direct": [], "tolerance": tolerance},
+        )
+        return dshape.forecast(sections, client=client, progress=False).error
+
+    with pytest.warns(DshapeWarning, match=r"unreliable one by one.*estimator\.tolerance.*bin "):
+        blurred = errors(1e-2)
+    assert abs(blurred / errors(1e-6) - 1).max() > 0.1
