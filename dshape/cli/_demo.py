@@ -24,4 +24,5 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"\nInjected {name} f_NL  {injected:.0f}")
         print(f"  from the binned shape    {binned.fnl[0]:.0f} ± {binned.sigma[0]:.0f}")
         print(f"  from the direct template {direct.fnl[0]:.0f} ± {direct.sigma[0]:.0f}")
+    print("Neighbouring bins are anticorrelated, so a fit sees far more than any one bin.")
     print(f"\nThe configuration, to copy for your own maps, is {config}")

@@ -10,7 +10,7 @@ from dshape.pipeline._simulate import simulate
 from dshape.sky._toy import toy_footprint
 from dshape.sky._write import write_map
 
-SIGNAL = {"equilateral": 1500.0}
+SIGNAL = {"local": 500.0}
 _NSIDE = 64
 _NOISE_UK_ARCMIN = {"T": 200.0, "E": 10.0}
 _CONFIG = """\
@@ -29,18 +29,18 @@ noise_variance = { T = "variance_T.fits", E = "variance_E.fits" }
 
 [binning]
 k_min = 2e-4  # bin centres, 1/Mpc
-k_max = 0.0256
+k_max = 0.0128
 per_octave = 2
 k3_min = 1e-3
 
 [estimator]
-direct = ["local", "equilateral", "orthogonal"]
+direct = ["local"]
 
 [monte_carlo]
 seed = 1
-n_linear = 50
-n_covariance = 100
-n_fisher = 6
+n_linear = 25
+n_covariance = 50
+n_fisher = 4
 """
 
 
