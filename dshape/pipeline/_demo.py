@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import healpy
+import numpy as np
 
 from dshape.pipeline._simulate import simulate
 from dshape.sky._toy import toy_footprint
@@ -57,7 +58,7 @@ def write_demo_inputs(directory: str | os.PathLike[str]) -> Path:
     for field, mask, variance in zip("TE", footprint.mask, footprint.noise_variance, strict=True):
         for name, values, unit in (("mask", mask, ""), ("variance", variance, "uK^2")):
             file = str(directory / f"{name}_{field}.fits")
-            healpy.write_map(file, values, dtype="float32", column_units=unit, overwrite=True)
+            healpy.write_map(file, values, dtype=np.float32, column_units=unit, overwrite=True)
     sections = tomllib.loads(_CONFIG)
     del sections["data"]
     variances = {field: directory / f"variance_{field}.fits" for field in "TE"}
