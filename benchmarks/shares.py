@@ -7,9 +7,9 @@ their callers are compiled again here with a clock around each call.
 import contextlib
 import ctypes
 import time
+from functools import partial
 from unittest import mock
 
-import ducc0
 import numba
 import numpy as np
 from numba.extending import intrinsic
@@ -150,8 +150,12 @@ def best_rates():
     left, tile = np.ones(240 * 200 + 12, np.float32), np.zeros((240, PIXELS), np.float32)
     thin = (left, 0, (200, 240), tile, tile.copy(), 0)
     product = max(blas, rate(lambda: _products.project(*thin), _project_flops(*thin), 1000))
-    rings = np.zeros((16, 4096), np.float32)
-    fft = rate(lambda: ducc0.fft.r2c(rings, axes=(1,)), 2.5 * rings.size * 12, 300)
+    fft = 0.0
+    for n_phi in (500, 1280, 2000, 4000, 5120):
+        arguments = np.zeros((1, 16, 2, n_phi), np.float32), True
+        fft = max(
+            fft, rate(partial(_transforms._fourier, *arguments), _fourier_flops(*arguments), 200)
+        )
     return dict(zip(PARTS, (product, fft, product, product), strict=True))
 
 
