@@ -89,12 +89,12 @@ def error_ratio(result):
 def main():
     parser = command_line(__doc__)
     parser.add_argument("--edges", nargs="*", default=["merge", "drop"])
-    parser.add_argument("--direct-pairs", type=int, default=100)
-    parser.add_argument("--direct-fisher", type=int, default=40)
-    parser.add_argument("--pairs", type=int, default=8)
+    parser.add_argument("--direct-pairs", type=int, default=128)
+    parser.add_argument("--direct-fisher", type=int, default=80)
+    parser.add_argument("--pairs", type=int, default=4)
     parser.add_argument("--fisher", type=int, default=2)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", ".* hold no information")  # counted below
+    warnings.filterwarnings("ignore", ".* bins (hold no information|differ from the others)")
     folder = options.out / "closure"
     survey = toy_survey(folder, 128, 60.0, {"T": 200.0, "E": 10.0})
     survey["cluster"] = {"workers": options.workers}
