@@ -1,0 +1,106 @@
+import os
+import re
+import shutil
+import socket
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from slurm_rig import slurm  # noqa: F401
+
+import dshape
+
+FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+
+
+def test_notebooks_are_stored_without_outputs():
+    assert len(NOTEBOOKS) == 4
+    for path in NOTEBOOKS:
+        notebook = nbformat.read(path, 4)
+        nbformat.validate(notebook)
+        for cell in notebook.cells:
+            assert not cell.get("outputs"), path.name
+            assert cell.get("execution_count") is None, path.name
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    """A cache that is sure to hold no Planck release."""
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture
+def execute(tmp_path, cache, monkeypatch):
+    """Give a function that runs a notebook, and returns its text and its number of figures."""
+    monkeypatch.setenv("DSHAPE_CACHE", str(cache))
+    monkeypatch.delenv("DSHAPE_PLANCK_FILE", raising=False)
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR"):  # the user's profile and kernels stay out
+        monkeypatch.setenv(name, str(tmp_path / name))
+    folder = shutil.copytree(FOLDER, tmp_path / "notebooks")
+
+    def run(number):
+        notebook = nbformat.read(NOTEBOOKS[number - 1], 4)
+        nbclient.execute(notebook, cwd=folder, timeout=900)
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        text = "".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs)
+        assert "Warning:" not in text
+        return text, sum("image/png" in output.get("data", {}) for output in outputs)
+
+    # A download would come to this port, which refuses it, and so fail the notebook.
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("DSHAPE_PLANCK_URL", f"http://127.0.0.1:{closed.getsockname()[1]}/")
+        yield run
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "figures"), [(1, 4), (3, 3)])
+def test_without_planck_the_fits_use_a_simulation(execute, number, figures):
+    text, drawn = execute(number)
+    assert "Using a simulated measurement" in text
+    assert drawn == figures
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", ["named", "cached"])
+def test_a_planck_file_on_this_machine_is_used(execute, tmp_path, monkeypatch, where):
+    bins = dshape.Binning(k_min=1e-3, k_max=0.1, per_octave=3)
+    path, ones = tmp_path / "planck-pr4-0.npz", np.ones(len(bins))
+    dshape.Measurement(x=bins.x, y=bins.y, estimate=ones, covariance=np.diag(ones)).to_npz(path)
+    variable = ("DSHAPE_PLANCK_FILE", path) if where == "named" else ("DSHAPE_CACHE", tmp_path)
+    monkeypatch.setenv(*map(str, variable))
+    text, _ = execute(1)
+    assert f"Using the Planck PR4 measurement in {path}" in text
+    assert f"χ² = {len(bins)}.0 in {len(bins)} bins" in text
+
+
+@pytest.mark.slow
+def test_maps_to_shape_recovers_its_signal(execute):
+    text, drawn = execute(2)
+    assert "Dashboard: http://127.0.0.1:" in text
+    assert drawn == 3
+    fnl, sigma = map(float, re.search(r"local +(\S+) ± (\S+)", text).groups())
+    assert abs(fnl - 500) < 2 * sigma < fnl
+
+
+@pytest.mark.slow
+def test_the_campaign_runs_on_slurm(execute, slurm):  # noqa: F811
+    text, drawn = execute(4)
+    assert "Using SLURM" in text
+    assert drawn == 2
+    assert len(slurm.jobs("all")) >= 4
+
+
+@pytest.mark.slow
+def test_the_campaign_runs_locally_where_sbatch_refuses(execute, tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text("#!/bin/sh\nexit 1\n")
+    (tmp_path / "sbatch").chmod(0o700)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    text, drawn = execute(4)
+    assert "Using a local cluster" in text
+    assert drawn == 2
