@@ -11,10 +11,17 @@ import numpy as np
 from validation_common import TEMPLATES, command_line, row, toy_survey
 
 import dshape
+from dshape.estimator._ideal import matrix_power
+from dshape.pipeline._config import load_config
+from dshape.pipeline._inputs import load_inputs
+from dshape.pipeline._setup import theory_spectra
+from dshape.sky._alm import apply_matrix, multiplicity, multipoles
+from dshape.sky._gaussian import gaussian_sky, random_stream
 from dshape.sky._write import write_map
 
 FNL = 10.0  # small enough that its cube, which a pair does not cancel, is negligible
 BINNING = {"k_min": 1e-4, "k_max": 0.1024, "per_octave": 8, "k3_min": 8e-4}
+BANDS = [2, 3, 5, 10, 30, 129]  # edges in l, for the control variates
 ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
 
 
@@ -53,11 +60,30 @@ def responses(estimates):
     return np.einsum("ptt->pt", skies[:, :, 0] - skies[:, :, 1]) / (2 * FNL)
 
 
-def direct_response(result):
-    """Return the mean response of the direct estimators, and its error from skies and Fisher."""
+def direct_response(result, controls=None):
+    """Return the mean response of the direct estimators, and its error from skies and Fisher.
+
+    The scatter that follows `controls` (pair, control), whose true means are zero, is fitted out.
+    """
     each = responses(result["direct_simulations"].values)
     fisher = np.diag(result["direct_fisher_standard_error"] / result["direct_fisher"])
-    return each.mean(axis=0), np.hypot(each.std(axis=0, ddof=1) / np.sqrt(len(each)), fisher)
+    design = np.column_stack([np.ones(len(each)), *([] if controls is None else controls.T)])
+    fitted, squares, *_ = np.linalg.lstsq(design, each)
+    variance = squares / (len(each) - len(fitted)) * np.linalg.inv(design.T @ design)[0, 0]
+    return fitted[0], np.sqrt(variance + fisher**2)
+
+
+def excess_power(survey, count):
+    """Return the excess power of each pair's Gaussian sky, of mean zero, shape (pair, band)."""
+    inputs = load_inputs(load_config({"experiment": survey["experiment"]}))
+    spectra, top = theory_spectra(inputs), inputs.experiment.beam.shape[1] - 1
+    whitener = matrix_power(spectra.matrix("TE", top), -0.5)
+    bands = np.digitize(multipoles(top), BANDS) == np.arange(1, len(BANDS))[:, None]
+    weights = bands * multiplicity(top) / (bands @ multiplicity(top))[:, None]
+    skies = (
+        gaussian_sky(spectra, "TE", top, random_stream(0, "simulate", n)) for n in range(count)
+    )
+    return np.array([(abs(apply_matrix(whitener, a)) ** 2 @ weights.T - 1).ravel() for a in skies])
 
 
 def shape_over_direct(result):
@@ -90,7 +116,7 @@ def main():
     parser = command_line(__doc__)
     parser.add_argument("--edges", nargs="*", default=["merge", "drop"])
     parser.add_argument("--direct-pairs", type=int, default=128)
-    parser.add_argument("--direct-fisher", type=int, default=80)
+    parser.add_argument("--direct-fisher", type=int, default=160)
     parser.add_argument("--pairs", type=int, default=4)
     parser.add_argument("--fisher", type=int, default=2)
     options = parser.parse_args()
@@ -101,9 +127,10 @@ def main():
 
     counts = {"n_linear": 50, "n_fisher": options.direct_fisher}
     result = run_on_pairs(survey, folder, "direct", ONE_BIN, options.direct_pairs, **counts)
-    direct, direct_error = direct_response(result)
+    direct, direct_error = direct_response(result, excess_power(survey, options.direct_pairs))
     print(*TEMPLATES, sep=", ")
     row("direct: error on f_NL", result["direct_error"].values, digits=0)
+    row("direct: response, plain mean", *direct_response(result))
     row("direct: response", direct, direct_error)
     for edges in options.edges:
         # The linear term averages to zero in a pair, and its noise cancels in the ratio.

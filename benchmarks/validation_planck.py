@@ -41,14 +41,14 @@ def amplitudes(result):
     return shape.fit(*TEMPLATES), shape.fit_direct(*TEMPLATES)
 
 
-def compare(options, names, lmax):
+def compare(options, names, lmax, n_fisher):
     """Measure maps with one beam in one folder, so that they share Fisher and linear terms."""
     results, out = [], options.out / "planck" / f"{names[0][-4:]}-{lmax}"
     for name in names:
         config = planck_survey(options.sky, name, lmax) | {
             "binning": BINNING,
             "estimator": {"direct": TEMPLATES},
-            "monte_carlo": {"n_linear": 25, "n_covariance": 0, "n_fisher": options.fisher},
+            "monte_carlo": {"n_linear": 25, "n_covariance": 0, "n_fisher": n_fisher},
             "cluster": {"workers": options.workers},
         }
         results.append(dshape.run(config, out, progress=False))
@@ -87,12 +87,11 @@ def main():
     parser = command_line(__doc__)
     parser.add_argument("sky", type=Path, help="the folder of the maps and the mask")
     parser.add_argument("--only", choices=["2015", "2018", "scales"])
-    parser.add_argument("--fisher", type=int, default=3)
     options = parser.parse_args()
     if options.only in (None, "2015"):
-        compare(options, ["SMICA 2015"], 250)
+        compare(options, ["SMICA 2015"], 250, n_fisher=2)
     if options.only in (None, "2018"):
-        compare(options, ["SMICA 2018", "SEVEM 2018"], 128)
+        compare(options, ["SMICA 2018", "SEVEM 2018"], 128, n_fisher=3)
     if options.only in (None, "scales"):
         scales(options)
 
