@@ -7,6 +7,7 @@ import numpy as np
 
 from dshape import __version__
 from dshape._cache import cached
+from dshape._source import source_digest
 from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.estimator._bin_templates import exact_octave, lowest_hard_k, octave_terms, windows
@@ -22,6 +23,7 @@ from dshape.experiment import Experiment, ideal_weight
 _DIRECT_TOLERANCE = 1e-6  # at most: the direct templates are the yardstick of the bins, and cheap
 _RADIAL_SHARE = 0.75  # of the error allowed; the rest is for the low-rank basis
 _ATTEMPTS = 4
+_CODE = (__version__, source_digest("estimator"))  # the cache serves only the code that filled it
 
 
 def build_templates(
@@ -62,7 +64,7 @@ def build_templates(
             blocks, distance = compute()
             return Templates(tuple(blocks), lmax, (), distance).to_arrays()
 
-        common = (__version__, cosmology, fields, root_weight, tolerance, transfer)
+        common = (_CODE, cosmology, fields, root_weight, tolerance, transfer)
         return Templates.from_arrays(cached("templates", (common, inputs), arrays))
 
     def bins(binning: Binning) -> tuple[list[Block], np.ndarray]:

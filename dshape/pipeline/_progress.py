@@ -14,6 +14,7 @@ from dshape.pipeline._store import TIMINGS, Store
 from dshape.pipeline._units import Unit
 
 _SAVE_SECONDS = 5.0
+_SETTLED = 0.1  # of the work; before it, compiling the kernels spoils any estimate of the time left
 
 
 def say(text: str, shown: bool) -> None:
@@ -43,7 +44,7 @@ def tracked(
     The store's timings hold, for each stage, the units done, their work and their seconds.
     """
     stages = defaultdict(lambda: [0, 0.0, 0.0], read_timings(store).get("stages", {}))
-    saved, count = -_SAVE_SECONDS, 0
+    saved, count, start, total = -_SAVE_SECONDS, 0, time.monotonic(), sum(map(_ticks, units))
 
     def save() -> None:
         nonlocal saved
@@ -57,15 +58,18 @@ def tracked(
         for index, amount in enumerate((1, unit.work, seconds)):
             stages[unit.stage][index] += amount
         bar.set_description_str(f"{count}/{len(units)} tasks, {unit.stage:<12}", refresh=False)
+        done, elapsed = bar.n + _ticks(unit), time.monotonic() - start
+        if done > _SETTLED * total:
+            left = tqdm.format_interval(elapsed * (total / done - 1))
+            bar.set_postfix_str(f"about {left} left", refresh=False)
         bar.update(_ticks(unit))
         if time.monotonic() - saved > _SAVE_SECONDS or count == len(units):
             save()
 
     with tqdm(
-        total=sum(map(_ticks, units)),
+        total=total,
         desc=f"0/{len(units)} tasks",
-        bar_format="{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone, {remaining} left",
-        smoothing=0.05,
+        bar_format="{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone{postfix}",
         mininterval=0.5 if sys.stderr.isatty() else 10,  # a log keeps every line
         disable=not shown,
     ) as bar:

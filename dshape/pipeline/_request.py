@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from dshape import __version__
 from dshape._cache import digest
 from dshape._errors import DshapeWarning, InputError
 from dshape.binning import Binning
 from dshape.pipeline._config import Config, load_config
 from dshape.pipeline._inputs import Inputs, load_inputs
+from dshape.pipeline._setup import CODE
 from dshape.pipeline._store import REQUEST, SCRATCH, Store
 from dshape.pipeline._units import Request, cubic_entry, weighted_entry
 
@@ -51,8 +51,8 @@ def _recorded(store: Store) -> dict[str, Any]:
 
 
 def clear_foreign_scratch(store: Store) -> None:
-    """Delete the part sums of another release, which may have cut and packed them otherwise."""
-    if _recorded(store).get("version") != __version__:
+    """Delete the part sums of other code, which may have cut and packed them otherwise."""
+    if _recorded(store).get("code") != CODE:
         store.remove(SCRATCH)
 
 
@@ -81,9 +81,7 @@ def record_request(store: Store, inputs: Inputs, request: Request) -> None:
                 )
             sources[sky] = source
     content = {"request": dataclasses.asdict(request), "config": inputs.config.as_dict()}
-    store.write_json(
-        REQUEST, content | {"sources": sources, "version": __version__, "finished": False}
-    )
+    store.write_json(REQUEST, content | {"sources": sources, "code": CODE, "finished": False})
 
 
 def _is_used(store: Store, sky: str) -> bool:

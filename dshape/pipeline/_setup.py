@@ -10,6 +10,7 @@ import numpy as np
 
 from dshape._cache import Arrays
 from dshape._errors import DshapeError, InputError
+from dshape._source import source_digest
 from dshape.cosmology import Spectra
 from dshape.estimator._build import build_templates
 from dshape.estimator._camb import lensed_spectra
@@ -27,6 +28,8 @@ _MANIFEST = "manifest.json"
 _ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
 # Every stored weighting has converged, so the steps that it was allowed left no trace in it.
 _LIMIT = "weighting.cg_max_iterations"
+# Tasks name their steps by number, so other code would silently add up the wrong ones.
+CODE = source_digest("estimator", "pipeline", "sky")
 _ARRAY_NAMES = {
     "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",
     "noise": "the noise (experiment.noise_uk_arcmin, noise_spectrum or data.half_missions)",
@@ -254,9 +257,15 @@ class Handle:
 
     directory: str
     token: str
+    code: str = CODE
 
     def open(self) -> tuple[Store, Setup]:
         """Return the store and its setup, which each process reads once."""
+        if self.code != CODE:
+            raise DshapeError(
+                "A worker runs other dshape code than the process that gave it work; install the "
+                "same everywhere, start both again, and the run will resume."
+            )
         store = Store(self.directory)
         # Checked every time, since the directory may have been emptied and used again.
         if _manifest(store).get("token") != self.token:

@@ -190,14 +190,14 @@ def test_a_task_cannot_write_once_its_run_has_ended(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("lost", "version", "repeated"),
+    ("lost", "code", "repeated"),
     [
-        ("q_mean", dshape.__version__, 0),
-        ("fisher", dshape.__version__, 0),
+        ("q_mean", _request.CODE, 0),
+        ("fisher", _request.CODE, 0),
         ("q_mean", "another", 1),
     ],
 )
-def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, version, repeated):
+def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repeated):
     """Unless another release saved it."""
     advance, steps, stop = QJob.advance, [], True
 
@@ -218,7 +218,7 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, version, re
         tiny.wait_until_idle(client)
         assert len(list(out.glob("store/scratch/**/*.progress/*.npz"))) == 1
         stop = False
-        with mock.patch.object(_request, "__version__", version):
+        with mock.patch.object(_request, "CODE", code):
             tiny.run(out, client)
         interrupted = len(steps)
         steps.clear()

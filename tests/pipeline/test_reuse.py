@@ -328,3 +328,13 @@ def test_damaged_timings_stop_nothing(out, client):
     (out / "store/cubic/covariance-0.npz").unlink()
     assert dshape.Run(out).status().seconds_left is None
     tiny.assert_same(tiny.run(out, client))
+
+
+def test_a_worker_with_other_code_stores_nothing(tmp_path, client):
+    with (
+        mock.patch.object(_setup, "CODE", "that of the worker"),
+        pytest.raises(DshapeError, match="A worker runs other dshape code"),
+    ):
+        tiny.run(tmp_path, client)
+    assert not Store(tmp_path).holds_work()
+    tiny.assert_same(tiny.run(tmp_path, client))
