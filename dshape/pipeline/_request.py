@@ -47,7 +47,7 @@ def read_request(source: ConfigLike, *, forecast: bool) -> tuple[Inputs, Binning
 
 
 def _recorded(store: Store) -> dict[str, Any]:
-    return store.read_json(REQUEST, "request", "config", "sources", "version", "finished") or {}
+    return store.read_json(REQUEST, "request", "config", "sources", "finished") or {}
 
 
 def clear_foreign_scratch(store: Store) -> None:

@@ -192,13 +192,13 @@ def test_a_task_cannot_write_once_its_run_has_ended(tmp_path):
 @pytest.mark.parametrize(
     ("lost", "code", "repeated"),
     [
-        ("q_mean", _request.CODE, 0),
-        ("fisher", _request.CODE, 0),
+        ("q_mean", None, 0),
+        ("fisher", None, 0),
         ("q_mean", "another", 1),
     ],
 )
 def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repeated):
-    """Unless another release saved it."""
+    """Unless other code saved it."""
     advance, steps, stop = QJob.advance, [], True
 
     def counted(*arguments):
@@ -218,7 +218,7 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repea
         tiny.wait_until_idle(client)
         assert len(list(out.glob("store/scratch/**/*.progress/*.npz"))) == 1
         stop = False
-        with mock.patch.object(_request, "CODE", code):
+        with mock.patch.object(_request, "CODE", code or _request.CODE):
             tiny.run(out, client)
         interrupted = len(steps)
         steps.clear()
