@@ -9,6 +9,8 @@ from collections import defaultdict
 from pathlib import Path
 
 import dshape
+from dshape.estimator import _jobs
+from dshape.pipeline import _setup
 from dshape.pipeline._cluster import start_cluster
 from dshape.pipeline._cluster_config import ClusterConfig
 from dshape.pipeline._execute import execute
@@ -16,6 +18,7 @@ from dshape.pipeline._request import read_request
 from dshape.pipeline._setup import Handle, make_setup, save_setup, theory_spectra
 from dshape.pipeline._store import Store
 from dshape.pipeline._units import Campaign, maps_entry
+from dshape.sky._weighting import Weighting
 
 WORKER_MEMORY = "4GB"
 
@@ -29,6 +32,30 @@ def prepare(config):
     """Return the inputs, the request and the setup."""
     inputs, _, request = read_request(config, forecast=False)
     return inputs, request, make_setup(inputs, theory_spectra(inputs))
+
+
+_engine_seconds = [0.0]
+
+
+def _meter_engine():
+    """Make this worker count the CPU time of the weighting and the cubic term themselves."""
+
+    def metered(function):
+        def call(*arguments, **options):
+            start = time.thread_time()
+            result = function(*arguments, **options)
+            _engine_seconds[0] += time.thread_time() - start
+            return result
+
+        return call
+
+    _jobs.cubic_term = metered(_jobs.cubic_term)
+    _setup.make_weighting = metered(_setup.make_weighting)
+    Weighting.__call__ = metered(Weighting.__call__)
+
+
+def _engine_total():
+    return _engine_seconds[0]
 
 
 @contextlib.contextmanager
@@ -69,7 +96,10 @@ def one_part(prepared, part, workers):
         save_setup(store, setup, inputs)
         if data:
             store.write(maps_entry(data), maps=inputs.maps)
+            client.run(_meter_engine)
         execute(client, Handle(directory, setup.token), units, workers, book)
+        if data:
+            record["engine_cpu"] = sum(client.run(_engine_total).values())
     return record | {"tasks": len(units), "seconds_in_tasks": dict(in_tasks)}
 
 

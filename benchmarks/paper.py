@@ -125,7 +125,8 @@ def headlines(paper, small, large):
         "times_cheaper": ratios({name: paper[2048][name] for name in ours}, ours),
         "fisher_times_cheaper_at_512": paper[512]["fisher_realisation"] / small["fisher"]["cpu"],
         "two_workers_over_one": one["wall"] / two["wall"],
-        "dask_overhead": one["cpu"] / large["numerator_without_dask"] - 1,
+        "dask_overhead": one["cpu"] / one["engine_cpu"] - 1,
+        "over_a_run_without_dask": one["cpu"] / large["numerator_without_dask"] - 1,
     }
 
 

@@ -118,6 +118,16 @@ def plus(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def precision(typing: Any, like: Any) -> Any:
+    """Return one for an array in single precision and two for one in double, as a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_constant(types.intp, like.dtype.bitwidth // 32)
+
+    return types.intp(like), emit
+
+
+@intrinsic
 def registers(typing: Any, like: Any) -> Any:
     """Return room for 24 vectors, which stay in registers if every position is a constant."""
 

@@ -16,6 +16,7 @@ from dshape.estimator._lanes import (
     aligned,
     load,
     plus,
+    precision,
     registers,
     splat,
     store,
@@ -24,7 +25,7 @@ from dshape.estimator._lanes import (
 )
 
 RINGS = 8  # northern rings in one transform
-_FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 4)  # the sums held in registers
+_FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 4)  # the single-precision sums held in registers
 _ROW = RINGS * LANES
 _MULTIPOLES = 40  # of one parity, whose λ stay in the first-level cache
 _RESCALE = 1e-90
@@ -108,9 +109,10 @@ def _tile(
     """Add `count` multipoles of `packed` to a tile of `sums` (j, ring, m), or do the adjoint."""
     table_at, basis_at, packed_at, sums_at = positions
     held, mixed, second = registers(sums), registers(sums), (n_fields - 1) * LANES
+    n_rings = _TILE_RINGS // precision(sums)
     for j in range(_FUNCTIONS):
-        for ring in range(_TILE_RINGS):
-            at = (j * _TILE_RINGS + ring) * LANES
+        for ring in range(n_rings):
+            at = (j * n_rings + ring) * LANES
             store(held, at, load(sums, sums_at + j * _ROW + ring * LANES))
     for n in range(count):
         entry, weights = packed_at + n * n_fields * LANES, basis_at + 2 * _FUNCTIONS * n
@@ -121,10 +123,10 @@ def _tile(
                 one = times(load(packed, entry), splat(basis, weights + j))
                 other = times(load(packed, entry + second), splat(basis, weights + _FUNCTIONS + j))
                 store(mixed, j * LANES, plus(one, other))
-        for ring in range(_TILE_RINGS):
+        for ring in range(n_rings):
             harmonic = load(table, table_at + n * _ROW + ring * LANES)
             for j in range(_FUNCTIONS):
-                at = (j * _TILE_RINGS + ring) * LANES
+                at = (j * n_rings + ring) * LANES
                 on_ring, filtered = load(held, at), load(mixed, j * LANES)
                 if adjoint:
                     store(mixed, j * LANES, plus(filtered, times(harmonic, on_ring)))
@@ -139,8 +141,8 @@ def _tile(
                 store(packed, entry + field * second, total)
     if not adjoint:
         for j in range(_FUNCTIONS):
-            for ring in range(_TILE_RINGS):
-                at = (j * _TILE_RINGS + ring) * LANES
+            for ring in range(n_rings):
+                at = (j * n_rings + ring) * LANES
                 store(sums, sums_at + j * _ROW + ring * LANES, load(held, at))
 
 
@@ -164,7 +166,7 @@ def _sum_multipoles(
             for tile in range(len(basis)):
                 weights = (tile * basis.shape[1] + basis_row + row) * 2 * _FUNCTIONS
                 first_sum = (part * len(basis) + tile) * _FUNCTIONS * _ROW
-                for ring in range(0, _ROW, _TILE_RINGS * LANES):
+                for ring in range(0, _ROW, _TILE_RINGS // precision(sums) * LANES):
                     positions = (row * _ROW + ring, weights, entry, first_sum + ring)
                     # Written out twice, so that each direction is compiled on its own.
                     if adjoint:

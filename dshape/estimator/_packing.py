@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from dshape.estimator._jit import kernel
 from dshape.estimator._lanes import LANES, aligned
 
 
@@ -36,8 +37,10 @@ class Layout:
     def pack(self, alm: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
         """Pack the skies `alm`, each (field, lm)."""
         out = self.zeros(len(alm), dtype)
-        for sky, (real, imaginary) in zip(alm, out, strict=True):
-            real[self.position], imaginary[self.position] = sky.real, sky.imag
+        for sky, packed in zip(alm, out, strict=True):
+            if sky.shape != self.position.shape:
+                raise ValueError(f"alm of shape {sky.shape}, not {self.position.shape}")
+            _scatter(sky.ravel(), self.position.ravel(), packed)
         return out
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
@@ -47,6 +50,12 @@ class Layout:
         for sky, (real, imaginary) in zip(alm, packed, strict=True):
             sky.real, sky.imag = real[self.position], imaginary[self.position]
         return alm
+
+
+@kernel
+def _scatter(alm: np.ndarray, position: np.ndarray, packed: np.ndarray) -> None:
+    for n in range(len(alm)):
+        packed[0, position[n]], packed[1, position[n]] = alm[n].real, alm[n].imag
 
 
 @lru_cache(maxsize=2)

@@ -20,7 +20,7 @@ from dshape.pipeline._units import IDEAL_PARTS, Campaign, Request, Unit
 
 _SAMPLED_STEPS = 8
 _TASK_SECONDS = 0.01  # to dispatch a task and flush its entry
-_START_SECONDS = 2.0  # for a worker to load its kernels and the setup
+_START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the setup
 _PARTS = {
     "weighting": ("weight",),
     "cubic terms": ("cubic",),

@@ -12,7 +12,7 @@ from dshape.pipeline._setup import Setup
 from dshape.pipeline._store import SCRATCH, Store
 
 IDEAL_PARTS = 8  # independent samples, whose scatter is the sampling error
-_PIECE_WORK = 3.0  # nominal seconds in a piece of the cubic term
+_PIECE_WORK = 4.0  # nominal seconds in a piece of the cubic term
 _SMALL_WORK = 0.01
 
 
