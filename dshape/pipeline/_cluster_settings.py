@@ -18,6 +18,7 @@ DASK_SETTINGS: dict[str, object] = {
     "distributed.comm.timeouts.connect": "5 minutes",
     "distributed.comm.timeouts.tcp": "5 minutes",
     "distributed.admin.tick.limit": "20 minutes",
+    "distributed.admin.tick.interval": "500 ms",  # the default, 20 ms, takes 4% of a core
     "distributed.worker.profile.enabled": False,
 }
 
