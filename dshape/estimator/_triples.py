@@ -70,9 +70,10 @@ def _draw(
 def sample_triples(lmin: int, lmax: int, count: int, seed: int) -> Triples:
     """Return a scrambled Sobol sample whose weighted sums are unbiased.
 
-    `count` is rounded up to a power of two. Drawing in log l as well covers the squeezed bins.
+    It is most even if `count` has a large power of two as a factor. Drawing in log l as well covers
+    the squeezed bins.
     """
-    u = qmc.Sobol(3, rng=seed).random_base2(int(np.ceil(np.log2(count))))
+    u = qmc.Sobol(3, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
     l3, p3 = _draw(u[:, 0], lmin, lmax, 0.9)
     l1, p1 = _draw(u[:, 1], lmin, l3, 0.5)
     largest, choices = _middle_range(l1, l3)

@@ -189,7 +189,7 @@ class EstimatorConfig(Section):
     ] = ()
     radii: Literal["window", "greedy"] = "window"
     subtract_isw_lensing: bool = True
-    fisher_samples: Annotated[int, Field(ge=1)] = 262144
+    fisher_samples: Annotated[int, Field(ge=1)] = 393216
 
 
 class WeightingConfig(Section):
