@@ -115,8 +115,8 @@ def error_ratio(result):
 def main():
     parser = command_line(__doc__)
     parser.add_argument("--edges", nargs="*", default=["merge", "drop"])
-    parser.add_argument("--direct-pairs", type=int, default=128)
-    parser.add_argument("--direct-fisher", type=int, default=160)
+    parser.add_argument("--direct-pairs", type=int, default=512)
+    parser.add_argument("--direct-fisher", type=int, default=480)
     parser.add_argument("--pairs", type=int, default=4)
     parser.add_argument("--fisher", type=int, default=2)
     options = parser.parse_args()

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import healpy
+import numpy as np
 
 import dshape
 from dshape.sky._toy import toy_footprint
@@ -27,7 +28,7 @@ def toy_survey(folder, lmax, beam_fwhm_arcmin, noise_uk_arcmin):
     def written(name, maps, unit):
         paths = {field: str(folder / f"{name}_{field}.fits") for field in "TE"}
         for path, values in zip(paths.values(), maps, strict=True):
-            healpy.write_map(path, values, dtype="float32", column_units=unit, overwrite=True)
+            healpy.write_map(path, values, dtype=np.float32, column_units=unit, overwrite=True)
         return paths
 
     experiment = {
