@@ -21,8 +21,8 @@ import healpy
 import numpy as np
 from astropy.io import fits
 
-from dshape.pipeline._config import load_config
-from dshape.pipeline._inputs import load_inputs
+from dshape.config.load import load_config
+from dshape.pipeline.inputs.load import load_inputs
 
 STOKES = ["I_STOKES", "Q_STOKES", "U_STOKES"]
 COLUMNS = [*STOKES, "TMASK", "PMASK", *(f"{name}_INP" for name in STOKES), "TMASKINP", "PMASKINP"]

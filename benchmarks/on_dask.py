@@ -9,16 +9,16 @@ from collections import defaultdict
 from pathlib import Path
 
 import dshape
-from dshape.estimator import _jobs
-from dshape.pipeline import _setup
-from dshape.pipeline._cluster import start_cluster
-from dshape.pipeline._cluster_config import ClusterConfig
-from dshape.pipeline._execute import execute
-from dshape.pipeline._request import read_request
-from dshape.pipeline._setup import Handle, make_setup, save_setup, theory_spectra
-from dshape.pipeline._store import Store
-from dshape.pipeline._units import Campaign, maps_entry
-from dshape.sky._weighting import Weighting
+from dshape.cluster.client import start_cluster
+from dshape.cluster.spec import ClusterConfig
+from dshape.estimator import jobs as _jobs
+from dshape.pipeline import setup as _setup
+from dshape.pipeline.execute import execute
+from dshape.pipeline.inputs.analysis import read_analysis
+from dshape.pipeline.setup import Handle, make_setup, save_setup
+from dshape.pipeline.store import Store
+from dshape.pipeline.units import Campaign, maps_entry
+from dshape.sky.weighting import Weighting
 
 WORKER_MEMORY = "4GB"
 
@@ -29,9 +29,9 @@ def peak_gb():
 
 
 def prepare(config):
-    """Return the inputs, the request and the setup."""
-    inputs, _, request = read_request(config, forecast=False)
-    return inputs, request, make_setup(inputs, theory_spectra(inputs))
+    """Return the analysis and its setup."""
+    analysis = read_analysis(config, forecast=False)
+    return analysis, make_setup(analysis, analysis.spectra())
 
 
 _engine_seconds = [0.0]
@@ -77,7 +77,8 @@ def _watched_cluster(workers):
 
 def one_part(prepared, part, workers):
     """Run the data's "numerator", one "fisher" realisation or one batch of "q_mean", in full."""
-    inputs, request, setup = prepared
+    analysis, setup = prepared
+    inputs, request = analysis.inputs, analysis.request
     n_linear = setup.batch if part == "q_mean" else 0
     data = request.data if part == "numerator" else None
     request = dataclasses.replace(request, data=data, n_linear=n_linear, n_covariance=0, n_fisher=1)
@@ -93,7 +94,7 @@ def one_part(prepared, part, workers):
 
     with tempfile.TemporaryDirectory() as directory, _watched_cluster(workers) as (client, record):
         store = Store(directory)
-        save_setup(store, setup, inputs)
+        save_setup(store, setup, analysis)
         if data:
             store.write(maps_entry(data), maps=inputs.maps)
             client.run(_meter_engine)

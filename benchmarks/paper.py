@@ -20,10 +20,10 @@ from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape import DshapeWarning
-from dshape.pipeline._memory import peak_memory
-from dshape.pipeline._plan import projected_wall_seconds
-from dshape.pipeline._timing import Timer, cpu_seconds
-from dshape.pipeline._units import Campaign
+from dshape.pipeline.memory import peak_memory
+from dshape.pipeline.plan import projected_wall_seconds
+from dshape.pipeline.timing import Timer, cpu_seconds
+from dshape.pipeline.units import Campaign
 
 CAMPAIGN = {"n_linear": 500, "n_covariance": 400, "n_fisher": 20}
 SAMPLED_STEPS = 16
@@ -72,10 +72,11 @@ def without_dask(inputs, setup):
 
 
 def one_size(lmax, folder):
-    prepared = inputs, request, setup = prepare(paper_config(lmax, folder, **CAMPAIGN))
+    prepared = analysis, setup = prepare(paper_config(lmax, folder, **CAMPAIGN))
+    inputs, request = analysis.inputs, analysis.request
     found = {
         "largest_distance": setup.templates.distance.max(),
-        "planned_gb": peak_memory(inputs, request, setup) / 1e9,
+        "planned_gb": peak_memory(analysis, setup) / 1e9,
         "sampled": in_new_process(sampled_costs, setup),  # also compiles what the workers load
         "numerator": one_part(prepared, "numerator", workers=2),
     }

@@ -9,8 +9,8 @@ import psutil
 import threadpoolctl
 
 import dshape
-from dshape.sky._toy import toy_footprint
-from dshape.sky._write import write_map
+from dshape.files.write import write_map
+from dshape.sky.toy import toy_footprint
 
 NOISE = {"T": 40.0, "E": 70.0}
 

@@ -14,9 +14,14 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from dshape.estimator import _cubic_kernels, _numerator, _products, _q, _q_kernels, _transforms
-from dshape.estimator._products import PIXELS
-from dshape.pipeline import _timing
+from dshape.estimator import numerator as _numerator
+from dshape.estimator import q as _q
+from dshape.estimator import transforms as _transforms
+from dshape.estimator.kernels import pairs as _q_kernels
+from dshape.estimator.kernels import products as _products
+from dshape.estimator.kernels import triples as _cubic_kernels
+from dshape.estimator.kernels.products import PIXELS
+from dshape.pipeline import timing as _timing
 
 PARTS = ("Legendre transforms", "Fourier transforms", "matrix products", "kernels")
 _LEGENDRE, _FOURIER, _PRODUCTS, _KERNELS = range(4)

@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 import dshape
-from dshape.inference._scan import amplitudes
+from dshape.inference.scan import amplitudes
 
 VERTICES = ("pidot2_sigma", "gradpi2_sigma", "spin1", "spin2")
 MU = np.concatenate([1j * np.linspace(0.05, 0.45, 9), np.linspace(0, 6, 91)])

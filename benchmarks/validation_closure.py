@@ -11,13 +11,12 @@ import numpy as np
 from validation_common import TEMPLATES, command_line, row, toy_survey
 
 import dshape
-from dshape.estimator._ideal import matrix_power
-from dshape.pipeline._config import load_config
-from dshape.pipeline._inputs import load_inputs
-from dshape.pipeline._setup import theory_spectra
-from dshape.sky._alm import apply_matrix, multiplicity, multipoles
-from dshape.sky._gaussian import gaussian_sky, random_stream
-from dshape.sky._write import write_map
+from dshape.config.load import load_config
+from dshape.files.write import write_map
+from dshape.filters.ideal import matrix_power
+from dshape.pipeline.inputs.analysis import resolve
+from dshape.sky.alm import apply_matrix, multiplicity, multipoles
+from dshape.sky.gaussian import gaussian_sky, random_stream
 
 FNL = 10.0  # small enough that its cube, which a pair does not cancel, is negligible
 BINNING = {"k_min": 1e-4, "k_max": 0.1024, "per_octave": 8, "k3_min": 8e-4}
@@ -75,8 +74,8 @@ def direct_response(result, controls=None):
 
 def excess_power(survey, count):
     """Return the excess power of each pair's Gaussian sky, of mean zero, shape (pair, band)."""
-    inputs = load_inputs(load_config({"experiment": survey["experiment"]}))
-    spectra, top = theory_spectra(inputs), inputs.experiment.beam.shape[1] - 1
+    analysis = resolve(load_config({"experiment": survey["experiment"]}))
+    spectra, top = analysis.spectra(), analysis.inputs.experiment.beam.shape[1] - 1
     whitener = matrix_power(spectra.matrix("TE", top), -0.5)
     bands = np.digitize(multipoles(top), BANDS) == np.arange(1, len(BANDS))[:, None]
     weights = bands * multiplicity(top) / (bands @ multiplicity(top))[:, None]

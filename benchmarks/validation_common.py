@@ -7,8 +7,8 @@ import healpy
 import numpy as np
 
 import dshape
-from dshape.sky._toy import toy_footprint
-from dshape.sky._write import write_map
+from dshape.files.write import write_map
+from dshape.sky.toy import toy_footprint
 
 TEMPLATES = ["local", "equilateral", "orthogonal"]
 

@@ -3,22 +3,22 @@ from ._errors import DshapeError as DshapeError
 from ._errors import DshapeWarning as DshapeWarning
 from ._errors import InputError as InputError
 from .binning import Binning as Binning
+from .cluster.connection import connect as connect
 from .cosmology import Cosmology as Cosmology
 from .experiment import Experiment as Experiment
-from .inference._fit import Fit as Fit
-from .inference._look_elsewhere import Significance as Significance
-from .inference._look_elsewhere import look_elsewhere as look_elsewhere
-from .inference._measurement import Measurement as Measurement
-from .inference._scale import scale_dependence as scale_dependence
-from .inference._scan import scan as scan
-from .inference._scan import scan_exchange as scan_exchange
-from .pipeline._cluster import connect as connect
-from .pipeline._lazy import Run as Run
-from .pipeline._plan import plan as plan
-from .pipeline._run import forecast as forecast
-from .pipeline._run import run as run
-from .pipeline._simulate import simulate as simulate
-from .theory._exchange import exchange_shape as exchange_shape
-from .theory._template import Template as Template
+from .inference.fit import Fit as Fit
+from .inference.look_elsewhere import Significance as Significance
+from .inference.look_elsewhere import look_elsewhere as look_elsewhere
+from .inference.measurement import Measurement as Measurement
+from .inference.scale import scale_dependence as scale_dependence
+from .inference.scan import scan as scan
+from .inference.scan import scan_exchange as scan_exchange
+from .pipeline.lazy import Run as Run
+from .pipeline.plan import plan as plan
+from .pipeline.run import forecast as forecast
+from .pipeline.run import run as run
+from .pipeline.simulate import simulate as simulate
+from .theory.exchange import exchange_shape as exchange_shape
+from .theory.template import Template as Template
 
 __version__: str

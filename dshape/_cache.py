@@ -7,6 +7,7 @@ import os
 import tempfile
 import zipfile
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,13 @@ def digest(*values: object) -> str:
 
     feed(values)
     return state.hexdigest()[:24]
+
+
+@cache
+def source_digest(*packages: str) -> str:
+    """Digest the source of some subpackages, to tell states of the code between releases apart."""
+    files = [file for name in packages for file in (Path(__file__).parent / name).rglob("*.py")]
+    return digest([file.read_text(encoding="utf-8") for file in sorted(files)])
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:

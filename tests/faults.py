@@ -10,7 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import dshape
-from dshape.pipeline import _store
+from dshape.pipeline import store as _store
 
 
 @contextlib.contextmanager
@@ -87,7 +87,7 @@ def _pause_midway(config, out, pipe):
 @contextlib.contextmanager
 def _process(target, *arguments):
     context = multiprocessing.get_context("forkserver")  # imports once for all the processes
-    context.set_forkserver_preload(["dshape.pipeline._run", "pytest", "zarr"])
+    context.set_forkserver_preload(["dshape.pipeline.run", "pytest", "zarr"])
     process = context.Process(target=target, args=arguments)
     process.start()
     try:

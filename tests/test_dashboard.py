@@ -1,8 +1,8 @@
 import tiny_run
 from browser import dashboard_task_names
 
-from dshape.pipeline._cluster import open_client
-from dshape.pipeline._cluster_config import ClusterConfig
+from dshape.cluster.client import open_client
+from dshape.cluster.spec import ClusterConfig
 
 STAGES = {"weight", "cubic", "q-batch", "q-mean", "linear", "fisher-left", "fisher-right"}
 

@@ -1,13 +1,16 @@
 import dataclasses
 import inspect
+import json
 import re
 import subprocess
 import sys
-from functools import cached_property
+from pathlib import Path
 
 import pytest
+from interface import interface, public_objects
 
 import dshape
+from dshape.config.load import _SECTIONS
 
 # Released programs rely on these: add to the lists, but never remove or rename.
 NAMES = """
@@ -22,21 +25,53 @@ PLOTS = """
 SECTIONS = ("Parameters", "Attributes", "Returns", "Raises", "Warns", "Notes", "Examples")
 
 
-def public_objects():
-    for module in (dshape, dshape.plot):
-        for name in module.__all__:
-            value = getattr(module, name)
-            yield name, value
-            members = vars(value).items() if inspect.isclass(value) else ()
-            for key, member in members:
-                kinds = property | cached_property | classmethod
-                if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, kinds)):
-                    yield f"{name}.{key}", getattr(value, key)
-
-
 def test_the_public_names_are_those_promised():
     assert sorted(dshape.__all__) == NAMES.split()
     assert sorted(dshape.plot.__all__) == PLOTS.split()
+
+
+def breaks(released, now):
+    """List what a program written against `released` would miss, or newly have to give."""
+    found = []
+    for owner, members in released.items():
+        if owner not in now:
+            found.append(owner)
+            continue
+        for name, facts in members.items():
+            if name not in now[owner] or set(facts) - {"required"} - set(now[owner][name]):
+                found.append(f"{owner}: {name}")
+        for name, facts in now[owner].items():
+            optional = "variadic" in "".join(facts) or "required" not in facts
+            if not optional and "required" not in members.get(name, []):
+                found.append(f"{owner}: {name} is now required")
+    return found
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("stored/interface_*.json")))
+def test_every_released_name_parameter_flag_and_key_is_kept(path):
+    assert breaks(json.loads(path.read_text()), interface(_SECTIONS)) == []
+
+
+def test_each_kind_of_break_is_noticed():
+    old = {"f": {"a": ["place 0", "required"], "b": ["place 1", "2"]}}
+    assert not breaks(old, {"f": old["f"] | {"a": ["place 0", "1"], "c": ["place 2", "3"]}})
+    assert breaks(old, {})
+    assert breaks(old, {"f": {"a": old["f"]["a"]}})
+    for change in (
+        {"b": ["place 2", "2"]},
+        {"b": ["place 1", "3"]},
+        {"c": ["place 2", "required"]},
+    ):
+        assert breaks(old, {"f": old["f"] | change})
+
+
+def test_every_room_has_one_sentence_in_its_package_and_in_the_manual():
+    root = Path(dshape.__file__).parent
+    page = (Path(__file__).parents[1] / "docs/architecture.md").read_text(encoding="utf-8")
+    for path in root.glob("*/**/__init__.py"):
+        sentence = path.read_text(encoding="utf-8").partition("\n")[0].strip('"')
+        row = f"| `{path.parent.relative_to(root)}` | {sentence.removeprefix('Private: ')} |"
+        assert row.lower() in page.lower()
 
 
 def test_every_public_name_has_a_numpy_docstring():

@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from waiting import wait_for
 
 import dshape
-from dshape.pipeline import _run
-from dshape.sky._write import write_map
+from dshape.files.write import write_map
+from dshape.pipeline import run as _run
 
 NSIDE, LMAX = 8, 16
 _SECTIONS = {

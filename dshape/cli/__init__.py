@@ -1,4 +1,4 @@
-"""Private: the command line. Each command is a short call of the Python interface."""
+"""Private: gives each short call of the Python interface a command."""
 
 import argparse
 import importlib
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dshape import __version__
 from dshape._errors import DshapeError, DshapeWarning
 
-# Command NAME lives in _NAME.py, as add_arguments(parser) and run(arguments). Only the chosen
+# Command NAME lives in NAME.py, as add_arguments(parser) and run(arguments). Only the chosen
 # one is imported, which keeps --help and fits quick.
 _COMMANDS = {
     "demo": "measure the shape of a simulated sky, with no input",
@@ -35,7 +35,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         if words and words[0] == name:
-            module = importlib.import_module(f"{__name__}._{name}")
+            module = importlib.import_module(f"{__name__}.{name}")
             module.add_arguments(command)
             command.set_defaults(handler=module.run)
     return parser.parse_args(words)

@@ -1,1 +1,1 @@
-"""Private: filters, radial rules, grids, kernels, the numerator, Q and the Fisher matrix."""
+"""Private: computes the numerator, Q and the Fisher matrix from templates and skies."""

@@ -1,1 +1,1 @@
-"""Private: measurements, covariances, fits and scans."""
+"""Private: fits models to a measured shape."""

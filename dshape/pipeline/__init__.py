@@ -1,1 +1,1 @@
-"""Private: configuration, dask graphs, the store and clusters."""
+"""Private: takes a run from its inputs, through its graph and store, to its result."""

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dshape._errors import InputError
-from dshape.inference._fit import Fit
+from dshape.inference.fit import Fit
 from dshape.plot._style import literal
 
 _LEVELS = (0.9545, 0.6827)

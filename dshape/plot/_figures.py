@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dshape._errors import InputError
-from dshape.inference._measurement import Measurement
-from dshape.inference._scale import measured_paper_shapes, scale_dependence
+from dshape.inference.measurement import Measurement
+from dshape.inference.scale import measured_paper_shapes, scale_dependence
 from dshape.plot._contours import contours, corner_axes
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scale import scale_errors, scale_signal_to_noise

@@ -7,8 +7,8 @@ from matplotlib.colors import FuncNorm
 from matplotlib.ticker import NullLocator
 
 from dshape._errors import InputError
-from dshape.inference._measurement import Measurement
-from dshape.inference._scale import bin_statistics
+from dshape.inference.measurement import Measurement
+from dshape.inference.scale import bin_statistics
 from dshape.plot._style import (
     PLAIN_NUMBER,
     axes_or_new,

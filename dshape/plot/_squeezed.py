@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dshape._errors import InputError
-from dshape.inference._measurement import Measurement
-from dshape.inference._scale import bin_statistics
+from dshape.inference.measurement import Measurement
+from dshape.inference.scale import bin_statistics
 from dshape.plot._plane import require_plane
 from dshape.plot._style import axes_or_new, literal
-from dshape.theory._bins import Triangles
-from dshape.theory._template import TemplateLike, as_template
+from dshape.theory.bins import Triangles
+from dshape.theory.template import TemplateLike, as_template
 
 _MODELS = ("local", "equilateral", "collider:mu=4.8")  # the last has a mass of 5 H
 _X_LABEL = r"$x = k_1/k_3$, at $y = 1$"

@@ -1,1 +1,1 @@
-"""Private: reading maps, masks, beams and spectra; weighting; Gaussian simulations."""
+"""Private: harmonics, pixel grids, weighting and simulated skies, on arrays alone."""

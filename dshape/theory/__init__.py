@@ -1,1 +1,1 @@
-"""Private: standard templates and exchange shapes."""
+"""Private: evaluates models of the shape on bins."""

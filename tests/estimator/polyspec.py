@@ -8,13 +8,13 @@ import numpy as np
 
 from dshape import Binning, Cosmology, Experiment
 from dshape.cosmology import Spectra
-from dshape.estimator._build import build_templates
-from dshape.estimator._camb import Transfer
-from dshape.estimator._ideal import Whitened, ideal_fisher, matrix_power
-from dshape.estimator._jobs import CubicJob
-from dshape.estimator._triples import all_triples
+from dshape.estimator.jobs import CubicJob
 from dshape.experiment import ideal_weight, inverse_variance_filter
-from dshape.sky._alm import apply_matrix
+from dshape.filters.build import Recipe, build_templates
+from dshape.filters.camb import Transfer
+from dshape.filters.ideal import Whitened, ideal_fisher, matrix_power
+from dshape.filters.triples import all_triples
+from dshape.sky.alm import apply_matrix
 
 FOLDER = Path(__file__).parents[1] / "reference" / "polyspec"
 RESULTS = json.loads((FOLDER / "results.json").read_text())
@@ -54,7 +54,7 @@ def measure(fields, binning, direct, transfer=None):
     """Return the cubic numerators of the saved sky, and their Fisher matrix."""
     experiment, spectra = experiment_of(fields), saved_spectra()
     templates = build_templates(
-        binning, direct, experiment, Cosmology(), spectra, tolerance=1e-7, transfer=transfer
+        Recipe(binning, direct, Cosmology(), 1e-7), experiment, spectra, transfer
     )
     sky = np.array([CASE[f"alm_{field}"] for field in fields])
     weighted = apply_matrix(inverse_variance_filter(experiment, spectra), sky)
@@ -90,5 +90,5 @@ def error_offset(fields, lmax):
     """Return the relative offset of the ideal σ(f_NL local)."""
     (row,) = [r for r in RESULTS["ideal_fisher"] if (r["fields"], r["lmax"]) == (KEY[fields], lmax)]
     experiment, spectra = experiment_of(fields, lmax), saved_spectra()
-    templates = build_templates(None, ["local"], experiment, Cosmology(), spectra, tolerance=1e-7)
+    templates = build_templates(Recipe(None, ["local"], Cosmology(), 1e-7), experiment, spectra)
     return whole_fisher(templates, experiment, spectra)[0, 0] ** -0.5 / row["sigma"] - 1

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from estimator.brute_force import mode_factor, wigner_3j
 
-from dshape.estimator._fisher import Fisher
-from dshape.estimator._ideal import Whitened, template_values
-from dshape.estimator._separable import Terms
-from dshape.estimator._triples import all_triples, count_triples, sample_triples
+from dshape.estimator.fisher import Fisher
+from dshape.filters.ideal import Whitened, template_values
+from dshape.filters.separable import Terms
+from dshape.filters.triples import all_triples, count_triples, sample_triples
 
 
 @pytest.mark.parametrize(("lmin", "lmax"), [(2, 3), (2, 12), (5, 14)])

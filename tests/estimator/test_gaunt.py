@@ -15,14 +15,14 @@ from estimator.brute_force import (
 )
 from sympy.physics import wigner
 
-from dshape.estimator._fisher import Fisher, probes
-from dshape.estimator._ideal import Whitened, ideal_fisher, matrix_power
-from dshape.estimator._inject import non_gaussian_part
-from dshape.estimator._jobs import CubicJob, QJob
-from dshape.estimator._numerator import inner_products, linear_term
-from dshape.estimator._triples import all_triples
+from dshape.estimator.fisher import Fisher, probes
+from dshape.estimator.inject import non_gaussian_part
+from dshape.estimator.jobs import CubicJob, QJob
+from dshape.estimator.numerator import inner_products, linear_term
 from dshape.experiment import Experiment, Footprint, ideal_weight
-from dshape.sky._weighting import make_weighting
+from dshape.filters.ideal import Whitened, ideal_fisher, matrix_power
+from dshape.filters.triples import all_triples
+from dshape.sky.weighting import make_weighting
 
 LMAX = 6
 MODES = RealModes(LMAX)

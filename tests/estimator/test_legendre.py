@@ -2,10 +2,10 @@ import ducc0
 import numpy as np
 import pytest
 
-from dshape.estimator._grid import Band
-from dshape.estimator._packing import layout
-from dshape.estimator._separable import Block, Family, Terms
-from dshape.estimator._transforms import Transforms
+from dshape.estimator.grid import Band
+from dshape.estimator.packing import layout
+from dshape.estimator.transforms import Transforms
+from dshape.filters.separable import Block, Family, Terms
 
 LMAX = 2600  # λ_mm underflows double precision from about 1900
 

@@ -4,16 +4,16 @@ import numpy as np
 from estimator.polyspec import whole_fisher
 
 from dshape import Binning, Cosmology, Experiment
-from dshape.estimator._build import build_templates
-from dshape.estimator._camb import lensed_spectra
-from dshape.estimator._inject import non_gaussian_part
-from dshape.estimator._jobs import CubicJob, QJob
-from dshape.estimator._numerator import linear_term
+from dshape.estimator.inject import non_gaussian_part
+from dshape.estimator.jobs import CubicJob, QJob
+from dshape.estimator.numerator import linear_term
 from dshape.experiment import ideal_weight
-from dshape.sky._alm import apply_matrix
-from dshape.sky._gaussian import gaussian_sky, simulate_maps
-from dshape.sky._toy import toy_footprint
-from dshape.sky._weighting import make_weighting
+from dshape.filters.build import Recipe, build_templates
+from dshape.filters.camb import lensed_spectra
+from dshape.sky.alm import apply_matrix
+from dshape.sky.gaussian import gaussian_sky, simulate_maps
+from dshape.sky.toy import toy_footprint
+from dshape.sky.weighting import make_weighting
 
 
 def test_linear_term_lowers_the_variance_of_squeezed_bins():
@@ -21,7 +21,7 @@ def test_linear_term_lowers_the_variance_of_squeezed_bins():
     experiment = Experiment.white("TE", lmax, beam_fwhm_arcmin=60, noise_uk_arcmin=noise)
     binning = Binning(k_min=2.5e-4, k_max=4e-3, per_octave=1, k3_min=3e-3)
     spectra, footprint = lensed_spectra(Cosmology(), lmax), toy_footprint(32, "TE", noise)
-    templates = build_templates(binning, [], experiment, Cosmology(), spectra, tolerance=1e-2)
+    templates = build_templates(Recipe(binning, [], Cosmology(), 1e-2), experiment, spectra)
     weighting, rng = make_weighting(experiment, footprint, spectra), np.random.default_rng(0)
     skies = np.array(
         [weighting(simulate_maps(experiment, footprint, spectra, rng)) for _ in range(200)]
@@ -41,7 +41,7 @@ def test_injected_signal_gives_the_fisher_matrix_times_its_amplitudes():
         lensed_spectra(Cosmology(), lmax),
     )
     direct = ["local", "isw-lensing"]
-    templates = build_templates(binning, direct, experiment, Cosmology(), spectra, tolerance=1e-2)
+    templates = build_templates(Recipe(binning, direct, Cosmology(), 1e-2), experiment, spectra)
     fisher, weight = whole_fisher(templates, experiment, spectra), ideal_weight(experiment, spectra)
     scale, rng, job = np.sqrt(np.diag(fisher)), np.random.default_rng(1), CubicJob(templates)
     amplitudes = np.resize([0.1, 0.05, 0.2], len(templates)) / scale

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from estimator.brute_force import full_legs, random_block, templates_of
 
-from dshape.estimator._jobs import CubicJob, QJob
-from dshape.estimator._numerator import inner_products
+from dshape.estimator.jobs import CubicJob, QJob
+from dshape.estimator.numerator import inner_products
 
 LMAX = 201
 N_SKIES = 7

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dshape import InputError
-from dshape.inference._covariance import hybrid_covariance, inverse_fisher, sample_covariance
+from dshape.inference.covariance import hybrid_covariance, inverse_fisher, sample_covariance
 
 SCALE = np.array([1e-8, 1e-3, 1, 1e4])
 FISHER = (0.6 ** abs(np.arange(4) - np.arange(4)[:, None]) + 0.1) * np.outer(SCALE, SCALE)

@@ -11,8 +11,8 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape.cli import main
-from dshape.pipeline import _run
-from dshape.pipeline._store import Store
+from dshape.pipeline import run as _run
+from dshape.pipeline.store import Store
 
 
 @pytest.fixture

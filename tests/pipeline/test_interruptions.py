@@ -20,9 +20,10 @@ from waiting import wait_for
 import dshape
 from dshape._errors import DshapeError, InputError
 from dshape.cli import main
-from dshape.estimator._jobs import QJob
-from dshape.pipeline import _request, _tasks
-from dshape.pipeline._store import Store
+from dshape.estimator.jobs import QJob
+from dshape.pipeline import request as _request
+from dshape.pipeline import tasks as _tasks
+from dshape.pipeline.store import Store
 
 
 @pytest.fixture(autouse=True)

@@ -14,9 +14,9 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
-from dshape.pipeline import _lazy
-from dshape.pipeline._setup import load_setup
-from dshape.pipeline._store import Store
+from dshape.pipeline import lazy as _lazy
+from dshape.pipeline.setup import load_setup
+from dshape.pipeline.store import Store
 
 ARRAYS = ["simulations", "fields", "q", "q_mean", "weighted"]
 SINGLE = 1e-4

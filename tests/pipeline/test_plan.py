@@ -7,8 +7,8 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape.cli import main
-from dshape.pipeline._plan import projected_wall_seconds
-from dshape.pipeline._units import Unit
+from dshape.pipeline.plan import projected_wall_seconds
+from dshape.pipeline.units import Unit
 
 
 def test_the_plan_counts_the_tasks_and_the_disk_of_the_run(tmp_path, client):

@@ -14,8 +14,8 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeWarning
-from dshape.pipeline._summary import summarise
-from dshape.sky._write import write_map
+from dshape.files.write import write_map
+from dshape.pipeline.summary import summarise
 
 SINGLE = 1e-4
 NO_SIMULATIONS = {"n_linear": 0, "n_covariance": 0}

@@ -15,8 +15,12 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
-from dshape.pipeline import _lazy, _run, _setup, _tasks, _units
-from dshape.pipeline._store import Store
+from dshape.pipeline import lazy as _lazy
+from dshape.pipeline import run as _run
+from dshape.pipeline import setup as _setup
+from dshape.pipeline import tasks as _tasks
+from dshape.pipeline import units as _units
+from dshape.pipeline.store import Store
 
 SINGLE = 2e-5  # sums in single precision, taken in another order
 MORE = {"n_linear": 5, "n_covariance": 4, "n_fisher": 3}

@@ -8,7 +8,7 @@ import pytest
 from tiny_run import client_fixture, without_figure  # noqa: F401
 
 import dshape
-from dshape.sky._write import write_map
+from dshape.files.write import write_map
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import validation_closure as closure

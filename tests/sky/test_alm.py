@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from dshape import InputError
-from dshape.sky._alm import alm_lmax, alm_size, apply_matrix, multiplicity, multipoles, resize
+from dshape.sky.alm import alm_lmax, alm_size, apply_matrix, multiplicity, multipoles, resize
 
 ALM = np.random.default_rng(0).normal(size=(2, 2 * 55)).view(complex)  # lmax 9
 

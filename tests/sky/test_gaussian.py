@@ -17,9 +17,9 @@ from sky.analytic_sky import (
 
 from dshape import InputError
 from dshape.experiment import Footprint
-from dshape.sky._alm import alm_size
-from dshape.sky._gaussian import gaussian_sky, observe, random_stream, simulate_maps
-from dshape.sky._toy import toy_footprint
+from dshape.sky.alm import alm_size
+from dshape.sky.gaussian import gaussian_sky, observe, random_stream, simulate_maps
+from dshape.sky.toy import toy_footprint
 
 
 def stream(index=0):
@@ -31,7 +31,7 @@ def noise_of(experiment, footprint):
 
 
 def test_a_stream_is_the_same_in_another_process():
-    code = "from dshape.sky._gaussian import *; print(random_stream(1, 'sky', 2).random())"
+    code = "from dshape.sky.gaussian import *; print(random_stream(1, 'sky', 2).random())"
     environment = os.environ | {"PYTHONHASHSEED": "123"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
     assert float(printed) == random_stream(1, "sky", 2).random()

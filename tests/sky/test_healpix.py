@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sky.analytic_sky import healpy_maps, relative_error
 
-from dshape.sky._alm import alm_size, multiplicity, multipoles
-from dshape.sky._healpix import adjoint_synthesis, analysis, synthesis
+from dshape.sky.alm import alm_size, multiplicity, multipoles
+from dshape.sky.healpix import adjoint_synthesis, analysis, synthesis
 
 
 def white_alm(fields, lmax):

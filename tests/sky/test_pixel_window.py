@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from dshape.sky._pixel_window import pixel_window
+from dshape.sky.pixel_window import pixel_window
 
 
 @pytest.mark.parametrize("nside", [32, 128, 2048])

@@ -4,7 +4,7 @@ import pytest
 from sky.analytic_sky import NOISE
 
 from dshape import InputError
-from dshape.sky._toy import toy_footprint
+from dshape.sky.toy import toy_footprint
 
 
 @pytest.mark.parametrize("nside", [16, 128])

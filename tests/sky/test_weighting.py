@@ -9,10 +9,10 @@ from sky.analytic_sky import NOISE, SPECTRA, experiment_of, healpy_maps, relativ
 from dshape import InputError
 from dshape.cosmology import Spectra
 from dshape.experiment import Footprint, inverse_variance_filter
-from dshape.sky._alm import apply_matrix, multiplicity, multipoles
-from dshape.sky._gaussian import gaussian_sky, observe, random_stream, simulate_maps
-from dshape.sky._toy import toy_footprint
-from dshape.sky._weighting import make_weighting
+from dshape.sky.alm import apply_matrix, multiplicity, multipoles
+from dshape.sky.gaussian import gaussian_sky, observe, random_stream, simulate_maps
+from dshape.sky.toy import toy_footprint
+from dshape.sky.weighting import make_weighting
 
 NSIDE, LMAX = 16, 32
 EXPERIMENT = experiment_of("TE", LMAX, lmin=3)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gamma
 
 from dshape import InputError, exchange_shape
-from dshape.theory import _standard
+from dshape.theory import standard as _standard
 
 REFERENCE = Path(__file__).parents[1] / "reference" / "collider"
 X, Y = np.array([[1, 0.5, 0.7, 0.25, 0.1, 0.01], [1, 0.5, 0.85, 0.75, 0.95, 1]])

@@ -1,0 +1,64 @@
+"""``dshape plot``: the figures of a measurement or a scan."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from dshape._errors import DshapeWarning, InputError
+from dshape._format import check_format_version
+from dshape.cli.result import add_result_arguments, load_result
+
+_FIGURES = ("summary", "squeezed", "errors", "contours")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    add_result_arguments(parser, also=", a scan.zarr")
+    parser.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")
+    parser.add_argument(
+        "--figure",
+        action="extend",
+        nargs="+",
+        choices=_FIGURES,
+        help="default: all for a 2D projection, and otherwise the summary",
+    )
+    parser.add_argument(
+        "--template",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="for the squeezed limit and the contours, as in dshape fit",
+    )
+    parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Write each figure, and print its path."""
+    import xarray as xr
+
+    from dshape.plot._figures import FIGURES, scan_maps
+
+    path = Path(arguments.result)
+    if (path / "scan.zarr").is_dir() and not (path / "result.zarr").is_dir():
+        path = path / "scan.zarr"
+    if (path / "fnl").is_dir():
+        scan = xr.open_zarr(path, chunks=None, consolidated=False)
+        check_format_version(scan.attrs.get("format_version"), path)
+        figures = {"scan": scan_maps(scan)}
+    else:
+        measurement = load_result(arguments)
+        names = arguments.figure or (_FIGURES if measurement.projection == "2d" else ["summary"])
+        figures = {}
+        for name in names:
+            try:
+                figures[name] = FIGURES[name](measurement, arguments.template)
+            except InputError as error:
+                if arguments.figure or arguments.template or name == "summary":
+                    raise
+                warnings.warn(f"No {name} figure: {error}", DshapeWarning, stacklevel=1)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name, figure in figures.items():
+        target = arguments.out / f"{name}.{arguments.format}"
+        figure.savefig(target)
+        print(target)

@@ -1,0 +1,36 @@
+"""The arguments that name a measurement, shared by fit, scan and plot."""
+
+import argparse
+
+from dshape._errors import InputError
+from dshape.inference.measurement import COVARIANCES, Measurement
+
+
+def add_result_arguments(parser: argparse.ArgumentParser, also: str = "") -> None:
+    """Add RESULT, and the options that say how to read it."""
+    parser.add_argument(
+        "result", metavar="RESULT", help=f"a result.zarr, an .npz file{also} or planck-pr4"
+    )
+    parser.add_argument(
+        "--covariance",
+        choices=COVARIANCES,
+        help="default: the stored one, which is hybrid if there are simulations",
+    )
+    parser.add_argument(
+        "--key",
+        action="append",
+        default=[],
+        metavar="ROLE=KEY",
+        help="the key of x, y, shape or covariance in an ambiguous .npz file",
+    )
+
+
+def load_result(arguments: argparse.Namespace) -> Measurement:
+    """Return the measurement that the arguments name."""
+    if not all("=" in item for item in arguments.key):
+        raise InputError("Write --key as ROLE=KEY, such as --key shape=data.")
+    keys = dict(item.split("=", 1) for item in arguments.key)
+    measurement = Measurement.load(arguments.result, keys=keys)
+    if arguments.covariance:
+        return measurement.with_covariance(arguments.covariance)
+    return measurement

@@ -1,0 +1,83 @@
+"""``dshape simulate``: skies written as FITS files."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import dshape
+from dshape._errors import InputError
+from dshape.cli.job import add_config_arguments, add_output_arguments, read_config
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+def _amplitude(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form local=100") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    add_config_arguments(parser)
+    add_output_arguments(parser)
+    parser.add_argument("--count", type=int, default=1, help="how many skies (default: 1)")
+    parser.add_argument("--first", type=int, default=0, help="the first one's number (default: 0)")
+    parser.add_argument(
+        "--fnl",
+        type=_amplitude,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME=VALUE",
+        help="inject local, equilateral, orthogonal or isw-lensing",
+    )
+    parser.add_argument(
+        "--shape", type=Path, metavar="FILE", help="inject a table of S, or of x, y and S, by bin"
+    )
+
+
+def _read_shape(path: Path, binning: "dshape.Binning | None") -> "np.ndarray":
+    import numpy as np
+
+    from dshape.theory.tabulated import read_template
+
+    if (values := read_template(path)).ndim == 1:
+        return values
+    if binning and values.shape == (len(binning), 3):
+        labels = np.stack([binning.x, binning.y], axis=1)
+        if not np.allclose(values[:, :2], labels, rtol=5e-3, atol=0):
+            raise InputError(f"The x and y of {path} are not those of [binning], in its order.")
+    return values[:, -1]
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Write ``sim_0000.fits`` and so on."""
+    from tqdm import tqdm
+
+    from dshape.cluster.client import open_client, worker_slots
+    from dshape.files.write import write_map
+
+    config, first = read_config(arguments), arguments.first
+    paths = [arguments.out / f"sim_{n:04d}.fits" for n in range(first, first + arguments.count)]
+    if taken := [path for path in paths if path.exists()]:
+        raise InputError(f"{taken[0]} exists; choose another --out or --first.")
+    if len(fnl := dict(arguments.fnl)) < len(arguments.fnl):
+        raise InputError("--fnl names a template twice; give each once.")
+    shape = arguments.shape and _read_shape(arguments.shape, config.binning)
+    skies = dshape.simulate(config, arguments.count, fnl=fnl, shape=shape, first=first)
+    step, parts = worker_slots(config.cluster), list(skies.data.to_delayed().ravel())
+    with (
+        open_client(config.cluster) as client,
+        tqdm(total=len(paths), disable=arguments.quiet) as bar,
+    ):
+        for start in range(0, len(paths), step):
+            # One future a sky, so that neither a worker nor this process holds a whole batch.
+            futures = client.compute(parts[start : start + step])
+            for path in paths[start : start + step]:
+                write_map(path, futures.pop(0).result()[0], config.experiment.fields)
+                bar.update()
+    print(f"Wrote {len(paths)} skies to {arguments.out}")

@@ -1,0 +1,1 @@
+"""Private: starts or finds a Dask cluster, and knows no cosmology."""

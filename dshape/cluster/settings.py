@@ -1,0 +1,53 @@
+"""What every cluster that dshape starts has in common: its addresses and its workers' settings."""
+
+import psutil
+from distributed.utils import get_ip_interface
+
+from dshape._errors import InputError
+from dshape.cluster.spec import ClusterConfig
+
+LOOPBACK = "127.0.0.1"
+
+# Tasks last minutes, may hold the GIL, and keep their memory where dask cannot see it.
+DASK_SETTINGS: dict[str, object] = {
+    # Nothing could be spilled to end a pause, so a paused worker would stay paused.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.terminate": 1.0,
+    "distributed.scheduler.worker-ttl": "20 minutes",
+    "distributed.comm.timeouts.connect": "5 minutes",
+    "distributed.comm.timeouts.tcp": "5 minutes",
+    "distributed.admin.tick.limit": "20 minutes",
+    "distributed.admin.tick.interval": "500 ms",  # the default, 20 ms, takes 4% of a core
+    "distributed.worker.profile.enabled": False,
+}
+
+WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "DUCC0_NUM_THREADS": "1",
+    # dask sets a trim threshold, which makes glibc map every array above 128 kB afresh and fault
+    # its pages in again. These are the values at which glibc settles when left alone.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
+}
+
+
+def listening_host(config: ClusterConfig) -> str:
+    """Return the address on which the scheduler listens."""
+    if config.interface is None:
+        return LOOPBACK
+    try:
+        return get_ip_interface(config.interface)
+    except ValueError:
+        raise InputError(
+            f"cluster.interface: this machine has no IPv4 address on {config.interface!r}; "
+            f"its interfaces are {', '.join(psutil.net_if_addrs())}"
+        ) from None
+
+
+def dashboard_address(config: ClusterConfig) -> str:
+    """Return the dashboard's address. It asks for no credentials, so it stays on loopback."""
+    return f"{LOOPBACK}:{8787 if config.dashboard_port is None else config.dashboard_port}"

@@ -1,0 +1,1 @@
+"""Private: runs a cluster's workers as SLURM jobs."""

@@ -1,0 +1,107 @@
+"""The SLURM job that runs workers. Text from a configuration enters its script only quoted."""
+
+import math
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from distributed import Security
+from distributed.core import Status
+
+from dshape._errors import InputError
+from dshape.cluster.settings import DASK_SETTINGS, LOOPBACK, WORKER_ENVIRONMENT
+from dshape.cluster.slurm.jobqueue import SLURMJob
+from dshape.cluster.spec import ClusterConfig, seconds
+
+_DEFAULT_MEMORY = 4 * 2**30
+_NANNY_MEMORY = 256 * 2**20  # for the process that watches a job's workers
+
+
+def job_size(config: ClusterConfig) -> tuple[int, int]:
+    """Return the number of workers in a job and the bytes of each."""
+    return config.workers or 1, int(config.memory or _DEFAULT_MEMORY)
+
+
+def log_file(logs: Path, job_id: str) -> Path:
+    """Return the file that takes a job's output."""
+    return logs / f"dshape-{job_id}.log"
+
+
+def _directive(option: str) -> str:
+    if not option.isprintable():
+        raise InputError(f"sbatch cannot be given {option!r}; remove its control characters")
+    # sbatch reads quotes as a shell does, except that a backslash escapes inside them too.
+    return shlex.quote(option.replace("\\", "\\\\"))
+
+
+def _prologue(config: ClusterConfig) -> list[str]:
+    settings = {
+        "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
+        for key, value in DASK_SETTINGS.items()
+    }
+    variables = settings | WORKER_ENVIRONMENT | config.environment
+    return [
+        *(f"module load {shlex.quote(module)} || exit" for module in config.modules),
+        *(f"export {name}={shlex.quote(value)}" for name, value in variables.items()),
+    ]
+
+
+def job_options(config: ClusterConfig, logs: Path, security: Security | None) -> dict[str, Any]:
+    """Return the arguments of `WorkerJob`. Under TLS, `security` holds the names of files."""
+    workers, memory = job_size(config)
+    walltime = seconds(config.walltime)
+    margin = seconds(config.retire_before) if config.retire_before else min(300, walltime // 4)
+
+    if "\\" in str(logs):
+        raise InputError(f"SLURM cannot write to {logs}; set a log_directory with no backslash")
+    output = log_file(Path(str(logs).replace("%", "%%")), "%j")
+    directives = [f"--output={output}", "--no-requeue"]  # we submit the replacement ourselves
+    directives += [f"--partition={config.partition}"] if config.partition else []
+    directives += [f"--account={config.account}"] if config.account else []
+
+    arguments = ["--interface", config.interface] if config.interface else ["--host", LOOPBACK]
+    # A worker serves HTTP even with no dashboard, by default on every interface.
+    arguments += ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    arguments += ["--lifetime", f"{walltime - margin}s"]
+    if security is not None:
+        files = security.get_tls_config_for_role("worker")
+        arguments += ["--tls-ca-file", files["ca_file"]]
+        arguments += ["--tls-cert", files["cert"], "--tls-key", files["key"]]
+
+    return {
+        "job_name": "dshape-workers",
+        "cores": workers,
+        "processes": workers,
+        "memory": workers * memory,
+        "job_mem": f"{math.ceil((workers * memory + _NANNY_MEMORY) / 2**20)}M",
+        "walltime": config.walltime,
+        "death_timeout": 180,
+        "python": shlex.quote(sys.executable),
+        "job_extra_directives": [_directive(d) for d in (*directives, *config.sbatch_options)],
+        "job_script_prologue": _prologue(config),
+        "worker_extra_args": [shlex.quote(argument) for argument in arguments],
+    }
+
+
+class WorkerJob(SLURMJob):
+    """A job that keeps the reason why sbatch refused it, where dask would only log it."""
+
+    refusal: str | None = None
+
+    def __init__(self, scheduler: str, **options: Any) -> None:
+        # dask-jobqueue would write these unquoted; `job_options` has quoted them already.
+        super().__init__(scheduler, **options | {"security": None, "interface": ""})
+
+    async def start(self) -> None:
+        """Submit the job."""
+        try:
+            await super().start()
+        except (RuntimeError, OSError) as error:
+            self.refusal = str(error).rpartition("stderr:")[2].strip()
+            self.status = Status.running  # with no id, so it is soon found to have ended
+
+    async def close(self) -> None:
+        """Cancel the job."""
+        await super().close()
+        self.status = Status.closed

@@ -1,0 +1,1 @@
+"""Private: parses and checks a configuration's keys."""

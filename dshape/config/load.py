@@ -1,0 +1,212 @@
+"""The configuration of an analysis, from a TOML file or a mapping."""
+
+import dataclasses
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    InstanceOf,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from dshape._errors import InputError
+from dshape.binning import Binning
+from dshape.cluster.spec import ClusterConfig
+from dshape.config.messages import explain
+from dshape.config.presets import with_preset
+from dshape.config.sections import (
+    NOISE_KEYS,
+    BinningKeys,
+    CosmologyKeys,
+    DataConfig,
+    EstimatorConfig,
+    ExperimentConfig,
+    MonteCarloConfig,
+    SimulationsConfig,
+    WeightingConfig,
+    binning_keys,
+    check_each_field,
+)
+from dshape.config.types import Section, absolute_path
+from dshape.cosmology import Cosmology
+from dshape.files.text import UNDECODABLE, read_text
+
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "data": DataConfig,
+    "experiment": ExperimentConfig,
+    "simulations": SimulationsConfig,
+    "cosmology": CosmologyKeys,
+    "binning": BinningKeys,
+    "estimator": EstimatorConfig,
+    "weighting": WeightingConfig,
+    "monte_carlo": MonteCarloConfig,
+    "cluster": ClusterConfig,
+}
+
+
+class Config(Section):
+    """A checked configuration, with one attribute for each section. Make one with `load_config`."""
+
+    data: DataConfig | None = None
+    experiment: ExperimentConfig
+    simulations: SimulationsConfig | None = None
+    cosmology: InstanceOf[Cosmology] = Cosmology()
+    binning: InstanceOf[Binning] | None = None
+    estimator: EstimatorConfig = EstimatorConfig()
+    weighting: WeightingConfig = WeightingConfig()
+    monte_carlo: MonteCarloConfig = MonteCarloConfig()
+    cluster: ClusterConfig = ClusterConfig()
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the keys as JSON types, with absolute paths. `load_config` accepts the result."""
+        return json.loads(json.dumps(_plain(self, keep=())))
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        return with_preset(given) if isinstance(given, dict) else given
+
+    @field_validator("cosmology", "binning", mode="before")
+    @classmethod
+    def _make_value(cls, given: Any, info: ValidationInfo) -> Any:
+        value = Cosmology if info.field_name == "cosmology" else Binning
+        if isinstance(given, value) or given is None:
+            return given
+        keys = _SECTIONS[str(info.field_name)].model_validate(given, context=info.context)
+        return value(**dict(keys))
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _resolve_cluster_paths(cls, given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, dict):
+            return given
+        folder = (info.context or {}).get("folder", Path.cwd())
+        paths = {}
+        for key in given.keys() & ClusterConfig.PATH_KEYS:
+            try:
+                paths[key] = absolute_path(given[key], folder)
+            except ValueError as error:
+                raise InputError(f"cluster.{key} = {given[key]!r}; {error}.") from None
+        return given | paths
+
+    @model_validator(mode="after")
+    def _check_sections_agree(self) -> Self:
+        experiment, data = self.experiment, self.data
+        noises = [f"experiment.{key}" for key in NOISE_KEYS if getattr(experiment, key) is not None]
+        if data and data.half_missions:
+            noises.append("data.half_missions")
+        if not noises:
+            raise InputError(
+                "The noise is missing; give experiment.noise_uk_arcmin (0 for none), "
+                "experiment.noise_spectrum, experiment.noise_variance or data.half_missions."
+            )
+        if len(noises) > 1:
+            raise InputError(f"{' and '.join(noises)} each give the noise; keep one of them.")
+        if data:
+            check_each_field("data.mask", data.mask, experiment.fields)
+        elif not experiment.nside:
+            for key, needs_pixels in {
+                "experiment.pixel_window = true": experiment.pixel_window is True,
+                "experiment.noise_variance": experiment.noise_variance,
+                "[simulations]": self.simulations,
+            }.items():
+                if needs_pixels:
+                    raise InputError(f"{key} needs a pixel grid; add data.map or experiment.nside.")
+        return self
+
+
+ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
+
+
+def load_config(source: ConfigLike) -> Config:
+    """Read and check a configuration. Of the files that it names, only a projection is opened.
+
+    Parameters
+    ----------
+    source
+        A TOML file, whose paths are relative to itself; or a mapping of sections, whose paths are
+        relative to the working directory and which may hold a `Binning` or a `Cosmology`.
+
+    Raises
+    ------
+    InputError
+        For the first mistake, naming the key and the fix.
+    """
+    if isinstance(source, Config):
+        return source
+    if isinstance(source, Mapping):
+        given, folder, prefix = source, Path.cwd(), ""
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        given, folder, prefix = read_toml(path), path.absolute().parent, f"{path}: "
+    else:
+        raise InputError(f"A configuration is a path or a mapping, not {type(source).__name__}.")
+    sections = _plain(given, keep=(Binning, Cosmology))
+    try:
+        return Config.model_validate(sections, context={"folder": folder})
+    except ValidationError as failure:
+        keys = {name: list(model.model_fields) for name, model in _SECTIONS.items()}
+        raise InputError(prefix + explain(failure, sections, keys)) from None
+
+
+def _plain(value: Any, keep: tuple[type, ...]) -> Any:
+    """Reduce a value to dicts, tuples and Python scalars. A key set to None is left out."""
+    if isinstance(value, keep):
+        return value
+    if isinstance(value, Binning):
+        value = binning_keys(value)
+    elif isinstance(value, Cosmology):
+        value = dataclasses.asdict(value)
+    elif isinstance(value, ClusterConfig):
+        value = value.model_dump(mode="json", exclude_defaults=True)
+    elif isinstance(value, BaseModel):
+        value = dict(value)
+    elif isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, keep) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return tuple(_plain(item, keep) for item in value)
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Return the sections of a file, or name the slip that keeps it from being TOML."""
+    text = read_text(path)
+    try:
+        sections = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+        raise InputError(
+            f"{path} is not valid TOML: {error}, in {line[:80]!r}; {_fix(line)}."
+        ) from None
+    if UNDECODABLE in repr(sections):
+        raise InputError(f"{path} has a value in an unknown encoding; save the file as UTF-8.")
+    return sections
+
+
+def _fix(line: str) -> str:
+    """Name the likely slip in a line that is not TOML."""
+    for sign, fix in {
+        "[“”‘’]": "use straight quotes",
+        "[\xa0\u200b\u202f]": "retype its spaces, one of which is not a plain space",
+        UNDECODABLE: "save the file as UTF-8",
+        r'"[^"]*\\': "write a path with forward slashes, or in single quotes",
+        r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+        r"=\s*-?(\d+,\d|\.\d|\d+\.(?!\d))": "write numbers like 0.5, 5.0 or 2048",
+        r"^\s*\[": "write each [section] once, on a line of its own",
+        r"^[^=]*$": "write key = value, or start a title with #",
+    }.items():
+        if re.search(sign, line):
+            return fix
+    return "write each key once, as key = value, with text in quotes"

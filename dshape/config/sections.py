@@ -1,0 +1,286 @@
+"""The sections of a configuration, with their keys and defaults."""
+
+import dataclasses
+import typing
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, create_model, model_validator
+
+from dshape._errors import InputError
+from dshape.binning import Binning
+from dshape.config.types import (
+    ByField,
+    Convention,
+    CurveFiles,
+    Extension,
+    Frame,
+    Levels,
+    MaskFiles,
+    Names,
+    NonNegative,
+    Nside,
+    Ordering,
+    Section,
+    SpectraFile,
+    Sum,
+    Unit,
+    VarianceFiles,
+    Widths,
+    absolute_path,
+    distinct,
+)
+from dshape.cosmology import Cosmology
+from dshape.experiment import MAX_LMAX
+from dshape.files.conventions import MAX_NSIDE
+from dshape.files.series import PLACEHOLDER
+from dshape.files.tables import read_table
+
+PAPER_SHAPES = ((1.0, 1.0), (1 / 2, 1 / 2), (1 / 8, 1.0), (1 / 64, 1.0))
+BEAM_KEYS = ("beam_fwhm_arcmin", "beam")
+NOISE_KEYS = ("noise_uk_arcmin", "noise_spectrum", "noise_variance")
+
+
+class MapHints(Section):
+    """How to read maps, where their headers do not say."""
+
+    columns: Annotated[Names, AfterValidator(distinct)] | None = None
+    hdu: Extension | None = None
+    unit: Unit | None = None
+    ordering: Ordering | None = None
+    frame: Frame | None = None
+    convention: Convention | None = None
+    check: bool = True
+
+
+class DataConfig(MapHints):
+    """``[data]``: the observed sky and its mask."""
+
+    map: Sum | None = None
+    mask: MaskFiles | None = None
+    half_missions: (
+        Annotated[tuple[Sum, ...], Field(min_length=2, max_length=2), AfterValidator(distinct)]
+        | None
+    ) = None
+    lensed: bool = True
+
+    @model_validator(mode="after")
+    def _check_not_empty(self) -> Self:
+        if not (self.map or self.mask or self.half_missions):
+            raise InputError("[data] names no file; add data.map, or remove the section.")
+        return self
+
+
+class NumberRange(Section):
+    """The simulations numbered from `first` to `last`, both included."""
+
+    first: Annotated[int, Field(ge=0)]
+    last: Annotated[int, Field(ge=0)]
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.last < self.first:
+            raise ValueError("last must not be below first")
+        return self
+
+
+class SimulationsConfig(MapHints):
+    """``[simulations]``: the user's own, for the linear term and the covariance."""
+
+    files: Sum
+    linear: NumberRange | None = None
+    covariance: NumberRange | None = None
+    lensed: bool = False
+
+    @model_validator(mode="after")
+    def _check_series(self) -> Self:
+        for pattern in self.files:
+            if not PLACEHOLDER.search(str(pattern)):
+                raise InputError(
+                    f"simulations.files holds {pattern}, with no place for the simulation's "
+                    "number; write {n} there, or {n:04d} for four digits."
+                )
+        a, b = self.linear, self.covariance
+        if a and b and a.first <= b.last and b.first <= a.last:
+            raise InputError(
+                "simulations.linear and simulations.covariance overlap, which would bias the "
+                "covariance; give separate ranges."
+            )
+        return self
+
+
+def _pixel_window(given: Any) -> Any:
+    if not isinstance(given, bool) and not (isinstance(given, int) and 1 <= given <= MAX_NSIDE):
+        raise ValueError("use true, false, or the nside whose window the maps carry")
+    return given
+
+
+class ExperimentConfig(Section):
+    """``[experiment]``: the multipoles, beam and noise."""
+
+    preset: Literal["planck", "simons-observatory", "cosmic-variance"] | None = None
+    fields: Literal["T", "E", "TE"]
+    lmin: Annotated[int, Field(ge=2)] = 2
+    lmax: Annotated[int, Field(ge=3, le=MAX_LMAX)]
+    nside: Nside | None = None
+    f_sky: Annotated[float, Field(gt=0, le=1)] | None = None
+    beam_fwhm_arcmin: Widths | None = None
+    beam: CurveFiles | None = None
+    transfer: CurveFiles | None = None
+    pixel_window: Annotated[bool | int, BeforeValidator(_pixel_window)] | None = None
+    noise_uk_arcmin: Levels | None = None
+    noise_spectrum: SpectraFile | None = None
+    noise_variance: VarianceFiles | None = None
+    theory: SpectraFile | None = None
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        # Polarisation is noisier than temperature, so one level for both is a likely slip.
+        if (
+            isinstance(given, dict)
+            and given.get("fields") == "TE"
+            and isinstance(level := given.get("noise_uk_arcmin"), int | float)
+            and level != 0
+        ):
+            raise InputError(
+                "experiment.noise_uk_arcmin gives one level for two fields; "
+                "write { T = ..., E = ... }."
+            )
+        return given
+
+    @model_validator(mode="after")
+    def _check_keys_agree(self) -> Self:
+        if self.lmin >= self.lmax:
+            raise InputError(f"experiment.lmin = {self.lmin} is not below lmax; lower it.")
+        if self.nside and self.lmax >= 3 * self.nside:
+            raise InputError(
+                f"experiment.lmax = {self.lmax} is beyond experiment.nside = {self.nside}; raise "
+                f"nside, or lower lmax to {3 * self.nside - 1} at most."
+            )
+        if sum(getattr(self, key) is not None for key in BEAM_KEYS) != 1:
+            raise InputError(
+                "Give one beam: either experiment.beam_fwhm_arcmin (0 for none), or a table in "
+                "experiment.beam."
+            )
+        for key in (*BEAM_KEYS, "noise_uk_arcmin", "noise_variance"):
+            check_each_field(f"experiment.{key}", getattr(self, key), self.fields)
+        return self
+
+
+def check_each_field(key: str, values: ByField | None, fields: str) -> None:
+    """Refuse a value by field that leaves out one of `fields`."""
+    for field in fields:
+        if values is not None and getattr(values, field) is None:
+            raise InputError(
+                f'{key} has no entry for {field}, which experiment.fields = "{fields}" needs; '
+                "add one."
+            )
+
+
+class EstimatorConfig(Section):
+    """``[estimator]``: what is measured, and how exactly."""
+
+    fisher: Literal["monte-carlo", "ideal"] = "monte-carlo"
+    tolerance: Annotated[float, Field(ge=1e-8, le=0.5)] = 1e-2
+    direct: Annotated[
+        tuple[Literal["local", "equilateral", "orthogonal", "isw-lensing"], ...],
+        AfterValidator(distinct),
+    ] = ()
+    radii: Literal["window", "greedy"] = "window"
+    subtract_isw_lensing: bool = True
+    fisher_samples: Annotated[int, Field(ge=1)] = 393216
+
+
+class WeightingConfig(Section):
+    """``[weighting]``: the filter S⁻¹."""
+
+    method: Literal["diagonal", "exact"] = "diagonal"
+    inpaint_iterations: Annotated[int, Field(ge=0)] = 100
+    cg_tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-5
+    cg_max_iterations: Annotated[int, Field(ge=1)] = 1000
+
+
+def _not_one(count: int) -> int:
+    if count == 1:
+        raise ValueError("a covariance needs at least 2 simulations; 0 turns it off")
+    return count
+
+
+class MonteCarloConfig(Section):
+    """``[monte_carlo]``: the seed and the numbers of simulations."""
+
+    seed: Annotated[int, Field(ge=0)] = 0
+    n_linear: Annotated[int, Field(ge=0)] = 50
+    n_covariance: Annotated[int, Field(ge=0), AfterValidator(_not_one)] = 100
+    n_fisher: Annotated[int, Field(ge=2)] = 10
+
+
+def _cosmology_keys() -> dict[str, Any]:
+    types = typing.get_type_hints(Cosmology)
+    return {
+        field.name: (types[field.name], field.default) for field in dataclasses.fields(Cosmology)
+    }
+
+
+CosmologyKeys = create_model("CosmologyKeys", __base__=Section, **_cosmology_keys())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MatrixFile:
+    """A projection matrix that remembers its file, so that a stored configuration stays short."""
+
+    path: str
+    values: np.ndarray
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+
+def _projection(given: Any, info: Any) -> Any:
+    if isinstance(given, tuple):
+        widths = {len(row) if isinstance(row, tuple) else None for row in given}
+        if len(widths) == 1 and None not in widths:
+            matrix = np.array(given, dtype=object)
+            if all(type(entry) in (int, float) for entry in matrix.flat):
+                return matrix.astype(float)
+    elif given in ("2d", "3d"):
+        return given
+    elif isinstance(given, str):
+        path = absolute_path(given, (info.context or {}).get("folder", Path.cwd()))
+        if path.suffix or path.exists():
+            try:
+                return MatrixFile(str(path), read_table(path).values)
+            except InputError as error:
+                raise InputError(f"binning.projection: {error}") from None
+    raise ValueError('use "2d", "3d", or a matrix of shape (bin, triplet) or its file')
+
+
+def _shapes(given: Any) -> Any:
+    if given == "paper":
+        return PAPER_SHAPES
+    pairs = isinstance(given, tuple) and all(isinstance(s, tuple) and len(s) == 2 for s in given)
+    if not (pairs and given):
+        raise ValueError('use "paper", or a list of [x, y] such as [[1, 1], [0.125, 1]]')
+    return given
+
+
+class BinningKeys(Section):
+    """``[binning]``: the arguments of `Binning`."""
+
+    k_min: float
+    k_max: float
+    per_octave: Annotated[int, Field(ge=1, le=1000)]
+    k3_min: NonNegative = 0.0
+    x_min: Annotated[float, Field(ge=0, le=1)] = 0.0
+    projection: Annotated[Any, BeforeValidator(_projection)] = "2d"
+    edges: Literal["merge", "drop"] = "merge"
+    shapes: Annotated[tuple[tuple[float, float], ...], BeforeValidator(_shapes)] | None = None
+
+
+def binning_keys(binning: Binning) -> dict[str, Any]:
+    """Return the keys that make this binning again."""
+    keys = {field.name: getattr(binning, field.name) for field in dataclasses.fields(binning)}
+    if isinstance(binning.projection, MatrixFile):
+        keys["projection"] = binning.projection.path
+    return keys

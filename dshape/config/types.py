@@ -1,0 +1,193 @@
+"""What the sections of a configuration are made of: strict values, paths and file references."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Generic, Literal, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from dshape.files import conventions
+
+_Value = TypeVar("_Value")
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    """Return the choice that `word` most likely misspells, if any."""
+    lowered = {choice.lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(word.lower(), lowered, n=1)
+    return lowered[matches[0]] if matches else None
+
+
+class Section(BaseModel):
+    """A frozen table of keys that converts no type and lets no unknown key pass."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        given = cls._expand(given)
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                context = {"key": key, "known": list(cls.model_fields)}
+                raise PydanticCustomError("unknown_key", "unknown key {key}", context)
+        return given
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        """Turn a short form into the table that it stands for."""
+        return given
+
+
+def absolute_path(text: Any, folder: Path) -> Path:
+    """Expand ``~`` and environment variables, and take a relative path from `folder`."""
+    if not isinstance(text, str) or not text.strip():
+        raise ValueError("give the path of a file, in quotes")
+    if not text.isprintable():
+        raise ValueError("write a path with forward slashes, or in single quotes")
+    expanded = os.path.expandvars(text)
+    if unset := re.search(r"\$\{?(\w+)", expanded):
+        raise ValueError(f"set the environment variable {unset[1]}, or write the path in full")
+    try:
+        path = folder / Path(expanded).expanduser()
+        # A link keeps its own name, which may hold a simulation's number.
+        return path.parent.resolve() / path.name
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"write the path in full ({error})") from None
+
+
+def _path(text: Any, info: ValidationInfo) -> Path:
+    return absolute_path(text, (info.context or {}).get("folder", Path.cwd()))
+
+
+def _as_tuple(given: Any) -> Any:
+    return given if isinstance(given, tuple) else (given,)
+
+
+def distinct(values: tuple[_Value, ...]) -> tuple[_Value, ...]:
+    """Refuse a list that holds a value twice."""
+    if len(set(values)) < len(values):
+        raise ValueError("name each only once")
+    return values
+
+
+def _spelling(parse: Any, choices: str) -> BeforeValidator:
+    def standardise(text: Any) -> str:
+        if not isinstance(text, str) or (standard := parse(text)) is None:
+            raise ValueError(f"use {choices}")
+        return standard
+
+    return BeforeValidator(standardise)
+
+
+def _nside(value: int) -> int:
+    if not 1 <= value <= conventions.MAX_NSIDE:
+        raise ValueError(f"give an nside from 1 to {conventions.MAX_NSIDE}")
+    return value
+
+
+FilePath = Annotated[Path, BeforeValidator(_path)]
+#: One file, or several that are summed.
+Sum = Annotated[
+    tuple[FilePath, ...], BeforeValidator(_as_tuple), Field(min_length=1), AfterValidator(distinct)
+]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_tuple), Field(min_length=1)]
+Nside = Annotated[int, AfterValidator(_nside)]
+NonNegative = Annotated[float, Field(ge=0)]
+Unit = Annotated[str, _spelling(conventions.unit_name, '"K", "mK" or "uK"')]
+SquaredUnit = Annotated[str, _spelling(conventions.squared_unit_name, '"K2", "mK2" or "uK2"')]
+Ordering = Annotated[str, _spelling(conventions.ordering_name, '"ring" or "nested"')]
+Frame = Annotated[str, _spelling(conventions.frame_name, '"galactic", "equatorial" or "ecliptic"')]
+Convention = Annotated[str, _spelling(conventions.convention_name, '"cosmo" or "iau"')]
+Extension = Annotated[int, Field(ge=0)]
+
+
+class ByField(Section, Generic[_Value]):
+    """One value for temperature and one for polarisation. A single value serves both."""
+
+    T: _Value | None = None
+    E: _Value | None = None
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        if isinstance(given, cls) or (
+            isinstance(given, dict) and {key.upper() for key in given} & {"T", "E", "P"}
+        ):
+            return given
+        return {"T": given, "E": given}
+
+
+class _Reference(Section):
+    """A file with hints on how to read it. A bare path is a reference with no hints."""
+
+    hdu: Extension | None = None
+
+    @classmethod
+    def _expand(cls, given: Any) -> Any:
+        return given if isinstance(given, dict | cls) else {"file": given}
+
+
+class CurveFile(_Reference):
+    """A beam or transfer function. With no file, it is an extension of the data's map."""
+
+    file: FilePath | None = None
+    column: str | None = None
+    first_l: Literal[0, 1, 2] | None = None
+
+
+class SpectraFile(_Reference):
+    """A table of angular spectra."""
+
+    file: FilePath
+    columns: Annotated[Names, AfterValidator(distinct)] | None = None
+    form: Literal["Cl", "Dl"] | None = None
+    unit: SquaredUnit | None = None
+    first_l: Literal[0, 1, 2] | None = None
+
+
+class MaskFile(_Reference):
+    """A mask. With no file, it is a column of the data's map."""
+
+    file: FilePath | None = None
+    column: str | None = None
+    ordering: Ordering | None = None
+    frame: Frame | None = None
+
+
+class VarianceFile(MaskFile):
+    """A map of the noise variance in each pixel."""
+
+    unit: SquaredUnit | None = None
+
+
+# Named, because pickle cannot find a parametrised class.
+class Widths(ByField[Annotated[float, Field(ge=0, le=3600)]]):
+    """Beam widths by field, arcmin."""
+
+
+class Levels(ByField[NonNegative]):
+    """Noise levels by field, µK arcmin."""
+
+
+class CurveFiles(ByField[CurveFile]):
+    """Beams or transfer functions by field."""
+
+
+class MaskFiles(ByField[MaskFile]):
+    """Masks by field."""
+
+
+class VarianceFiles(ByField[VarianceFile]):
+    """Noise-variance maps by field."""

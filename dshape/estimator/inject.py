@@ -1,0 +1,31 @@
+"""Giving a Gaussian sky a bispectrum."""
+
+import numpy as np
+
+from dshape.estimator.jobs import QJob
+from dshape.filters.ideal import matrix_power
+from dshape.filters.separable import Templates
+from dshape.sky.alm import alm_lmax, apply_matrix, resize
+
+
+def non_gaussian_part(
+    sky: np.ndarray, covariance: np.ndarray, templates: Templates, amplitudes: np.ndarray
+) -> np.ndarray:
+    """Return (1/6) Q[C⁻¹a, C⁻¹a], which added to `sky` gives it the bispectrum Σ amplitudes B.
+
+    This holds to first order in the amplitudes (Smith & Zaldarriaga 2011).
+
+    Parameters
+    ----------
+    sky
+        The beam-free Gaussian a, shape (field, lm), up to the templates' lmax or beyond.
+    covariance
+        Its C_l, shape (l, field, field).
+    amplitudes
+        Shape (output,).
+    """
+    weighted = apply_matrix(matrix_power(covariance, -1), resize(sky, templates.lmax))
+    total = np.zeros_like(weighted)
+    for block in templates.combine(amplitudes):
+        total += QJob([block], 1, templates.lmax, 1, crossed=False)([weighted])[0]
+    return resize(total / 6, alm_lmax(sky))

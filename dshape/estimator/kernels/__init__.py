@@ -1,0 +1,1 @@
+"""Private: the vector code of the estimator's transforms and products."""

@@ -1,0 +1,1 @@
+"""Private: turns users' files into arrays, and checks them against the model."""

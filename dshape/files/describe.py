@@ -1,0 +1,145 @@
+"""What a file holds, what its header states, and what would be assumed in reading it."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.files import conventions
+from dshape.files.curves import Curves, beam_column, curve_extensions, read_curves, tabulated_beam
+from dshape.files.fits import FITS_MAGIC
+from dshape.files.layers import Layer, list_layers, read_layers
+from dshape.files.sources import role
+from dshape.files.spectra import stated_convention, theory_convention
+from dshape.files.tables import NPY_MAGIC, read_table
+from dshape.files.text import starts_with
+
+Facts = Iterator[tuple[str, str]]
+
+_USES = {
+    "I": "Stokes I",
+    "Q": "Stokes Q",
+    "U": "Stokes U",
+    "T mask": "mask of T",
+    "E mask": "mask of Q and U",
+    "mask": "mask",
+    "II": "variance of I",
+    "QQ": "variance of Q",
+    "UU": "variance of U",
+    "hits": "hit counts, not used",
+    "inpainted": "inpainted, not used unless named",
+}
+# For each keyword: its label, its parser, and what happens without it.
+_KEYWORDS = {
+    "ordering": ("ordering", conventions.ordering_name, "the key ordering must give it"),
+    "frame": ("frame", conventions.frame_name, "assumed to be that of the other files"),
+    "convention": ("sign of U", conventions.convention_name, "assumed cosmo, as in HEALPix"),
+}
+
+
+def describe_file(path: Path) -> Facts:
+    """Yield labelled facts about a map, mask, alm file or table, or raise `InputError`."""
+    if starts_with(path, FITS_MAGIC):
+        tables = curve_extensions(path)
+        try:
+            layers = list_layers(path)
+        except InputError:
+            if not tables:
+                raise
+            layers = []
+        yield from _layer_facts(layers)
+        taken = [layer.extension for layer in layers]
+        for table in (table for table in tables if table not in taken):
+            yield f"hdu {table.number}", "table against l"
+            yield from _curve_facts(read_curves(path, "its entry", hdu=table.number))
+    elif starts_with(path, NPY_MAGIC) and _holds_layers(path):
+        yield from _layer_facts(list_layers(path))
+    else:
+        yield from _table_facts(path)
+
+
+def _holds_layers(path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return bool(list_layers(path))
+    return False
+
+
+def _layer_facts(layers: Sequence[Layer]) -> Facts:
+    for extension, group in itertools.groupby(layers, lambda layer: layer.extension):
+        members = list(group)
+        first = members[0]
+        kind = f"HEALPix map, nside {first.nside}" if first.nside else f"alm to l = {first.lmax}"
+        yield f"hdu {extension.number}" if extension else "array", kind
+        polarised = any(role(layer) == "U" for layer in members)
+        for what, (label, parse, fallback) in _KEYWORDS.items():
+            if {"ordering": bool(first.nside), "frame": True, "convention": polarised}[what]:
+                yield label, _stated(first.stated(what), parse(first.stated(what) or ""), fallback)
+        for layer in members:
+            yield layer.name, _contents(layer)
+
+
+def _stated(text: str | None, name: str | None, fallback: str) -> str:
+    if text is None:
+        return f"not stated; {fallback}"
+    return f"{name} (header: {text})" if name else f"{text!r} is not known; a key must give it"
+
+
+def _contents(layer: Layer) -> str:
+    (values,) = read_layers([layer])
+    text = layer.stated("unit")
+    name = conventions.unit_name(text or "") or conventions.squared_unit_name(text or "")
+    unit = "unit " + _stated(text, name, "the key unit must give it")
+    if layer.nside is None:
+        return f"largest modulus {np.abs(values).max():.4g}; {unit}"
+    good = values[~np.isnan(values)]
+    bad = f"{len(values) - len(good)} bad pixels"
+    if not good.size:
+        return f"{bad}, which is all"
+    if (good.min() == 0 and good.max() == 1) or "mask" in (role(layer) or ""):
+        kind = "binary" if ((good == 0) | (good == 1)).all() else "apodised"
+        use = _USES[str(role(layer))] if "mask" in (role(layer) or "") else "mask"
+        return f"{use}, {kind}, mean {good.sum(dtype=float) / len(values):.3f}; {bad}"
+    use = _USES.get(role(layer) or "", "used if alone or named")
+    spread = f"from {good.min():.4g} to {good.max():.4g}, rms {good.std(dtype=float):.4g}"
+    return f"{use}; {spread}; {bad}; {unit}"
+
+
+def _table_facts(path: Path) -> Facts:
+    table = read_table(path)
+    yield "table", "{} rows of {} numbers".format(*table.values.shape)
+    try:
+        curves = read_curves(path, "its entry")
+    except InputError as error:
+        yield "not against l", str(error)
+        names = table.names or [f"col{n + 1}" for n in range(table.values.shape[1])]
+        yield from ((n, _span(column)) for n, column in zip(names, table.values.T, strict=True))
+    else:
+        yield from _curve_facts(curves)
+
+
+def _span(values: np.ndarray) -> str:
+    return f"first {values[0]:.8g}, last {values[-1]:.8g}, sum {values.sum():.8g}"
+
+
+def _curve_facts(curves: Curves) -> Facts:
+    gaps = "" if (np.diff(curves.l) == 1).all() else ", with gaps that are interpolated"
+    yield "l", f"{curves.l[0]:g} to {curves.l[-1]:g}{gaps}"
+    yield from ((name, _span(values)) for name, values in curves.columns.items())
+    uses = {}
+    with contextlib.suppress(InputError):
+        uses["as theory"] = "{} in {}, judged by its size".format(
+            *theory_convention(curves, None, None)
+        )
+    for field in "TE":
+        with contextlib.suppress(InputError):
+            column = beam_column(curves, field)
+            tabulated_beam(curves, column, math.ceil(max(curves.l[0], 2)), 2, 2)
+            uses[f"as beam of {field}"] = column
+    if not any("beam" in use for use in uses):
+        stated = zip(("form", "unit"), stated_convention(curves), strict=True)
+        uses["as noise"] = ", ".join(value or f"the key {key} is needed" for key, value in stated)
+    yield from uses.items()

@@ -1,0 +1,271 @@
+"""The layers of a sky file: each column, row or extension that holds one map or one set of alm."""
+
+import dataclasses
+import itertools
+import math
+import re
+import tokenize
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import healpy
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.files.conventions import MAX_NSIDE
+from dshape.files.fits import FITS_MAGIC, Extension, extensions
+from dshape.files.tables import NPY_MAGIC, read_array
+from dshape.files.text import open_bytes, starts_with
+from dshape.sky.alm import alm_size
+
+MAX_ALM_LMAX = 2 * MAX_NSIDE
+# HEALPix marks a missing pixel with -1.6375e30. This finds it even after a change of unit.
+_LARGEST_VALUE = 1e17
+_UNNAMED = {1: "I", 2: "QU", 3: "IQU"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layer:
+    """One map, or one set of alm, with what its header states in the header's own words.
+
+    Parameters
+    ----------
+    position
+        The column of a table, or the row of an array.
+    nside, lmax
+        The resolution of a map, or the band limit of alm. The other is None.
+    extension
+        None for an .npy file.
+    pixel_column
+        In a partial map, the position of the pixel numbers.
+    """
+
+    path: Path
+    name: str
+    position: int
+    nside: int | None = None
+    lmax: int | None = None
+    extension: Extension | None = None
+    pixel_column: int | None = None
+
+    def stated(self, what: str) -> str | None:
+        """Return the header's unit, ordering, frame or convention, if it has one."""
+        if self.extension is None:
+            return None
+        keywords = {
+            "unit": (f"TUNIT{self.position + 1}", "BUNIT", "TUNIT", "UNITS", "UNIT"),
+            "ordering": ("ORDERING",),
+            "frame": ("COORDSYS", "COORD"),
+            "convention": ("POLCCONV", "POLCONV", "POL_CONV"),
+        }
+        value = self.extension.keyword(*keywords[what])
+        return None if value is None else str(value)
+
+
+def list_layers(path: Path, hdu: int | None = None) -> list[Layer]:
+    """Return the layers of a FITS or .npy file, or of one of its extensions, from its headers."""
+    if starts_with(path, NPY_MAGIC):
+        return _array_layers(path)
+    if not starts_with(path, FITS_MAGIC):
+        raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix map or alm file.")
+    chosen = [e for e in extensions(path) if e.size and hdu in (None, e.number)]
+    if alm := [e for e in chosen if e.is_table and _holds_alm(e)]:
+        return [_alm_layer(extension) for extension in alm]
+    if layers := [layer for extension in chosen for layer in _map_layers(extension)]:
+        return layers
+    for extension in chosen:
+        if extension.is_table and extension.columns and extension.keyword("ORDERING"):
+            count = next(iter(extension.columns.values()))[1]
+            raise InputError(
+                f"{path} has {count} pixels, which is no HEALPix map of NSIDE = "
+                f"{extension.keyword('NSIDE')}: it is truncated, or its header is wrong."
+            )
+    where = "" if hdu is None else f" in hdu = {hdu}"
+    raise InputError(f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, and no alm.")
+
+
+def _nside_of(path: Path, pixels: int) -> int | None:
+    nside = math.isqrt(pixels // 12)
+    if nside < 1 or pixels != 12 * nside**2:
+        return None
+    if nside > MAX_NSIDE:
+        raise InputError(f"{path} has nside {nside}, past the limit of {MAX_NSIDE}; degrade it.")
+    return nside
+
+
+def _rows(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return the numbers of layers and of values in an array, whichever axis is the long one."""
+    length = max(shape, default=0)
+    axes = sum(n > 1 for n in shape)
+    return (math.prod(shape) // length, length) if length and axes <= 2 else (0, 0)
+
+
+def _row_names(count: int, usual: str | None) -> list[str]:
+    return list(usual) if usual else [f"row{n}" for n in range(count)]
+
+
+def _array_layers(path: Path) -> list[Layer]:
+    formats = np.lib.format
+    with open_bytes(path) as stream:
+        try:
+            old = formats.read_magic(stream) == (1, 0)
+            read = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+            shape, _, dtype = read(stream)
+        except (ValueError, SyntaxError, tokenize.TokenError) as error:
+            raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from None
+    if dtype.hasobject:
+        raise InputError(f"{path} holds pickled objects, which are never read; save plain numbers.")
+    count, length = _rows(shape)
+    if dtype.kind == "c":
+        lmax = healpy.Alm.getlmax(length)
+        if 2 <= lmax <= MAX_ALM_LMAX and 1 <= count <= 3:
+            # Two rows could be T and E, or E and B.
+            names = _row_names(count, {1: "T", 3: "TEB"}.get(count))
+            return [Layer(path, name, n, lmax=lmax) for n, name in enumerate(names)]
+    elif nside := _nside_of(path, length):
+        fields = dtype.names or ()
+        if count == 1 and fields and all(dtype[name].kind in "biuf" for name in fields):
+            return [Layer(path, name, n, nside) for n, name in enumerate(fields)]
+        if dtype.kind in "biuf" and count < 12:
+            names = _row_names(count, _UNNAMED.get(count))
+            return [Layer(path, name, n, nside) for n, name in enumerate(names)]
+    raise InputError(
+        f"{path} holds {dtype} of shape {shape}, which is no HEALPix map (rows of 12 nside² real "
+        f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX})."
+    )
+
+
+def _map_layers(extension: Extension) -> Iterator[Layer]:
+    path, stated_nside = extension.path, extension.keyword("NSIDE")
+    title = extension.header.get("EXTNAME")
+    if str(extension.keyword("ORDERING")).upper() == "NUNIQ":
+        raise InputError(f"{path} is a multi-order map; flatten it to one nside.")
+    if isinstance(stated_nside, int):
+        _nside_of(path, 12 * stated_nside**2)
+    if not extension.is_table:
+        count, length = _rows(extension.shape)
+        if count < 12 and (nside := _nside_of(path, length)) and stated_nside in (None, nside):
+            named = count == 1 and title not in (None, "PRIMARY")
+            names = [str(title)] if named else _row_names(count, _UNNAMED.get(count))
+            yield from (
+                Layer(path, name, n, nside, None, extension) for n, name in enumerate(names)
+            )
+        return
+    columns = extension.columns
+    pixels = next((n for n, (name, _) in columns.items() if name.upper() == "PIXEL"), None)
+    if pixels is None and str(extension.keyword("INDXSCHM")).upper() == "EXPLICIT":
+        pixels = next(iter(columns), None)
+    # Later tables are often beams or spectra, which can have 12 n² rows by chance.
+    is_healpix = extension.keyword("ORDERING", "PIXTYPE") is not None or extension.number == 1
+    for n, (name, count) in columns.items():
+        nside = _nside_of(path, count)
+        if pixels is not None or _first_pixel(extension, count) is not None:
+            nside = stated_nside if isinstance(stated_nside, int) and stated_nside > 0 else None
+        if is_healpix and n != pixels and nside and stated_nside in (None, nside):
+            # HEALPix's cut-sky files give each Stokes parameter an extension of its own.
+            label = (
+                str(title) if name.upper() == "SIGNAL" and title and pixels is not None else name
+            )
+            yield Layer(path, label, n, nside, None, extension, pixels)
+
+
+def _first_pixel(extension: Extension, count: int) -> int | None:
+    """Return where a run of `count` consecutive pixels starts, if the header says it is partial."""
+    first, last = extension.keyword("FIRSTPIX"), extension.keyword("LASTPIX")
+    partial = str(extension.keyword("OBJECT")).upper() == "PARTIAL"
+    stated = partial and isinstance(first, int) and isinstance(last, int)
+    return first if stated and last - first + 1 == count else None
+
+
+def _holds_alm(extension: Extension) -> bool:
+    names = " ".join(name for name, _ in extension.columns.values())
+    return bool(re.match(r"index\S* real\S* imag", names, re.IGNORECASE))
+
+
+def _alm_layer(extension: Extension) -> Layer:
+    # The header's MAX-LPOL is often absent, and the rows may come in any order.
+    top = max(float(index.max()) for (index,) in extension.blocks([0]))
+    if not 5 <= top <= (MAX_ALM_LMAX + 1) ** 2:
+        raise InputError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
+    title = str(extension.header.get("EXTNAME", "")).upper()
+    match = re.fullmatch(r"(?:ALM)?[ _]?([TEB])[ _]?(?:ALM|LM|MODES?)?", title)
+    usual = dict(enumerate("TEB", start=1)).get(extension.number, f"hdu{extension.number}")
+    lmax = math.isqrt(int(top) - 1)
+    return Layer(extension.path, match[1] if match else usual, 1, None, lmax, extension)
+
+
+def read_layers(layers: Sequence[Layer]) -> np.ndarray:
+    """Read layers of one file and one resolution, with no change of unit or order.
+
+    Returns
+    -------
+    numpy.ndarray
+        Maps of shape (layer, pixel) in float32, NaN where bad or missing; or complex alm of shape
+        (layer, n_lm) in healpy's order.
+    """
+    if layers[0].lmax is not None:
+        return _read_alm(layers, layers[0].lmax)
+    maps = np.full((len(layers), 12 * int(layers[0].nside or 0) ** 2), np.nan, dtype=np.float32)
+    pairs = zip(layers, maps, strict=True)
+    for extension, group in itertools.groupby(pairs, lambda pair: pair[0].extension):
+        members, rows = zip(*group, strict=True)
+        if extension and extension.is_table:
+            _read_table(extension, members, rows)
+            continue
+        array = extension.read_image() if extension else read_array(members[0].path)
+        for layer, row in zip(members, rows, strict=True):
+            row[:] = _bad_as_nan(_array_row(array, layer.position), extension)
+    return maps
+
+
+def _array_row(array: np.ndarray, position: int) -> np.ndarray:
+    if array.dtype.names:
+        return array[array.dtype.names[position]].ravel()
+    return np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(_rows(array.shape))[position]
+
+
+def _bad_as_nan(values: np.ndarray, extension: Extension | None) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = values.astype(np.float32)
+        values[~(np.abs(values) < _LARGEST_VALUE)] = np.nan
+        if extension and isinstance(marker := extension.keyword("BAD_DATA"), int | float):
+            values[values == np.float32(marker)] = np.nan
+    return values
+
+
+def _read_table(extension: Extension, layers: Sequence[Layer], rows: Sequence[np.ndarray]) -> None:
+    positions = [layer.position for layer in layers]
+    explicit = layers[0].pixel_column
+    start = _first_pixel(extension, extension.columns[positions[0]][1]) or 0
+    for pieces in extension.blocks(positions if explicit is None else [*positions, explicit]):
+        size = len(pieces[0])
+        pixels = np.arange(start, start + size) if explicit is None else pieces.pop()
+        if len(pixels) != size or not 0 <= pixels.min() <= pixels.max() < len(rows[0]):
+            raise InputError(
+                f"{extension.path} numbers its pixels beyond its NSIDE; write it again."
+            )
+        where = slice(start, start + size) if explicit is None else pixels.astype(np.int64)
+        for row, piece in zip(rows, pieces, strict=True):
+            row[where] = _bad_as_nan(piece, extension)
+        start += size
+
+
+def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
+    path = layers[0].path
+    alm = np.zeros((len(layers), alm_size(lmax)), dtype=complex)
+    for layer, row in zip(layers, alm, strict=True):
+        if layer.extension is None:
+            row[:] = _array_row(read_array(path), layer.position)
+            continue
+        index, real, imaginary = layer.extension.read_columns([0, 1, 2])
+        index = index.astype(np.int64) - 1  # l² + l + m
+        l = np.sqrt(np.maximum(index, 0)).astype(np.int64)
+        m = index - l * (l + 1)
+        if (m < 0).any():
+            raise InputError(f"{path} holds alm with m < 0; write it with healpy.write_alm.")
+        row[healpy.Alm.getidx(lmax, l, m)] = real + 1j * imaginary
+    if not (np.abs(alm) < _LARGEST_VALUE).all():
+        raise InputError(
+            f"{path} holds NaN or infinite alm, which no mask can hide; make it again."
+        )
+    return alm

@@ -1,0 +1,84 @@
+"""From the files of one sky, real or simulated, to maps on the grid of the analysis."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.files.masks import PixelFile
+from dshape.files.sources import Source
+from dshape.sky.alm import resize
+from dshape.sky.healpix import map_shape, stokes_rows, synthesis
+from dshape.sky.regrid import degrade, regrid_mask
+
+# A degraded pixel is kept if at most this part of it was hidden, and so filled by interpolation.
+_FILLED_FRACTION = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """How every sky of an analysis is brought to its pixels.
+
+    Parameters
+    ----------
+    native
+        The nside at which skies are summed and masked.
+    nside
+        That of the analysis. Where it is lower, skies are degraded.
+    frame
+        That of the data, if any file states it.
+    masks
+        One for each field, or none for the full sky.
+    """
+
+    fields: str
+    lmax: int
+    native: int
+    nside: int
+    frame: str | None = None
+    masks: tuple[PixelFile, ...] = ()
+
+    def native_mask(self) -> np.ndarray:
+        """Read the user's masks, shape (field, native pixel)."""
+        mask = np.ones((len(self.fields), 12 * self.native**2), dtype=np.float32)
+        for row, file in enumerate(self.masks):
+            mask[row] = file.read_mask(self.native, self.frame)
+        return mask
+
+    def final_mask(self, mask: np.ndarray) -> np.ndarray:
+        """Bring a native mask to the grid of the analysis, shape (field, pixel)."""
+        return np.array([regrid_mask(row, self.nside, hidden=_FILLED_FRACTION) for row in mask])
+
+    def native_maps(self, sources: Sequence[Source]) -> np.ndarray:
+        """Read and sum the parts of a sky, shape (stokes, native pixel), µK, NaN where bad."""
+        maps = self._read(sources[0])
+        for source in sources[1:]:
+            maps += self._read(source)
+        return maps
+
+    def hide_bad_pixels(self, maps: np.ndarray, mask: np.ndarray) -> list[int]:
+        """Zero the bad pixels in `maps` and `mask`, and count by field those that it had kept."""
+        counts = []
+        for rows, weights in zip(stokes_rows(self.fields), mask, strict=True):
+            bad = np.isnan(maps[rows]).any(axis=0)
+            counts.append(int(np.count_nonzero(weights[bad])))
+            maps[rows, bad] = 0
+            weights[bad] = 0
+        return counts
+
+    def final_maps(self, maps: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """Bring native maps, which may be overwritten, to the grid of the analysis."""
+        if self.native == self.nside:
+            return maps
+        return degrade(maps, mask > 0, self.fields, self.nside)
+
+    def _read(self, source: Source) -> np.ndarray:
+        values = source.read()
+        if source.lmax is None:
+            if values.shape != map_shape(self.fields, self.native):
+                raise InputError(f"{source.path} no longer has nside {self.native}; run again.")
+            return values
+        alm = resize(values, min(source.lmax, 3 * self.native - 1))
+        modes = self.fields + "B" * (len(alm) > len(self.fields))
+        return synthesis(alm.astype(np.complex64), modes, self.native)

@@ -1,0 +1,1 @@
+"""Private: makes separable templates from CAMB's transfer functions."""

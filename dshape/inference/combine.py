@@ -1,0 +1,66 @@
+"""The minimum-variance combination of independent measurements."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.inference.covariance import inverse_fisher
+
+_SAME_TILT = 2e-3  # moves a template at x = 1e-3 by under 0.5%
+
+
+def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
+    """Return the arrays of the combination, in the order of the first measurement's bins."""
+    first = parts[0]
+    n = len(first)
+    orders = [_order_like(part, first) for part in parts]
+    estimates = [part.estimate[order] for part, order in zip(parts, orders, strict=True)]
+    if first.kind == "measurement" and any(
+        np.array_equal(*pair, equal_nan=True) for pair in itertools.combinations(estimates, 2)
+    ):
+        raise InputError("Two of the measurements are the same; combine only independent ones.")
+
+    numerator, fisher, kept = np.zeros(n), np.zeros((n, n)), np.zeros(n, dtype=bool)
+    for part, order in zip(parts, orders, strict=True):
+        response = part._response[:, order]
+        numerator += response.T @ part._white_estimate
+        fisher += response.T @ response
+        kept |= part.informative[order]
+
+    estimate, covariance, window = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
+    block = np.ix_(kept, kept)
+    covariance[block] = inverse_fisher(fisher[block])
+    estimate[kept] = covariance[block] @ numerator[kept]
+    window[kept] = covariance[block] @ fisher[kept]
+    window[block] = np.eye(kept.sum())
+    return {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
+
+
+def _order_like(part: Any, first: Any) -> np.ndarray:
+    """Return the indices that put the bins of `part` in the order of those of `first`."""
+    pair = f"{first.name} and {part.name}"
+    if part.kind != first.kind:
+        raise InputError(f"Of {pair} one is a forecast; combine only measurements, or forecasts.")
+    if "matrix" in (part.projection, first.projection):
+        raise InputError(f'Cannot tell whether {pair} share their bins; use "2d" or "3d" bins.')
+    if abs(part.n_s - first.n_s) > _SAME_TILT:
+        raise InputError(
+            f"{pair} define S with n_s = {first.n_s:g} and {part.n_s:g}; measure both with one."
+        )
+    widths = {part.per_octave, first.per_octave} - {None}
+    if len(part) == len(first) and part.projection == first.projection and len(widths) <= 1:
+        from scipy.spatial import KDTree
+
+        labels, wanted = (
+            np.log(np.column_stack([m.x, m.y] if m.k3 is None else [m.x, m.y, m.k3]))
+            for m in (part, first)
+        )
+        gaps, order = KDTree(labels).query(wanted)
+        if gaps.max() < 1e-3 and len(set(order)) == len(order):
+            return order
+    raise InputError(
+        f"{pair} have different bins ({len(first)} and {len(part)}); measure both with one binning."
+    )

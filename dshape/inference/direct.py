@@ -1,0 +1,46 @@
+"""The estimates of separable templates that a run makes without the bins."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.inference.fit import Fit
+
+_ISW = "isw-lensing"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DirectEstimates:
+    """Numerators, shape (template,), less any ISW-lensing bias, and their Fisher matrix."""
+
+    names: tuple[str, ...] = ()
+    numerator: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
+    fisher: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """Take them from the variables of a result, which may have none."""
+        if not {"template", "direct_numerator", "direct_fisher"} <= set(arrays):
+            return cls()
+        names = tuple(map(str, arrays["template"]))
+        numerator, fisher = arrays["direct_numerator"], arrays["direct_fisher"]
+        if "direct_estimate" in arrays:  # unlike the numerator, it has the run's subtraction
+            numerator = arrays["direct_estimate"] * np.diag(fisher)
+        return cls(names, numerator, fisher)
+
+    def fit(self, names: Sequence[str], *, joint: bool) -> Fit:
+        """Fit the named templates, or else all the primordial ones."""
+        names = names or [name for name in self.names if name != _ISW]
+        if not names or not set(names) <= set(self.names):
+            raise InputError(
+                f"There is no direct estimate of {', '.join(names) or 'any template'}; list the "
+                "templates in estimator.direct."
+            )
+        if joint and _ISW in names and len(names) > 1:
+            raise InputError(f"The amplitude of {_ISW} is held fixed for the others; fit it alone.")
+        index = [self.names.index(name) for name in names]
+        fisher = self.fisher[np.ix_(index, index)]
+        return Fit._solve(names, self.numerator[index], fisher, joint=joint)

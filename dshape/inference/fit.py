@@ -1,0 +1,181 @@
+"""Amplitudes of templates, and their tables."""
+
+import csv
+import dataclasses
+import io
+import math
+import os
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.inference.escape import for_latex, for_spreadsheet
+from dshape.inference.significance import chi2_p_value
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DEGENERATE = 1e-10  # an eigenvalue of the templates' correlation matrix
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The amplitudes f_NL of some templates, from `Measurement.fit`.
+
+    Attributes
+    ----------
+    names
+        The templates.
+    fnl
+        Their best amplitudes, shape (template,). Zero for a forecast.
+    covariance
+        That of `fnl`, shape (template, template).
+    correlation
+        The cosines between the templates in the metric of the data, shape (template, template).
+    joint
+        Whether the templates were fitted together, or each alone.
+    chi2, dof
+        The χ² of zero signal in the bins, and their number. None for direct estimators.
+    forecast
+        Whether there are errors only.
+    """
+
+    names: tuple[str, ...]
+    fnl: np.ndarray
+    covariance: np.ndarray
+    correlation: np.ndarray
+    joint: bool
+    chi2: float | None = None
+    dof: int | None = None
+    forecast: bool = False
+
+    @classmethod
+    def _solve(
+        cls, names: Sequence[str], numerator: np.ndarray, fisher: np.ndarray, *, joint: bool
+    ) -> Self:
+        """Fit from tᵀC⁻¹s, shape (template,), and tᵀC⁻¹t, shape (template, template)."""
+        scale = np.sqrt(np.maximum(np.diag(fisher), 0))
+        for name, norm in zip(names, scale, strict=True):
+            if not 0 < norm < np.inf:
+                raise InputError(f"Template {name} is zero or overflows in the bins; rescale it.")
+        outer = np.outer(scale, scale)
+        correlation = fisher / outer
+        if not joint:
+            return cls(tuple(names), numerator / scale**2, correlation / outer, correlation, joint)
+        values, vectors = np.linalg.eigh(correlation)
+        if values[0] < _DEGENERATE:
+            involved = [name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 1e-3]
+            raise InputError(
+                f"Templates {', '.join(involved)} are linearly dependent in these bins; "
+                "leave one out of the joint fit."
+            )
+        covariance = (vectors / values) @ vectors.T / outer
+        return cls(tuple(names), covariance @ numerator, covariance, correlation, joint)
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """The error of each amplitude, marginalised over the others in a joint fit."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def snr(self) -> np.ndarray:
+        """`fnl` over `sigma`."""
+        return self.fnl / self.sigma
+
+    @property
+    def p_value(self) -> float | None:
+        """The chance that noise alone gives a larger `chi2`. None for a forecast."""
+        if self.chi2 is None or self.dof is None or self.forecast:
+            return None
+        return chi2_p_value(self.chi2, self.dof)
+
+    @property
+    def delta_chi2(self) -> np.ndarray:
+        """How far the best fit lowers χ², shape (template,): one repeated value if `joint`."""
+        if not self.joint:
+            return self.snr**2
+        scaled = self.covariance / np.outer(self.sigma, self.sigma)
+        return np.full(len(self.names), self.snr @ np.linalg.solve(scaled, self.snr))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        if self.forecast:
+            return {"sigma": self.sigma}
+        p_values = np.array([math.erfc(abs(snr) / math.sqrt(2)) for snr in self.snr])
+        return {"fnl": self.fnl, "sigma": self.sigma, "snr": self.snr, "p_value": p_values}
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return f_NL, σ, S/N and the two-sided p-value of f_NL = 0, one row for each template."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), index=pd.Index(self.names, name="template"))
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the table of `to_dataframe` as CSV, and write it to `path` if that is given."""
+        columns, text = self._columns(), io.StringIO()
+        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(["template", *columns])
+        names = map(for_spreadsheet, self.names)
+        writer.writerows(zip(names, *(c.tolist() for c in columns.values()), strict=True))
+        return _written(text.getvalue(), path)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return a LaTeX tabular, and write it to `path` if that is given."""
+        heads = [r"$\sigma(f_{\rm NL})$"] if self.forecast else [r"$f_{\rm NL}$", "S/N"]
+        rows = [["Template", *heads]] + [
+            [for_latex(name), *(f"${cell}$".replace("±", r"\pm") for cell in cells)]
+            for name, *cells in self._rows(r"\times 10^{{{}}}")[1:]
+        ]
+        head, *body = (" & ".join(row) + r" \\" for row in rows)
+        begin = rf"\begin{{tabular}}{{l{'r' * len(heads)}}}"
+        lines = [begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
+        return _written("\n".join(lines), path)
+
+    def _rows(self, power: str = "e{}") -> list[list[str]]:
+        """Return the table as text, heading first, rounded to three figures of each error."""
+        rows = [["template", "σ(f_NL)"] if self.forecast else ["template", "f_NL", "S/N"]]
+        for name, fnl, sigma in zip(self.names, self.fnl, self.sigma, strict=True):
+            order = math.floor(math.log10(sigma))
+            shift = 0 if -3 <= order <= 5 else order
+            value, error = (
+                f"{v / 10.0**shift:.{max(0, 2 - order + shift)}f}" for v in (fnl, sigma)
+            )
+            cell = error if self.forecast else f"{value} ± {error}"
+            cell = f"({cell}){power.format(shift)}" if shift else cell
+            rows.append([name, cell] if self.forecast else [name, cell, f"{fnl / sigma:.2f}"])
+        return rows
+
+    def _caption(self) -> str:
+        text = "fitted jointly" if self.joint else "each template alone"
+        if self.forecast:
+            return f"forecast, {text}"
+        if self.chi2 is None:
+            return f"direct estimators, {text}"
+        null = f"χ² = {self.chi2:.1f} in {self.dof} bins, p = {self.p_value:.2g}"
+        return f"{text}; zero signal has {null}"
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = [
+            "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)])
+            for name, *cells in rows
+        ]
+        return "\n".join([f"<dshape.Fit> {self._caption()}", *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for n, row in enumerate(self._rows())
+            for tag in ["td" if n else "th"]
+        )
+        return f"<table><caption>dshape.Fit: {escape(self._caption())}</caption>{rows}</table>"
+
+
+def _written(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    return text

@@ -1,0 +1,138 @@
+"""The global significance of the largest S/N among many trials."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape._repr import Described
+from dshape.inference.measurement import Measurement
+from dshape.inference.significance import sigmas
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_NEGLIGIBLE = 1e-6  # variance that a trial may lose when weak directions are dropped
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Significance(Described):
+    """How often noise alone gives a larger |S/N| somewhere, from `look_elsewhere`.
+
+    Attributes
+    ----------
+    local
+        The largest |S/N| in the data.
+    where
+        The parameters or the bin at which it is found.
+    exceeded, draws
+        How many of how many draws of the noise gave a larger one.
+    """
+
+    local: float
+    where: dict[str, object]
+    exceeded: int
+    draws: int
+
+    @property
+    def p_value(self) -> float:
+        """The global p-value. It is an upper bound if no draw exceeded the data."""
+        return (self.exceeded + 1) / (self.draws + 1)
+
+    @property
+    def sigma(self) -> float:
+        """The |S/N| of a single trial that has the same two-sided p-value."""
+        return sigmas(self.p_value)
+
+    def _facts(self) -> dict[str, object]:
+        place = ", ".join(
+            f"{name} = {value:.4g}" if isinstance(value, float | complex) else f"{name} = {value}"
+            for name, value in self.where.items()
+        )
+        scatter = np.sqrt(self.p_value * (1 - self.p_value) / self.draws)
+        return {
+            "largest |S/N|": f"{self.local:.2f} at {place}",
+            "global": f"{self.sigma:.2f}σ, p = {self.p_value:.3g} ± {scatter:.1g}"
+            if self.exceeded
+            else f"over {self.sigma:.2f}σ, p < {self.p_value:.1g}; more draws would tell",
+            "draws": self.draws,
+        }
+
+
+def look_elsewhere(
+    measurement: Measurement,
+    scan: "xr.Dataset | None" = None,
+    *,
+    draws: int = 10_000,
+    rng: int | np.random.Generator = 0,
+) -> Significance:
+    """Compare the largest |S/N| with the largest in Gaussian draws of the covariance.
+
+    Parameters
+    ----------
+    measurement
+        The data and their covariance.
+    scan
+        From `scan` or `scan_exchange`, or a selection out of one. By default, search the bins.
+    draws
+        How many realisations of the noise to search.
+    rng
+        A seed or a generator.
+    """
+    if measurement.kind == "forecast":
+        raise InputError(f"{measurement.name} is a forecast, with no S/N; give a measurement.")
+    if draws < 1:
+        raise InputError(f"draws = {draws}; give at least 1.")
+    measurement._warn_of_noisy_covariance()
+    if scan is None:
+        # Each estimate is its row of the Cholesky factor times the white data.
+        trials = np.linalg.inv(measurement._whitener)
+        labels = {"x": measurement.x, "y": measurement.y, "k3": measurement.k3}
+        places = {k: v[measurement.informative] for k, v in labels.items() if v is not None}
+    else:
+        trials, places = _scan_trials(measurement, scan)
+    norms = np.linalg.norm(trials, axis=1)
+    usable = np.flatnonzero(norms > 0)
+    if not len(usable):
+        raise InputError("The scan holds no template that can be fitted; select another part.")
+    trials = trials[usable] / norms[usable, None]
+    observed = abs(trials @ measurement._white_estimate)
+    largest = _largest_in_noise(trials, draws, np.random.default_rng(rng))
+    best = usable[observed.argmax()]
+    where = {name: values[[best]].tolist()[0] for name, values in places.items()}
+    if scan is not None and "convention" in scan.attrs and where.get("mu", 0) < 0:
+        where["mu"] = complex(0, -where["mu"])
+    return Significance(float(observed.max()), where, int((largest >= observed.max()).sum()), draws)
+
+
+def _scan_trials(
+    measurement: Measurement, scan: "xr.Dataset"
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the whitened templates, (trial, informative bin), and each one's parameters."""
+    if "template" not in scan or not all(
+        np.array_equal(scan[name], getattr(measurement, name)) for name in ("x", "y")
+    ):
+        raise InputError(f"The scan has no templates on the bins of {measurement.name}; redo it.")
+    templates = scan["template"].transpose(..., "bin")
+    grid = templates.isel(bin=0, drop=True)
+    places = {
+        str(name): values.broadcast_like(grid).transpose(*grid.dims).to_numpy().ravel()
+        for name, values in grid.coords.items()
+    }
+    return measurement._whiten(templates.to_numpy().reshape(-1, len(measurement))), places
+
+
+def _largest_in_noise(trials: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Return max |trials @ noise| for each draw of white noise. `trials` has unit rows."""
+    # A smooth family spans few directions, so draw only along those.
+    variances, directions = np.linalg.eigh(trials.T @ trials)
+    reduced = (trials @ directions[:, np.cumsum(variances) > _NEGLIGIBLE]).astype(np.float32)
+    batch = max(1, _VALUES_AT_ONCE // len(reduced))
+    largest = []
+    for start in range(0, draws, batch):
+        size = (min(batch, draws - start), reduced.shape[1])
+        snr = rng.standard_normal(size, dtype=np.float32) @ reduced.T
+        largest.append(np.maximum(snr.max(axis=1), -snr.min(axis=1)))
+    return np.concatenate(largest)

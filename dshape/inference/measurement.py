@@ -1,0 +1,359 @@
+"""A binned shape with its covariance, and all that can be asked of it."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from dshape._cache import write_arrays
+from dshape._errors import DshapeWarning, InputError
+from dshape._format import FORMAT_VERSION
+from dshape._repr import Described
+from dshape.inference import published
+from dshape.inference.checks import checked_arrays, infer_per_octave
+from dshape.inference.combine import combined_fields
+from dshape.inference.covariance import (
+    hybrid_covariance,
+    inverse_fisher,
+    sample_covariance,
+    whitener,
+)
+from dshape.inference.direct import DirectEstimates
+from dshape.inference.fit import Fit
+from dshape.inference.significance import chi2_p_value
+from dshape.inference.sources import ATTRIBUTES, DIMENSIONS, read_fields
+from dshape.theory.bins import Triangles
+from dshape.theory.template import TemplateLike, as_template
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+COVARIANCES = ("fisher", "sample", "hybrid")
+_FEW_SIMULATIONS = 20  # with fewer, noise in the hybrid variances inflates χ² by over 12%
+_DEFAULT: Any = None  # marks a field that __post_init__ always fills
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Measurement(Described):
+    """Estimates of the shape S in bins, with their covariance. `load` reads one.
+
+    Parameters
+    ----------
+    x, y
+        k1/k3 and k2/k3 of each bin, shape (bin,).
+    estimate, covariance
+        S in units of f_NL, shape (bin,), and its covariance, shape (bin, bin).
+    k3
+        The longest side in 1/Mpc, shape (bin,), for a 3D projection.
+    informative
+        False for the bins that were left out, whose estimate and covariance are NaN. Shape (bin,).
+    window
+        The mean estimate is ``window @ S``, shape (bin, bin). The identity if no bin is left out.
+    fisher
+        The Fisher matrix, shape (bin, bin).
+    simulations, simulations_cubic
+        Estimates from simulations with and without the linear term, shape (sim, bin).
+    n_s
+        The tilt of the power spectrum in the definition of S.
+    per_octave
+        Bins in k for each factor of two. By default it is found from `x` and `y`.
+    projection
+        ``"2d"``, ``"3d"``, or ``"matrix"`` where `x` and `y` are only labels.
+    kind
+        ``"measurement"`` or ``"forecast"``.
+    covariance_kind, name
+        Words for tables and messages.
+
+    Examples
+    --------
+    >>> m = Measurement(x=[1, 0.5], y=[1, 0.5], estimate=[3, 9], covariance=np.eye(2))
+    >>> m.fit(lambda x, y: 1).fnl.round(6)
+    array([6.])
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    estimate: np.ndarray
+    covariance: np.ndarray
+    k3: np.ndarray | None = None
+    informative: np.ndarray = _DEFAULT
+    window: np.ndarray = _DEFAULT
+    fisher: np.ndarray | None = None
+    simulations: np.ndarray | None = None
+    simulations_cubic: np.ndarray | None = None
+    n_s: float = published.N_S
+    per_octave: int | None = None
+    projection: str = _DEFAULT
+    kind: str = "measurement"
+    covariance_kind: str = _DEFAULT
+    name: str = "the measurement"
+    _direct: DirectEstimates = dataclasses.field(default_factory=DirectEstimates)
+
+    def __post_init__(self) -> None:
+        arrays = checked_arrays(vars(self))
+        values: dict[str, Any] = {key: arrays.get(key) for key in DIMENSIONS}
+        usual = "hybrid" if "simulations" in arrays else "fisher"
+        values |= {
+            "per_octave": self.per_octave or infer_per_octave(arrays["x"], arrays["y"]),
+            "projection": self.projection or ("2d" if self.k3 is None else "3d"),
+            "covariance_kind": self.covariance_kind or (usual if "fisher" in arrays else "given"),
+        }
+        for key, value in values.items():
+            object.__setattr__(self, key, value)
+        allowed = ("2d", "matrix") if self.k3 is None else ("3d",)
+        if self.projection not in allowed or self.kind not in ("measurement", "forecast"):
+            raise InputError(
+                f"{self.name} has projection = {self.projection!r} and kind = {self.kind!r}; use "
+                '"2d", "matrix" or "3d" (which alone has k3), and "measurement" or "forecast".'
+            )
+        if not (isinstance(self.n_s, int | float | np.floating) and 0.5 <= self.n_s <= 1.5):
+            raise InputError(f"{self.name} has n_s = {self.n_s!r}; give a number near 1.")
+
+    @classmethod
+    def load(
+        cls, source: "str | os.PathLike[str] | xr.Dataset", *, keys: Mapping[str, str] | None = None
+    ) -> Self:
+        """Read a measurement or a forecast.
+
+        Parameters
+        ----------
+        source
+            A ``result.zarr``, its folder or its dataset; an ``.npz`` file; or ``"planck-pr4"``,
+            which downloads the measurement of arXiv:2603.17004 once.
+        keys
+            The arrays of an ``.npz`` file are recognised by content. Where that is ambiguous, give
+            the key of ``x``, ``y``, ``shape``, ``covariance`` or ``inverse_covariance``.
+        """
+        return cls(**read_fields(source, keys))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def error(self) -> np.ndarray:
+        """The standard deviation of each estimate, shape (bin,)."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def snr(self) -> np.ndarray:
+        """`estimate` over `error`, shape (bin,)."""
+        return self.estimate / self.error
+
+    @property
+    def dof(self) -> int:
+        """The number of informative bins."""
+        return int(self.informative.sum())
+
+    @property
+    def chi2(self) -> float:
+        """The χ² of zero signal."""
+        return float(self._white_estimate @ self._white_estimate)
+
+    @property
+    def p_value(self) -> float:
+        """The chance that noise alone gives a larger `chi2`."""
+        return chi2_p_value(self.chi2, self.dof)
+
+    def with_covariance(self, kind: str) -> Self:
+        """Return the same estimates with another covariance.
+
+        Parameters
+        ----------
+        kind
+            ``"fisher"`` for the inverse Fisher matrix, ``"sample"`` for the Hartlap-corrected
+            covariance of the simulations, or ``"hybrid"`` for the correlations of the first with
+            the variances of the second.
+        """
+        if kind not in COVARIANCES:
+            raise InputError(f"Unknown covariance {kind!r}; choose from {', '.join(COVARIANCES)}.")
+        block = np.ix_(self.informative, self.informative)
+        simulations = np.empty((0, len(self))) if self.simulations is None else self.simulations
+        simulations = simulations[:, self.informative]
+        covariance = np.zeros_like(self.covariance)
+        if kind == "sample":
+            covariance[block] = sample_covariance(simulations)
+        elif self.fisher is None:
+            raise InputError(f"{self.name} has no Fisher matrix; keep the covariance that it has.")
+        elif kind == "hybrid":
+            covariance[block] = hybrid_covariance(self.fisher[block], simulations)
+        else:
+            covariance[block] = inverse_fisher(self.fisher[block])
+        return dataclasses.replace(self, covariance=covariance, covariance_kind=kind)
+
+    def combine(self, *others: "Measurement") -> Self:
+        """Return the minimum-variance combination with independent measurements on the same bins.
+
+        Two experiments that see the same sky at the same multipoles are not independent.
+        """
+        parts: list[Measurement] = [self, *others]
+        return type(self)(
+            **combined_fields(parts),
+            x=self.x,
+            y=self.y,
+            k3=self.k3,
+            n_s=self.n_s,
+            per_octave=self.per_octave,
+            kind=self.kind,
+            covariance_kind="combined",
+            name=" + ".join(part.name for part in parts),
+        )
+
+    def evaluate(self, template: TemplateLike, *, average: bool = False) -> np.ndarray:
+        """Return a template's value in every bin, shape (bin,), before `window` is applied.
+
+        Parameters
+        ----------
+        template
+            A `Template`, or anything that it takes.
+        average
+            Average over each bin, rather than evaluate at its centre.
+        """
+        return as_template(template)._binned(len(self), lambda: self._triangles(average))
+
+    def fit(self, *templates: TemplateLike, joint: bool = False, average: bool = False) -> Fit:
+        """Fit the amplitude f_NL of each template, by generalised least squares.
+
+        Parameters
+        ----------
+        *templates
+            Each a `Template`, or a name, function or table as it takes them.
+        joint
+            Fit them together, rather than each alone.
+        average
+            Average them over each bin, rather than evaluate at its centre.
+        """
+        if len(templates) == 1 and isinstance(templates[0], list | tuple):
+            listed: Any = templates[0]
+            if not any(isinstance(item, int | float | np.number | list | tuple) for item in listed):
+                templates = tuple(listed)
+        if not templates:
+            raise InputError('There is no template to fit; name one, as in fit("local").')
+        self._warn_of_noisy_covariance()
+        models = [as_template(template) for template in templates]
+        white = self._whiten(np.array([self.evaluate(model, average=average) for model in models]))
+        names = [model.name for model in models]
+        names = [
+            f"{name} ({names[: n + 1].count(name)})" if names.count(name) > 1 else name
+            for n, name in enumerate(names)
+        ]
+        fit = Fit._solve(names, white @ self._white_estimate, white @ white.T, joint=joint)
+        return dataclasses.replace(fit, chi2=self.chi2, dof=self.dof, forecast=self._is_forecast)
+
+    def fit_direct(self, *names: str, joint: bool = False) -> Fit:
+        """Return the amplitudes from the run's direct estimators, with their Fisher errors.
+
+        Parameters
+        ----------
+        *names
+            Out of the run's ``estimator.direct``. By default, all but ``isw-lensing``.
+        joint
+            Fit them together, rather than each alone.
+        """
+        return dataclasses.replace(self._direct.fit(names, joint=joint), forecast=self._is_forecast)
+
+    def log_likelihood(self, model: np.ndarray) -> np.ndarray:
+        """Return −χ²/2 for a model, or for many at once.
+
+        Parameters
+        ----------
+        model
+            S in every bin, amplitude included, such as ``fnl * measurement.evaluate(template)``.
+            Shape (..., bin).
+        """
+        model = np.asarray(model)
+        if model.shape[-1:] != (len(self),) or model.dtype.kind not in "fiu":
+            raise InputError(
+                f"The model has shape {model.shape}; give real numbers for the {len(self)} bins, "
+                "as evaluate() does."
+            )
+        self._warn_of_noisy_covariance()
+        return -0.5 * ((self._white_estimate - self._whiten(model)) ** 2).sum(axis=-1)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return the labels, estimate and error, one row for each bin."""
+        import pandas as pd
+
+        columns = {"x": self.x, "y": self.y} | ({} if self.k3 is None else {"k3": self.k3})
+        columns |= {"estimate": self.estimate, "error": self.error}
+        return pd.DataFrame(columns).rename_axis("bin")
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of `to_dataframe`. It lacks the covariance, so it cannot be fitted."""
+        self.to_dataframe().to_csv(path)
+
+    def to_npz(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `load` reads back, with the keys x, y, shape, covariance and more."""
+        fields = {key: getattr(self, key) for key in (*DIMENSIONS, *ATTRIBUTES)}
+        fields["shape"], fields["format_version"] = fields.pop("estimate"), FORMAT_VERSION
+        write_arrays(Path(path), {k: np.asarray(v) for k, v in fields.items() if v is not None})
+
+    @property
+    def _is_forecast(self) -> bool:
+        return self.kind == "forecast"
+
+    def _triangles(self, average: bool) -> Triangles:
+        if self.projection == "matrix":
+            raise InputError(
+                f"The bins of {self.name} come from a projection matrix, so x and y are only "
+                "labels; give the template as one value for each bin."
+            )
+        return self._spread if average else self._centres
+
+    @cached_property
+    def _centres(self) -> Triangles:
+        return Triangles.at_centres(self.x, self.y, self.k3, self.n_s)
+
+    @cached_property
+    def _spread(self) -> Triangles:
+        return self._centres.spread_over_bins(self.per_octave)
+
+    @cached_property
+    def _whitener(self) -> np.ndarray:
+        """Turns the informative estimates into independent ones of unit variance."""
+        block = np.ix_(self.informative, self.informative)
+        return whitener(self.covariance[block], f"covariance of {self.name}")
+
+    @cached_property
+    def _white_estimate(self) -> np.ndarray:
+        return self._whitener @ self.estimate[self.informative]
+
+    @cached_property
+    def _response(self) -> np.ndarray:
+        """The mean of `_white_estimate` for unit S in each bin, shape (informative bin, bin)."""
+        return self._whitener @ self.window[self.informative]
+
+    def _whiten(self, values: np.ndarray) -> np.ndarray:
+        return values @ self._response.T
+
+    def _warn_of_noisy_covariance(self) -> None:
+        n = 0 if self.simulations is None else len(self.simulations)
+        if self.covariance_kind == "hybrid" and 0 < n < _FEW_SIMULATIONS:
+            warnings.warn(
+                f"The hybrid covariance rests on {n} simulations, whose noise inflates χ² and "
+                f"shrinks errors; use {_FEW_SIMULATIONS} or more, or the fisher covariance.",
+                DshapeWarning,
+                stacklevel=3,
+            )
+
+    def _facts(self) -> dict[str, object]:
+        left_out = f", {len(self) - self.dof} left out" if self.dof < len(self) else ""
+        count = "" if self.simulations is None else f" ({len(self.simulations)} simulations)"
+        facts: dict[str, object] = {
+            self.kind: self.name,
+            "bins": f"{len(self)} ({self.projection}){left_out}, down to x = {self.x.min():.3g}",
+            "covariance": self.covariance_kind + count,
+            "n_s": self.n_s,
+            "errors": f"{np.nanmin(self.error):.3g} to {np.nanmax(self.error):.3g}",
+        }
+        if not self._is_forecast:
+            facts["χ² of zero signal"] = (
+                f"{self.chi2:.1f} in {self.dof} bins, p = {self.p_value:.2g}"
+            )
+            facts["largest |S/N|"] = f"{np.nanmax(abs(self.snr)):.2f}"
+        return facts

@@ -1,0 +1,1 @@
+"""Private: resolves a configuration, once, to frozen values and arrays."""

@@ -1,0 +1,262 @@
+"""A run's simulations, filtered fields and Q, as labelled lazy arrays."""
+
+import dataclasses
+import os
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from dshape._errors import InputError
+from dshape._repr import Described
+from dshape.config.load import load_config
+from dshape.estimator.grid import Band, bands, largest_degree
+from dshape.estimator.packing import layout
+from dshape.estimator.transforms import filtered_fields
+from dshape.filters.separable import Block
+from dshape.pipeline.inputs.analysis import Request
+from dshape.pipeline.inputs.layout import plan_layout
+from dshape.pipeline.inputs.simulations import SimulationFiles
+from dshape.pipeline.request import recorded_request
+from dshape.pipeline.setup import Handle, Setup, is_stored, load_setup
+from dshape.pipeline.simulate import lazy_maps
+from dshape.pipeline.status import Status, status_of
+from dshape.pipeline.store import Store
+from dshape.pipeline.tasks import read_q_mean, simulated_maps
+from dshape.pipeline.units import q_mean_entry, weighted_entry
+from dshape.sky.alm import multipoles
+
+_CHUNK_BYTES = 128_000_000
+_BAND_RINGS = 8
+
+
+class Run(Described):
+    """The directory of a `run`, finished or not. Making an array reads no map and computes nothing.
+
+    A `sky` is ``"data"``, or the number of one of the covariance's simulations.
+
+    Parameters
+    ----------
+    directory
+        The `out` of the run.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self._store = Store(directory)
+        if not (is_stored(self._store) or self._store.root.is_dir()):
+            raise InputError(
+                f"{self._store.directory} holds no run; give the --out of `dshape run`."
+            )
+
+    @cached_property
+    def _setup(self) -> Setup:
+        recorded_request(self._store)  # explains a run that has no templates yet
+        return load_setup(self._store)
+
+    @property
+    def _request(self) -> Request:
+        return recorded_request(self._store)[0]  # read anew: a later run may have changed it
+
+    @property
+    def _handle(self) -> Handle:
+        return Handle(str(self._store.directory), self._setup.token)
+
+    @property
+    def result(self) -> xr.Dataset:
+        """``result.zarr``, from the latest run that finished here."""
+        if not self._store.result.exists():
+            raise InputError(f"No run has finished in {self._store.directory}; run it again.")
+        return xr.open_zarr(self._store.result)
+
+    def status(self) -> Status:
+        """Return what is done, and the time left."""
+        return status_of(self._store)
+
+    def simulations(self) -> xr.DataArray:
+        """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK."""
+        request, config = recorded_request(self._store)
+        files = plan_layout(load_config(config)).simulations if "simulations" in config else None
+        maker, numbers = partial(_simulation, self._handle, files), range(request.n_covariance)
+        return lazy_maps(maker, numbers, self._setup.experiment, self._setup.grid)
+
+    def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
+        """Return the filtered fields F(k, r, pixel) of one octave of k3, counted from the top.
+
+        The dimension ``bin`` runs over bins in k, labelled by their index and by ``k``. Pixels lie
+        on the octave's own Gauss-Legendre grid, at ``theta`` and ``phi``. Summing the product of
+        three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ; times
+        3/5 for each distinct ordering of the three, that is their triplet's cubic term.
+        """
+        n_bins = self._setup.templates.n_bins
+        blocks = [b for b in self._setup.templates.blocks if b.terms.output[0] < n_bins]
+        if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
+            raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
+        block = blocks[octave]
+        ring_bytes = 8 * largest_degree(block) * len(block.labels) * len(block.radii)
+        grid = _regular_bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
+        n_runs = min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES))
+        runs = _even_runs(len(block.radii), n_runs)
+        pixels = tuple(band.n_pixels for band in grid)
+        values = _blockwise(
+            "fields",
+            partial(_fields, self._handle, self._weighted(sky), octave, runs, grid),
+            ((len(block.labels),), tuple(map(len, runs)), pixels),
+            block.dtype.type,
+        )
+        geometry = _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64)
+        keys = self._setup.keys
+        centres = keys["binning.k_min"] * 2 ** (block.labels / keys["binning.per_octave"])
+        coordinates = {
+            "bin": block.labels,
+            "k": ("bin", centres, {"units": "1/Mpc"}),
+            "r": ("r", block.radii, {"units": "Mpc"}),
+            "r_weight": ("r", block.weights, {"units": "Mpc3"}),
+            "theta": ("pixel", geometry[0]),
+            "phi": ("pixel", geometry[1]),
+            "pixel_weight": ("pixel", geometry[2]),
+        }
+        return xr.DataArray(values, coordinates, ("bin", "r", "pixel"), "fields")
+
+    def q(self, sky: str | int = "data") -> xr.DataArray:
+        """Return Q[ã, ã] of a sky, (bin, field, lm) in healpy order: ã·Q/6 is the cubic term."""
+        n_bins = self._setup.templates.n_bins
+        chunks = _even_runs(n_bins, sum(chunk.start < n_bins for chunk in self._setup.chunks))
+        n_fields, n_lm = self._alm_shape
+        maker = partial(_q, self._handle, self._weighted(sky), chunks)
+        sizes = (tuple(map(len, chunks)), (n_fields,), (n_lm,))
+        return self._harmonic("q", _blockwise("q", maker, sizes, np.complex64), ("bin",))
+
+    def q_mean(self) -> xr.DataArray:
+        """Return the stored Q̄ of the linear term, (bin, field, lm) in healpy's order."""
+        n_linear, n_bins = self._request.n_linear, self._setup.templates.n_bins
+        _check_mean(self._store, self._setup, n_linear)
+        n_fields, n_lm = self._alm_shape
+        runs = _even_runs(n_bins, min(n_bins, -(-8 * n_bins * n_fields * n_lm // _CHUNK_BYTES)))
+        maker = partial(_q_mean, self._handle, n_linear, runs)
+        sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
+        return self._harmonic("q_mean", _blockwise("q_mean", maker, sizes, np.complex64), ("bin",))
+
+    def weighted(self, sky: str | int = "data") -> xr.DataArray:
+        """Return the stored ã = S⁻¹a of one sky, (field, lm) in healpy's order, in 1/µK."""
+        maker = partial(_stored_alm, self._handle, self._weighted(sky))
+        sizes = tuple((size,) for size in self._alm_shape)
+        return self._harmonic("weighted", _blockwise("weighted", maker, sizes, np.complex64), ())
+
+    @property
+    def _alm_shape(self) -> tuple[int, int]:
+        return self._setup.templates.n_fields, len(multipoles(self._setup.templates.lmax))
+
+    def _harmonic(self, name: str, values: da.Array, leading: tuple[str, ...]) -> xr.DataArray:
+        m, l = np.triu_indices(self._setup.templates.lmax + 1)
+        fields = np.array(list(self._setup.experiment.fields), dtype=object)
+        coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
+        return xr.DataArray(values, coordinates, (*leading, "field", "lm"), name)
+
+    def _weighted(self, sky: str | int) -> str:
+        if self._request.data is None:
+            raise InputError("A forecast has no maps; use the directory of a run.")
+        name = weighted_entry(
+            f"data-{self._request.data}" if sky == "data" else f"covariance-{sky}"
+        )
+        if not self._store.has(name):
+            raise InputError(
+                f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
+                f"{self._request.n_covariance}, once a run has weighted it."
+            )
+        return name
+
+    def _facts(self) -> dict[str, object]:
+        facts: dict[str, object] = {"directory": self._store.directory}
+        if (status := self.status()).tasks:
+            experiment = self._setup.experiment
+            facts["experiment"] = f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}"
+            facts["bins"] = self._setup.templates.n_bins
+        return facts | {"state": status.state}
+
+
+def _even_runs(length: int, count: int) -> list[range]:
+    """Cut a range into at most `count` runs, all equal but the last, as zarr needs its chunks."""
+    size = -(-length // count)
+    return [range(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def _regular_bands(block: Block, most_rings: int) -> list[Band]:
+    """Return the grid of `block` in even bands, with as many pixels in every ring."""
+    rings = bands(block, 1)
+    (whole,) = bands(block, len(rings))
+    return [
+        dataclasses.replace(
+            whole, theta=whole.theta[run], weight=whole.weight[run], mmax=rings[run[-1]].mmax
+        )
+        for run in _even_runs(len(rings), -(-len(rings) // most_rings))
+    ]
+
+
+def _blockwise(name: str, maker: Any, chunks: tuple[tuple[int, ...], ...], dtype: type) -> da.Array:
+    """Return the array whose chunk at each position is `maker(*position)`."""
+    meta: np.ndarray = np.empty((0,) * len(chunks), dtype)
+    return da.map_blocks(
+        partial(_at, maker, dtype),
+        chunks=chunks,
+        meta=meta,
+        dtype=dtype,
+        name=f"{name}-{tokenize(maker)}",
+    )
+
+
+def _at(maker: Any, dtype: type, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    return maker(*block_id).astype(dtype, copy=False)
+
+
+def _simulation(handle: Handle, files: SimulationFiles | None, index: int) -> np.ndarray:
+    return simulated_maps(handle.open()[1], files, "covariance", index)
+
+
+def _stored_alm(handle: Handle, entry: str, *_: int) -> np.ndarray:
+    return handle.open()[0].read(entry)["alm"]
+
+
+def _q(handle: Handle, entry: str, chunks: list[range], index: int, *_: int) -> np.ndarray:
+    return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])
+
+
+def _check_mean(store: Store, setup: Setup, n_linear: int) -> None:
+    if not all(store.has(q_mean_entry(chunk, n_linear)) for chunk in setup.chunks):
+        raise InputError(
+            f"Q̄ is not stored for monte_carlo.n_linear = {n_linear}; finish a run with a count "
+            "above zero, and make the array again."
+        )
+
+
+def _q_mean(handle: Handle, n_linear: int, runs: list[range], index: int, *_: int) -> np.ndarray:
+    (store, setup), bins, parts = handle.open(), runs[index], []
+    _check_mean(store, setup, n_linear)
+    for chunk in setup.chunks:
+        if chunk.start < bins.stop and bins.start < chunk.stop:
+            rows = slice(max(0, bins.start - chunk.start), bins.stop - chunk.start)
+            parts.append(read_q_mean(store, q_mean_entry(chunk, n_linear), rows))
+    return np.concatenate(parts)
+
+
+def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
+    band = grid[index]
+    theta = np.repeat(np.c_[band.theta, np.pi - band.theta], band.n_phi)
+    phi = np.resize(2 * np.pi * np.arange(band.n_phi) / band.n_phi, band.n_pixels)
+    return np.array([theta, phi, np.repeat(band.weight, 2 * band.n_phi)])
+
+
+def _fields(
+    handle: Handle, entry: str, octave: int, runs: list[range], grid: list[Band], *at: int
+) -> np.ndarray:
+    """Return one chunk of the fields, without the scales and weights that the engine folds in."""
+    templates = handle.open()[1].templates
+    block: Block = templates.blocks[octave]
+    order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]
+    packed = order.pack([_stored_alm(handle, entry)], block.dtype)
+    fields = filtered_fields(block, grid[at[2]], order, packed, radii)
+    fields *= (block.scales[:, None] / np.cbrt(block.weights[radii]))[:, :, None]
+    fields /= np.cbrt(_geometry(grid, 0, at[2])[2])
+    return fields

@@ -1,0 +1,139 @@
+"""The cost of a run, before it starts."""
+
+import dataclasses
+import datetime
+from collections import Counter
+
+from distributed import Client
+from threadpoolctl import threadpool_limits
+
+from dshape._repr import Described
+from dshape.cluster.client import worker_memory, worker_slots
+from dshape.config.load import ConfigLike
+from dshape.filters.triples import count_triples
+from dshape.pipeline.inputs.analysis import Request, read_analysis
+from dshape.pipeline.inputs.load import Inputs
+from dshape.pipeline.memory import disk_bytes, peak_memory
+from dshape.pipeline.setup import Setup, make_setup
+from dshape.pipeline.timing import Timer
+from dshape.pipeline.units import IDEAL_PARTS, Campaign, Unit
+
+_SAMPLED_STEPS = 8
+_TASK_SECONDS = 0.01  # to dispatch a task and flush its entry
+_START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the setup
+_PARTS = {
+    "weighting": ("weight",),
+    "cubic terms": ("cubic",),
+    "linear terms": ("q-batch", "q-mean", "linear"),
+    "Fisher matrix": ("fisher-left", "fisher-right", "ideal-fisher"),
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan(Described):
+    """What a run will cost from an empty directory, on cores like those of this machine.
+
+    Parameters
+    ----------
+    core_seconds
+        By part of the run.
+    wall_seconds
+        Projected for the `slots` tasks that the configured cluster runs at once.
+    memory, worker_memory
+        Bytes that a task slot needs, and that it has.
+    disk, scratch
+        Bytes kept, and the most held besides while running.
+    tasks
+        Their number, by stage.
+    """
+
+    core_seconds: dict[str, float]
+    wall_seconds: float
+    slots: int
+    memory: float
+    worker_memory: float
+    disk: float
+    scratch: float
+    tasks: dict[str, int]
+
+    @property
+    def core_hours(self) -> float:
+        """The whole cost."""
+        return sum(self.core_seconds.values()) / 3600
+
+    def _facts(self) -> dict[str, object]:
+        fits = "" if self.memory <= self.worker_memory else ": the run would be refused"
+        wall = datetime.timedelta(seconds=round(self.wall_seconds))
+        return {
+            "core-hours": f"{self.core_hours:.3g}",
+            **{f"  {part}": f"{time / 3600:.3g}" for part, time in self.core_seconds.items()},
+            "wall time": f"about {wall} on {self.slots} cores",
+            "memory per worker": f"{_gb(self.memory)} of {_gb(self.worker_memory)}{fits}",
+            "disk": f"{_gb(self.disk)} kept, and up to {_gb(self.scratch)} more meanwhile",
+            "tasks": sum(self.tasks.values()),
+        }
+
+
+def _gb(size: float) -> str:
+    return f"{size / 1e9:.3g} GB"
+
+
+def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
+    """Estimate the cost of `run`, or of `forecast` if `config` has no map.
+
+    No cluster is started and no run is stored. The templates are made, which the run then finds in
+    the cache, and a few real steps of each kind are timed on one core.
+    """
+    analysis = read_analysis(config, forecast=None)
+    inputs, request, cluster = analysis.inputs, analysis.request, analysis.cluster
+    memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
+    setup = make_setup(analysis, analysis.spectra())
+    units = Campaign(setup, request, None, inputs.simulations).units()
+    with threadpool_limits(1):
+        seconds = _core_seconds(inputs, request, setup)
+    seconds["overhead"] = _TASK_SECONDS * len(units) + _START_SECONDS * min(slots, len(units))
+    return Plan(
+        seconds,
+        projected_wall_seconds(units, seconds, slots),
+        slots,
+        peak_memory(analysis, setup),
+        memory,
+        *disk_bytes(setup, request, slots),
+        dict(Counter(unit.stage for unit in units)),
+    )
+
+
+def _core_seconds(inputs: Inputs, request: Request, setup: Setup) -> dict[str, float]:
+    timer, seconds, n_skies = Timer(setup, _SAMPLED_STEPS), {}, len(request.skies)
+    if request.data:
+        simulation, response = timer.weighting(inputs.simulations)
+        seconds["weighting"] = simulation * (n_skies + request.n_linear)
+        seconds["cubic terms"] = n_skies * timer.cubic()
+    if request.n_linear:
+        batch, chunk = min(setup.batch, request.n_linear), max(map(len, setup.chunks))
+        whole, rest = divmod(request.n_linear, batch)
+        means = whole * timer.q(batch, crossed=False) + (rest and timer.q(rest, crossed=False))
+        dots = timer.products(min(n_skies, setup.batch), chunk) * len(setup.templates) / chunk
+        seconds["linear terms"] = means + dots * -(-n_skies // setup.batch)
+    if request.n_fisher:
+        seconds["Fisher matrix"] = request.n_fisher * timer.fisher_realisation(response)
+    else:
+        triples = count_triples(setup.experiment.lmin, setup.experiment.lmax)
+        seconds["Fisher matrix"] = timer.ideal(min(triples, request.fisher_samples), IDEAL_PARTS)
+    return seconds
+
+
+def projected_wall_seconds(units: list[Unit], seconds: dict[str, float], slots: int) -> float:
+    """Return the longer of the work shared evenly and the longest chain of units.
+
+    Each part's `seconds` are shared among its units in proportion to their nominal work.
+    """
+    pace: dict[str, float] = {}
+    for part, stages in _PARTS.items():
+        work = sum(unit.work for unit in units if unit.stage in stages)
+        pace |= dict.fromkeys(stages, seconds.get(part, 0) / (work or 1))
+    ready: dict[str, float] = {}
+    for unit in units:
+        start = max((ready.get(name, 0) for name in unit.needs), default=0)
+        ready |= dict.fromkeys(unit.outputs, start + unit.work * pace.get(unit.stage, 1))
+    return max(sum(seconds.values()) / slots, *ready.values())

@@ -1,0 +1,197 @@
+"""From stored numerators and Fisher realisations to the dataset that a run leaves."""
+
+import importlib.metadata
+import json
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from dshape import __version__
+from dshape._errors import DshapeError, DshapeWarning
+from dshape._format import FORMAT_VERSION
+from dshape.binning import Binning
+from dshape.estimator.fisher import Fisher
+from dshape.inference.covariance import hybrid_covariance, inverse_fisher
+from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.setup import Setup
+from dshape.pipeline.store import Store, published
+from dshape.pipeline.units import cubic_entry, fisher_entries, ideal_samples, linear_entry
+
+_LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy", "xarray", "zarr")
+_Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+_BINS, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
+
+
+def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
+    """Return the result of a finished `analysis`."""
+    templates, request, recipe = setup.templates, analysis.request, analysis.recipe
+    binning, f_sky = recipe.binning, analysis.inputs.experiment.f_sky
+    assert binning is not None  # `read_analysis` has seen to it
+
+    def gather(names: list[str]) -> np.ndarray:
+        values = np.array([store.read(name)["values"] for name in names])
+        if not np.isfinite(values).all():
+            raise DshapeError(
+                f"{store.root / names[np.argwhere(~np.isfinite(values))[0, 0]]} holds NaN or "
+                "infinite values; check the inputs' units, or whether stored files were lost."
+            )
+        return values
+
+    realisations = gather(fisher_entries(setup, request))
+    if not request.n_fisher:
+        exact = ideal_samples(setup, request) is None
+        realisations = f_sky * (realisations.sum(axis=0, keepdims=True) if exact else realisations)
+    fisher = Fisher(realisations)
+
+    # Row 0 is the data, which a forecast takes to be zero, and the rest are simulations.
+    cubic = numerators = np.zeros((1, len(templates)))
+    lensed = np.repeat(analysis.lensed, [1, request.n_covariance])
+    if request.data:
+        cubic = numerators = gather([cubic_entry(sky) for sky in request.skies])
+        if request.n_linear:
+            numerators = cubic + gather([linear_entry(s, request.n_linear) for s in request.skies])
+    bias = np.outer(lensed, fisher.response[:, -1])  # ISW-lensing is the last output
+    bias[:, -1] = 0
+
+    variables = _bins(fisher, binning, numerators, cubic, bias)
+    variables["distance"] = (_BINS, templates.distance[: len(binning)])
+    _warn_of_distance(variables, binning, recipe.tolerance)
+    _warn_of_blurring(variables, binning)
+    coordinates: dict[str, object] = {
+        name: (_BINS, values) for name, values in binning._coordinates.items()
+    }
+    if names := analysis.reported:
+        outputs = len(binning) + np.array([templates.direct.index(name) for name in names])
+        variables |= _direct(fisher, outputs, len(binning), numerators, bias)
+        variables["direct_distance"] = (("template",), templates.distance[outputs])
+        coordinates |= dict.fromkeys(("template", "template2"), np.array(names, dtype=object))
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    attributes = {
+        "kind": "measurement" if request.data else "forecast",
+        "format_version": FORMAT_VERSION,
+        "n_s": recipe.cosmology.ns,
+        "per_octave": int(binning.per_octave),
+        "projection": binning._kind,
+        "isw_lensing_subtracted": int(lensed[0]),
+        "configuration": json.dumps(analysis.record),
+        "versions": json.dumps({"dshape": __version__, **versions}),
+    }
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def _bins(
+    whole: Fisher, binning: Binning, numerators: np.ndarray, cubic: np.ndarray, bias: np.ndarray
+) -> _Variables:
+    n = len(binning)
+    fisher = whole.part(np.arange(n))
+    informative = fisher.informative()
+    kept = np.flatnonzero(informative)
+    if not len(kept):
+        raise DshapeError(
+            "No bin holds information; choose binning.k_min and binning.k_max near "
+            "experiment.lmin / 14000 and experiment.lmax / 14000, in 1/Mpc."
+        )
+    if len(kept) < n:
+        warnings.warn(
+            f"{n - len(kept)} of {n} bins hold no information of their own and are left out, "
+            f"with NaN for their estimates: {_name_bins(binning, ~informative)}.",
+            DshapeWarning,
+            stacklevel=2,
+        )
+    used = fisher.part(kept)
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        """Put the last axis back on all bins."""
+        out = np.full((*values.shape[:-1], n), np.nan)
+        out[..., kept] = values
+        return out
+
+    def solve(values: np.ndarray) -> np.ndarray:
+        return spread(used.solve(values[:, kept].T).T)
+
+    estimates = solve(numerators - bias)
+    covariance = optimal = inverse_fisher(used.symmetric)
+    if len(estimates) > 1:
+        covariance = hybrid_covariance(used.symmetric, estimates[1:, kept])
+    window = solve(fisher.response.T).T
+    window[np.ix_(kept, kept)] = np.eye(len(kept))  # which it is, but for round-off
+    return {
+        "estimate": (_BINS, estimates[0]),
+        "error": (_BINS, spread(np.sqrt(np.diag(covariance)))),
+        "numerator": (_BINS, numerators[0, :n]),
+        "informative": (_BINS, informative),
+        "fisher_error": (_BINS, spread(np.sqrt(np.diag(optimal)))),
+        "fisher_error_uncertainty": (_BINS, spread(used.error_uncertainty())),
+        "isw_bias": (_BINS, solve(whole.response[:, -1:].T)[0]),
+        "fisher": (_MATRIX, fisher.symmetric),
+        "fisher_standard_error": (_MATRIX, fisher.standard_error),
+        "response": (_MATRIX, fisher.response),
+        "covariance": (_MATRIX, spread(spread(covariance).T)),
+        "window": (_MATRIX, window),
+        "simulations": (_SIMS, estimates[1:]),
+        "simulations_cubic": (_SIMS, solve(cubic - bias)[1:]),
+    }
+
+
+def _direct(
+    whole: Fisher, outputs: np.ndarray, n_bins: int, numerators: np.ndarray, bias: np.ndarray
+) -> _Variables:
+    fisher = whole.part(outputs)
+    norm = np.diag(fisher.response)
+    norm = np.where(norm > 0, norm, np.nan)  # a template that these fields do not see
+    estimates = (numerators - bias)[:, outputs] / norm
+    one, two = ("template",), ("template", "template2")
+    return {
+        "direct_numerator": (one, numerators[0, outputs]),
+        "direct_estimate": (one, estimates[0]),
+        "direct_error": (one, norm**-0.5),
+        "direct_isw_bias": (one, whole.response[outputs, -1] / norm),
+        "direct_fisher": (two, fisher.symmetric),
+        "direct_fisher_standard_error": (two, fisher.standard_error),
+        "direct_simulations": (("sim", "template"), estimates[1:]),
+        "cross_fisher": (("bin", "template"), whole.response[:n_bins, outputs]),
+    }
+
+
+def _name_bins(binning: Binning, which: np.ndarray) -> str:
+    labels = binning._coordinates
+    labels = {name: labels[name] for name in (("k1", "k2", "k3") if "k1" in labels else "xy")}
+    indices = np.flatnonzero(which)
+    named = [
+        f"bin {index} ({', '.join(f'{name} = {v[index]:.3g}' for name, v in labels.items())})"
+        for index in indices[:12]
+    ]
+    return ", ".join(named) + (f" and {len(indices) - 12} more" if len(indices) > 12 else "")
+
+
+def _warn_of_distance(variables: _Variables, binning: Binning, tolerance: float) -> None:
+    distance = variables["distance"][1]
+    if (missed := variables["informative"][1] & (distance > tolerance)).any():
+        warnings.warn(
+            f"estimator.tolerance = {tolerance:g} was not reached; the distance is up to "
+            f"{distance[missed].max():.2g} in {_name_bins(binning, missed)}.",
+            DshapeWarning,
+            stacklevel=2,
+        )
+
+
+def _warn_of_blurring(variables: _Variables, binning: Binning) -> None:
+    """Name the bins whose templates err by more than what sets them apart from all the others."""
+    own_share = 1 / (np.diag(variables["fisher"][1]) * variables["fisher_error"][1] ** 2)
+    if (blurred := variables["distance"][1] > own_share).any():
+        warnings.warn(
+            f"{blurred.sum()} of {len(binning)} bins differ from the others by less than the error "
+            "of their templates, so their estimates and errors are unreliable one by one, though "
+            "fits of smooth shapes are not; lower estimator.tolerance if you need them: "
+            f"{_name_bins(binning, blurred)}.",
+            DshapeWarning,
+            stacklevel=2,
+        )
+
+
+def write_result(store: Store, result: xr.Dataset) -> None:
+    """Replace the run's ``result.zarr``."""
+    with published(store.result) as partial:
+        # Format 2 has standard strings and consolidated metadata, so it opens with no warning.
+        result.to_zarr(partial, mode="w", zarr_format=2, consolidated=True)

@@ -1,0 +1,119 @@
+"""The main job, and its forecast."""
+
+import os
+import tempfile
+
+import xarray as xr
+from distributed import Client
+
+from dshape._errors import InputError
+from dshape.cluster.client import open_client, worker_memory, worker_slots
+from dshape.config.load import ConfigLike
+from dshape.inference.measurement import Measurement
+from dshape.pipeline.execute import execute
+from dshape.pipeline.inputs.analysis import Analysis, read_analysis
+from dshape.pipeline.memory import least_memory, peak_memory, refuse_oversized
+from dshape.pipeline.progress import say, tracked
+from dshape.pipeline.request import (
+    clear_foreign_scratch,
+    record_finished,
+    record_request,
+)
+from dshape.pipeline.result import assemble, write_result
+from dshape.pipeline.setup import Handle, is_stored, prepare_setup
+from dshape.pipeline.store import SCRATCH, Store, published
+from dshape.pipeline.units import Campaign, maps_entry, weighted_entry
+
+
+def run(
+    config: ConfigLike,
+    out: str | os.PathLike[str],
+    *,
+    client: Client | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Measure the binned shape from maps. Called again on the same directory, it resumes.
+
+    Parameters
+    ----------
+    config
+        A TOML file, or a mapping of its sections.
+    out
+        The directory for ``result.zarr``, ``shape.png`` and the stored work. Every worker must see
+        it.
+    client
+        The dask client to compute on. By default, the cluster that `config` names; failing that,
+        the client that is already open; failing that, a local cluster.
+    progress
+        Whether to show the dashboard's address and a progress bar.
+
+    Returns
+    -------
+    xarray.Dataset
+        The contents of ``result.zarr``, which `Measurement.load` takes.
+    """
+    return _carry_out(read_analysis(config, forecast=False), Store(out), client, progress)
+
+
+def forecast(
+    config: ConfigLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    client: Client | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Forecast the errors of the binned shape from the ideal Fisher matrix, with no maps.
+
+    The arguments and the result are those of `run`. Without `out`, nothing is kept on disk,
+    and the workers must be on this machine.
+    """
+    analysis = read_analysis(config, forecast=True)
+    if out is not None:
+        return _carry_out(analysis, Store(out), client, progress)
+    with tempfile.TemporaryDirectory() as directory:
+        return _carry_out(analysis, Store(directory), client, progress, figure=False)
+
+
+def _carry_out(
+    analysis: Analysis, store: Store, client: Client | None, progress: bool, *, figure: bool = True
+) -> xr.Dataset:
+    inputs, request, cluster = analysis.inputs, analysis.request, analysis.cluster
+    memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
+    refuse_oversized(least_memory(analysis), memory)
+    if not is_stored(store) and store.result.exists():
+        raise InputError(
+            f"{store.result} comes from a run whose store is gone, so it could not be made again; "
+            "move it, or choose another directory."
+        )
+    with store.locked():
+        store.clear_leftovers()
+        setup = prepare_setup(store, analysis, lambda text: say(text, progress))
+        clear_foreign_scratch(store)
+        if units := Campaign(setup, request, store, inputs.simulations).units():
+            refuse_oversized(peak_memory(analysis, setup), memory)
+        record_request(store, analysis)  # after all refusals, which change nothing
+        if units:
+            data = request.data
+            if data and inputs.maps is not None and not store.has(weighted_entry(request.skies[0])):
+                store.write(maps_entry(data), maps=inputs.maps)
+            with open_client(cluster, client) as running:
+                if link := running.dashboard_link:
+                    say(f"Dashboard: {link}", progress)
+                with tracked(store, units, slots, progress) as on_done:
+                    handle = Handle(str(store.directory), setup.token)
+                    execute(running, handle, units, slots, on_done)
+        result = assemble(store, setup, analysis)
+        write_result(store, result)
+        store.remove(SCRATCH)
+        store.clear_leftovers()  # of workers that died meanwhile
+        if figure:
+            _draw(store, result)
+        record_finished(store)
+    return result
+
+
+def _draw(store: Store, result: xr.Dataset) -> None:
+    from dshape.plot import summary
+
+    with published(store.directory / "shape.png") as partial:
+        summary(Measurement.load(result)).savefig(partial, format="png", dpi=150)

@@ -1,0 +1,276 @@
+"""All that a run's stored work depends on, as the driver makes it and every worker reads it."""
+
+import dataclasses
+import threading
+import uuid
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from dshape._cache import Arrays, source_digest
+from dshape._errors import DshapeError, InputError
+from dshape.cosmology import Spectra
+from dshape.estimator.jobs import CubicJob, QJob, batch_size, chunk_edges
+from dshape.experiment import Experiment, Footprint, ideal_weight
+from dshape.filters.build import build_templates
+from dshape.filters.ideal import Whitened, matrix_power
+from dshape.filters.separable import Templates
+from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.inputs.load import check_against_model
+from dshape.pipeline.store import FOLDERS, REQUEST, TIMINGS, Store
+from dshape.sky.weighting import Weighting, make_weighting
+
+_MANIFEST = "manifest.json"
+_ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
+# Every stored weighting has converged, so the steps that it was allowed left no trace in it.
+_LIMIT = "weighting.cg_max_iterations"
+# Tasks name their steps by number, so other code would silently add up the wrong ones.
+CODE = source_digest("estimator", "filters", "pipeline", "sky")
+_ARRAY_NAMES = {
+    "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",
+    "noise": "the noise (experiment.noise_uk_arcmin, noise_spectrum or data.half_missions)",
+    "mask": "the mask (data.mask, or the bad pixels of data.map)",
+    "noise_variance": "experiment.noise_variance",
+    "theory": "experiment.theory",
+    "projection": "binning.projection",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """The experiment, its templates, and the machinery that follows from them.
+
+    Parameters
+    ----------
+    keys
+        The configuration's values that stored work depends on, by dotted name.
+    edges
+        Where the outputs are cut into chunks.
+    token
+        Tells this setup from any other that was stored at the same path.
+    """
+
+    keys: dict[str, Any]
+    experiment: Experiment
+    footprint: Footprint | None
+    spectra: Spectra
+    templates: Templates
+    edges: np.ndarray
+    token: str
+
+    @property
+    def seed(self) -> int:
+        """The seed of every random stream."""
+        return self.keys["monte_carlo.seed"]
+
+    @property
+    def grid(self) -> Footprint:
+        """The footprint, which only a forecast lacks."""
+        if self.footprint is None:
+            raise InputError("A forecast has no maps; use the directory of a run.")
+        return self.footprint
+
+    @property
+    def chunks(self) -> list[range]:
+        """The outputs whose Q are made together."""
+        return list(map(range, self.edges[:-1], self.edges[1:]))
+
+    @property
+    def batch(self) -> int:
+        """How many skies are held at once."""
+        return batch_size(self.templates.lmax, self.templates.n_fields)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """The ideal W, shape (l, field, field)."""
+        return ideal_weight(self.experiment, self.spectra)
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        """S⁻¹."""
+        options = weighting_options(self.keys)
+        return make_weighting(self.experiment, self.grid, self.spectra, **options)
+
+    @cached_property
+    def cubic_job(self) -> CubicJob:
+        """The steps of a cubic term."""
+        return CubicJob(self.templates)
+
+    def q_job(self, outputs: range, n_skies: int, crossed: bool) -> QJob:
+        """Return the steps of one chunk's Q."""
+        return QJob.of(self.templates, outputs, n_skies, crossed)
+
+    def whitened(self) -> list[Whitened]:
+        """Return the templates as the ideal Fisher matrix sums them."""
+        root = matrix_power(self.weight, 0.5)
+        return [Whitened.of_block(block, root) for block in self.templates.blocks]
+
+
+def make_setup(analysis: Analysis, spectra: Spectra) -> Setup:
+    """Build the templates."""
+    experiment, footprint = analysis.inputs.experiment, analysis.inputs.footprint
+    templates = build_templates(analysis.recipe, experiment, spectra)
+    edges, token = chunk_edges(templates), uuid.uuid4().hex
+    return Setup(analysis.keys, experiment, footprint, spectra, templates, edges, token)
+
+
+def weighting_options(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `make_weighting` that `keys` hold."""
+    return {key.removeprefix("weighting."): v for key, v in keys.items() if "weighting." in key}
+
+
+def _arrays(analysis: Analysis) -> Arrays:
+    """Return the inputs that are compared by value, so that a moved file is no change."""
+    inputs, binning = analysis.inputs, analysis.recipe.binning
+    footprint = inputs.footprint or Footprint(0)
+    arrays = {
+        "beam": inputs.experiment.beam,
+        "noise": inputs.experiment.noise,
+        "mask": footprint.mask,
+        "noise_variance": footprint.noise_variance,
+        "theory": inputs.theory and np.array(list(vars(inputs.theory).values())),
+        "projection": binning.projection if binning and binning._kind == "matrix" else None,
+    }
+    return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+
+
+def _manifest(store: Store) -> dict[str, Any]:
+    return store.read_json(_MANIFEST, "keys", "token") or {}
+
+
+def is_stored(store: Store) -> bool:
+    """Return whether `store` has a setup, refusing one of a newer format."""
+    return bool(_manifest(store))
+
+
+def changed_inputs(store: Store, analysis: Analysis) -> list[str]:
+    """Name the inputs that differ from those of the setup in `store`."""
+    stored, keys = _manifest(store)["keys"], analysis.keys
+    changes = [
+        f"{key} (was {stored.get(key)!r}, now {keys.get(key)!r})"
+        for key in sorted(stored.keys() | keys.keys())
+        if stored.get(key) != keys.get(key) and key != _LIMIT
+    ]
+    if changes:  # the arrays may then differ only in consequence
+        return changes
+    old, new = store.read("inputs.npz"), _arrays(analysis)
+    return [text for key, text in _ARRAY_NAMES.items() if _differ(old.get(key), new.get(key))]
+
+
+def update_limit(store: Store, analysis: Analysis) -> None:
+    """Store a new limit on the weighting's steps, under a new token so that workers read it."""
+    keys, limit = _manifest(store)["keys"], analysis.keys[_LIMIT]
+    if keys.get(_LIMIT) != limit:
+        store.write_json(_MANIFEST, {"keys": keys | {_LIMIT: limit}, "token": uuid.uuid4().hex})
+
+
+def discard_setup(store: Store) -> None:
+    """Empty a store that holds no work. The manifest goes last, so a kill leaves it usable."""
+    for name in (*FOLDERS, REQUEST, TIMINGS, _MANIFEST):
+        store.remove(name)
+
+
+def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
+    if old is None or new is None:
+        return old is not new
+    # Round-off is allowed for, since a pixel window may be computed again on another machine.
+    return old.shape != new.shape or not np.allclose(old, new, rtol=1e-6, atol=0, equal_nan=True)
+
+
+def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:
+    """Store `setup`. The manifest comes last and marks it whole."""
+    if set(store.names(".")) - _ENTRIES - {"leases", "lock"}:
+        raise InputError(
+            f"{store.root} holds files but no {_MANIFEST}, so what they belong to is unknown; "
+            "choose another directory."
+        )
+    store.write("inputs.npz", **_arrays(analysis))
+    store.write("spectra.npz", **vars(setup.spectra))
+    store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
+    store.write_json(_MANIFEST, {"keys": setup.keys, "token": setup.token})
+
+
+def load_setup(store: Store) -> Setup:
+    """Read what `save_setup` stored."""
+    if not (manifest := _manifest(store)):
+        raise InputError(f"{store.directory} holds no run; give the directory of `dshape run`.")
+    keys = manifest["keys"]
+    arrays, templates = store.read("inputs.npz"), store.read("templates.npz")
+    experiment = Experiment(
+        beam=arrays["beam"],
+        noise=arrays["noise"],
+        **{key: keys[f"experiment.{key}"] for key in ("fields", "lmin", "lmax")},
+    )
+    nside = keys["the nside of the maps"]
+    return Setup(
+        keys,
+        experiment,
+        nside and Footprint(nside, arrays.get("mask"), arrays.get("noise_variance")),
+        Spectra(**store.read("spectra.npz")),
+        Templates.from_arrays(templates),
+        templates["edges"],
+        manifest["token"],
+    )
+
+
+def prepare_setup(store: Store, analysis: Analysis, announce: Callable[[str], None]) -> Setup:
+    """Return the stored setup if the inputs are still its own, or make and store one."""
+    inputs = analysis.inputs
+    if replacing := is_stored(store):
+        if not (changes := changed_inputs(store, analysis)):
+            update_limit(store, analysis)
+            setup = load_setup(store)
+            check_against_model(inputs, setup.spectra)
+            return setup
+        if store.holds_work():
+            raise InputError(
+                f"The work stored in {store.directory} would be stale, because of a change in "
+                f"{'; '.join(changes)}. Undo the change, or choose another directory."
+            )
+    announce("Making transfer functions, filters and radial rules (cached for next time)")
+    spectra = analysis.spectra()
+    check_against_model(inputs, spectra)
+    if inputs.footprint:  # what the weighting cannot do is refused before the templates are made
+        options = weighting_options(analysis.keys)
+        make_weighting(inputs.experiment, inputs.footprint, spectra, **options)
+    setup = make_setup(analysis, spectra)
+    if replacing:
+        discard_setup(store)
+    save_setup(store, setup, analysis)
+    return setup
+
+
+@dataclasses.dataclass(frozen=True)
+class Handle:
+    """What a task is told of its run: it reads the rest from the shared file system."""
+
+    directory: str
+    token: str
+    code: str = CODE
+
+    def open(self) -> tuple[Store, Setup]:
+        """Return the store and its setup, which each process reads once."""
+        if self.code != CODE:
+            raise DshapeError(
+                "A worker runs other dshape code than the process that gave it work; install the "
+                "same everywhere, start both again, and the run will resume."
+            )
+        store = Store(self.directory)
+        # Checked every time, since the directory may have been emptied and used again.
+        if _manifest(store).get("token") != self.token:
+            raise DshapeError(
+                f"A worker does not see this run in {self.directory}; if it is still there, "
+                "choose a directory on a file system that every worker shares."
+            )
+        with _LOADING:
+            return store, _loaded(self)
+
+
+_LOADING = threading.Lock()
+
+
+@lru_cache(maxsize=1)
+def _loaded(handle: Handle) -> Setup:
+    return load_setup(Store(handle.directory))

@@ -1,0 +1,127 @@
+"""Simulated observations, Gaussian or with a signal."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from numbers import Integral
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from dshape._errors import InputError
+from dshape.config.load import Config, ConfigLike, load_config
+from dshape.cosmology import Spectra
+from dshape.estimator.inject import non_gaussian_part
+from dshape.experiment import Experiment, Footprint
+from dshape.filters.build import build_templates
+from dshape.filters.direct import SHAPES
+from dshape.filters.isw_lensing import ISW_LENSING
+from dshape.filters.separable import Templates
+from dshape.pipeline.inputs.analysis import resolve
+from dshape.sky.gaussian import gaussian_sky, observe, random_stream
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Simulator:
+    experiment: Experiment
+    footprint: Footprint
+    spectra: Spectra
+    seed: int
+    signal: tuple[Templates, np.ndarray] | None
+
+    def __call__(self, index: int) -> np.ndarray:
+        experiment, rng = self.experiment, random_stream(self.seed, "simulate", index)
+        fields, lmax = experiment.fields, experiment.lmax
+        sky = gaussian_sky(self.spectra, fields, experiment.beam.shape[1] - 1, rng)
+        if self.signal:
+            sky += non_gaussian_part(sky, self.spectra.matrix(fields, lmax), *self.signal)
+        return observe(sky, experiment, self.footprint, rng)
+
+
+def simulate(
+    config: ConfigLike,
+    count: int = 1,
+    *,
+    fnl: Mapping[str, float] | None = None,
+    shape: ArrayLike | None = None,
+    first: int = 0,
+) -> xr.DataArray:
+    """Return simulated maps as a lazy array (sim, stokes, pixel), in µK and RING order, unmasked.
+
+    The same seed and number give the same Gaussian sky and noise whatever the signal, so skies
+    with opposite signals form pairs. They are independent of those that `run` draws.
+
+    Parameters
+    ----------
+    config
+        As for `run`, with ``experiment.nside`` in place of a map.
+    count, first
+        The skies are numbered from `first`.
+    fnl
+        Amplitudes out of ``local``, ``equilateral``, ``orthogonal`` and ``isw-lensing``.
+    shape
+        S in each bin of the configuration's binning, shape (bin,). It adds to `fnl`.
+    """
+    config, fnl = load_config(config), dict(fnl or {})
+    if not (all(isinstance(n, Integral) for n in (count, first)) and count >= 1 and first >= 0):
+        raise InputError(
+            f"count = {count!r} and first = {first!r}; give whole numbers, count >= 1 and "
+            "first >= 0."
+        )
+    if unknown := fnl.keys() - (known := [*SHAPES, ISW_LENSING]):
+        raise InputError(f"There is no direct template {min(unknown)!r}; use {', '.join(known)}.")
+    binned = _checked_shape(config, shape)
+    amplitudes = [np.asarray(value) for value in [*fnl.values(), *binned]]
+    if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):
+        raise InputError("The signal holds amplitudes that are not finite numbers; replace them.")
+    analysis = resolve(config)
+    if (inputs := analysis.inputs).footprint is None:
+        raise InputError("Simulations need a pixel grid; add experiment.nside.")
+    spectra, signal = analysis.spectra(), None
+    if fnl or len(binned):
+        binning = analysis.recipe.binning if len(binned) else None
+        recipe = dataclasses.replace(analysis.recipe, binning=binning, direct=sorted(fnl))
+        templates = build_templates(recipe, inputs.experiment, spectra)
+        signal = templates, np.array([*binned, *(fnl[name] for name in templates.direct)], float)
+    footprint = dataclasses.replace(inputs.footprint, mask=None)
+    simulator = _Simulator(inputs.experiment, footprint, spectra, config.monte_carlo.seed, signal)
+    return lazy_maps(simulator, range(first, first + count), inputs.experiment, footprint)
+
+
+def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:
+    if shape is None:
+        return np.zeros(0)
+    if config.binning is None:
+        raise InputError("A binned signal needs [binning]; add it.")
+    if np.shape(shape) != (len(config.binning),):
+        raise InputError(
+            f"The signal has shape {np.shape(shape)}; give one value for each of the "
+            f"{len(config.binning)} bins."
+        )
+    return np.asarray(shape)
+
+
+def simulation(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:
+    """Return one sky. The dashboard shows its tasks under this name."""
+    return maker(index).astype(np.float32, copy=False)
+
+
+def lazy_maps(
+    maker: Callable[[int], np.ndarray], numbers: range, experiment: Experiment, footprint: Footprint
+) -> xr.DataArray:
+    """Label the maps that `maker` gives for each of `numbers`, one chunk each."""
+    stokes = [name for field in experiment.fields for name in {"T": "I", "E": "QU"}[field]]
+    shape = (len(stokes), 12 * footprint.nside**2)
+    shared = dask.delayed([maker], traverse=False)[0]  # one copy in the graph, however many skies
+    skies = [
+        da.from_delayed(dask.delayed(simulation)(shared, n), shape, np.float32) for n in numbers
+    ]
+    return xr.DataArray(
+        da.stack(skies) if skies else da.zeros((0, *shape), dtype=np.float32),
+        dims=("sim", "stokes", "pixel"),
+        coords={"sim": list(numbers), "stokes": np.array(stokes, dtype=object)},
+        name="maps",
+        attrs={"units": "uK_CMB", "nside": footprint.nside, "ordering": "RING"},
+    )

@@ -1,0 +1,60 @@
+"""What is done of a run, and how long the rest will take."""
+
+import dataclasses
+import datetime
+from collections import Counter
+
+from dshape._repr import Described
+from dshape.pipeline.progress import read_timings
+from dshape.pipeline.request import is_finished, recorded_request
+from dshape.pipeline.setup import load_setup
+from dshape.pipeline.store import Store
+from dshape.pipeline.units import Campaign
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Status(Described):
+    """How far the latest run in a directory has come.
+
+    Parameters
+    ----------
+    state
+        ``"finished"``, ``"running"`` or ``"stopped"``.
+    tasks
+        For each stage, the tasks done and their total. Empty until the templates are made.
+    seconds_left
+        At the pace and with the workers of the latest run; None until a task has finished.
+    """
+
+    state: str
+    tasks: dict[str, tuple[int, int]]
+    seconds_left: float | None
+
+    def _facts(self) -> dict[str, object]:
+        facts: dict[str, object] = {"state": self.state}
+        facts |= {stage: f"{done} of {total} tasks" for stage, (done, total) in self.tasks.items()}
+        if self.state != "finished":
+            known = self.seconds_left is not None
+            left = datetime.timedelta(seconds=round(self.seconds_left or 0))
+            facts["time left"] = f"about {left}" if known else "not known yet"
+        return facts
+
+
+def status_of(store: Store) -> Status:
+    """Read the state of a run from its store alone."""
+    running, finished = store.in_use(), is_finished(store)
+    state = "running" if running else "finished" if finished else "stopped"
+    if finished is None:
+        return Status(state, {}, None)
+    setup, (request, _) = load_setup(store), recorded_request(store)
+    left = Campaign(setup, request, store, None).units()
+    total = Counter(unit.stage for unit in Campaign(setup, request, None, None).units())
+    waiting = Counter(unit.stage for unit in left)
+    tasks = {stage: (max(0, count - waiting[stage]), count) for stage, count in total.items()}
+    seconds: float | None = None if left else 0.0
+    if left and (timings := read_timings(store)):
+        stages = timings["stages"]
+        pace = {stage: spent / work for stage, (_, work, spent) in stages.items()}
+        usual = sum(row[2] for row in stages.values()) / sum(row[1] for row in stages.values())
+        seconds = sum(unit.work * pace.get(unit.stage, usual) for unit in left) / timings["slots"]
+    return Status(state, tasks, seconds)

@@ -1,0 +1,128 @@
+"""Gaussian skies, and what an experiment makes of a sky."""
+
+import hashlib
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.cosmology import Spectra
+from dshape.experiment import Experiment, Footprint
+from dshape.sky.alm import alm_lmax, alm_size, apply_matrix, multipoles
+from dshape.sky.healpix import check_footprint, pixel_area, stokes_rows, synthesis
+
+
+def random_stream(seed: int, purpose: str, index: int) -> np.random.Generator:
+    """Return the generator of draw `index` for `purpose`, the same in every process."""
+    if not all(isinstance(n, int | np.integer) and n >= 0 for n in (seed, index)):
+        raise InputError(f"The seed is {seed!r} and the index {index!r}; give whole numbers >= 0.")
+    words = np.frombuffer(hashlib.sha256(purpose.encode()).digest(), dtype="<u4").tolist()
+    sequence = np.random.SeedSequence(int(seed), spawn_key=(*words, int(index)))
+    return np.random.Generator(np.random.PCG64(sequence))
+
+
+def signal_factor(spectra: Spectra, fields: str, lmax: int) -> np.ndarray:
+    """Return the lower triangular L with L Lᵀ = C_l, shape (lmax + 1, field, field), in µK."""
+    if len(spectra.tt) <= lmax:
+        raise InputError(
+            f"The theory spectra end at l = {len(spectra.tt) - 1}, but the sky reaches l = {lmax}; "
+            "compute them that far, or shorten the beam."
+        )
+    cl = spectra.matrix(fields, lmax).astype(float)
+    power = np.einsum("lii->li", cl)
+    valid = np.isfinite(cl).all(axis=(1, 2)) & (power >= 0).all(axis=1)
+    valid &= cl[:, 0, -1] ** 2 <= power[:, 0] * power[:, -1] * (1 + 1e-12)
+    if not valid.all():
+        raise InputError(
+            f"The theory spectra are no covariance at l = {np.argmin(valid)}; give finite C_l "
+            "with TT >= 0, EE >= 0 and TE² <= TT EE."
+        )
+    # In closed form, because a Cholesky routine refuses the zeros at l < 2.
+    factor = np.zeros_like(cl)
+    first = factor[:, 0, 0] = np.sqrt(power[:, 0])
+    if fields == "TE":
+        np.divide(cl[:, 1, 0], first, out=factor[:, 1, 0], where=first > 0)
+        factor[:, 1, 1] = np.sqrt(np.maximum(power[:, 1] - factor[:, 1, 0] ** 2, 0))
+    if "E" in fields:
+        factor[:2, -1] = 0
+    return factor
+
+
+def _unit_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw independent fields with C_l = 1, shape (rows, n_lm)."""
+    alm = rng.standard_normal((rows, 2 * alm_size(lmax))).view(complex)
+    alm[:, : lmax + 1].imag = 0
+    alm[:, lmax + 1 :] *= np.sqrt(0.5)
+    return alm
+
+
+def gaussian_sky(spectra: Spectra, fields: str, lmax: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw beam-free coefficients with the TT, TE and EE of `spectra`, (field, n_lm), in µK."""
+    return apply_matrix(signal_factor(spectra, fields, lmax), _unit_alm(len(fields), lmax, rng))
+
+
+def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np.ndarray | None:
+    """Return the noise variance of field `row` in µK², shape (pixel,) or ().
+
+    None means that the noise is correlated between pixels: it has only a spectrum, which is not
+    flat from l = 2.
+    """
+    if footprint.noise_variance is not None:
+        return footprint.noise_variance[row]
+    noise = experiment.noise[row, 2:]
+    if np.ptp(noise) > 1e-9 * noise.max():
+        return None
+    return np.array(noise[0] / pixel_area(footprint.nside))
+
+
+def observe(
+    alm: np.ndarray, experiment: Experiment, footprint: Footprint, rng: np.random.Generator | None
+) -> np.ndarray:
+    """Apply the beam to a sky, sample it at the pixels and add noise. The mask is not applied.
+
+    Parameters
+    ----------
+    alm
+        The beam-free sky in µK, shape (field, n_lm), with any band limit that the beam covers.
+    experiment, footprint
+        The noise has the footprint's variance in each pixel if there is one, and otherwise the
+        experiment's spectrum, in B as in E.
+    rng
+        The source of the noise. None adds no noise.
+
+    Returns
+    -------
+    numpy.ndarray
+        Maps in µK, shape (stokes, pixel), float32.
+    """
+    fields, nside = experiment.fields, footprint.nside
+    lmax, top = alm_lmax(alm), experiment.beam.shape[1] - 1
+    if alm.shape[:-1] != (len(fields),) or lmax > top:
+        raise InputError(
+            f"The sky has shape {alm.shape}, which is lmax = {lmax}; give one row for each of the "
+            f"fields {fields}, up to the end of the beam at l = {top}."
+        )
+    check_footprint(footprint, fields)
+    smoothed = experiment.beam[:, multipoles(lmax)] * alm
+    maps = synthesis(smoothed.astype(np.complex64), fields, nside)
+    if rng is None:
+        return maps
+    for row, (field, stokes) in enumerate(zip(fields, stokes_rows(fields), strict=True)):
+        if (variance := pixel_variance(experiment, footprint, row)) is not None:
+            noise = rng.standard_normal(maps[stokes].shape, dtype=np.float32)
+            noise *= np.sqrt(variance, dtype=np.float32)
+        else:
+            modes = "EB" if field == "E" else "T"
+            drawn = (
+                _unit_alm(len(modes), top, rng) * np.sqrt(experiment.noise[row])[multipoles(top)]
+            )
+            noise = synthesis(drawn.astype(np.complex64), modes, nside)
+        maps[stokes] += noise
+    return maps
+
+
+def simulate_maps(
+    experiment: Experiment, footprint: Footprint, spectra: Spectra, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a sky to the end of the beam, then noise, and return what `observe` does."""
+    sky = gaussian_sky(spectra, experiment.fields, experiment.beam.shape[1] - 1, rng)
+    return observe(sky, experiment, footprint, rng)
