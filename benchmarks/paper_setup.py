@@ -15,10 +15,9 @@ from dshape.sky.toy import toy_footprint
 NOISE = {"T": 40.0, "E": 70.0}
 
 
-def paper_config(lmax, folder, **monte_carlo):
-    """Return the configuration, writing its masks and map to `folder` unless they are there."""
-    scale, nside, folder = lmax / 2048, lmax // 2, Path(folder)
-    config = {
+def paper_sections(lmax):
+    scale = lmax / 2048
+    return {
         "experiment": {
             "fields": "TE",
             "lmax": lmax,
@@ -34,8 +33,13 @@ def paper_config(lmax, folder, **monte_carlo):
             "x_min": 1e-3,
             "edges": "drop",
         },
-        "monte_carlo": {"seed": 1, **monte_carlo},
     }
+
+
+def paper_config(lmax, folder, **monte_carlo):
+    """Return the configuration, writing its masks and map to `folder` unless they are there."""
+    nside, folder = lmax // 2, Path(folder)
+    config = paper_sections(lmax) | {"monte_carlo": {"seed": 1, **monte_carlo}}
     sky, masks = folder / f"sky_{lmax}.fits", {f: folder / f"mask_{f}_{lmax}.fits" for f in "TE"}
     if not sky.exists():
         folder.mkdir(parents=True, exist_ok=True)

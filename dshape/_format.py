@@ -4,7 +4,7 @@ from numbers import Integral
 
 from dshape._errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_format_version(found: object, where: object) -> None:

@@ -38,6 +38,19 @@ for (const page of window.Bokeh?.documents ?? []) {
 return [...names];
 """
 
+_READ_GRAPH = """
+let nodes = [], edges = 0;
+for (const page of window.Bokeh?.documents ?? []) {
+  for (const model of page.all_models) {
+    if (model.type !== "ColumnDataSource") continue;
+    const data = model.data instanceof Map ? Object.fromEntries(model.data) : model.data;
+    if (data.state && data.name) nodes = [...data.name];
+    else if (data.visible && data.x) edges = data.x.length;
+  }
+}
+return [nodes, edges];
+"""
+
 
 @contextlib.contextmanager
 def chromium(url):
@@ -77,3 +90,10 @@ def dashboard_task_names(url, until=bool):
             error.add_note(f"It showed {sorted(names)}")
             raise
     return names
+
+
+def dashboard_graph(url, until):
+    """Return the names of the graph page's tasks and its number of edges, once `until(names)`."""
+    with chromium(url.replace("/status", "/graph")) as page:
+        wait_for(lambda: until(page.execute_script(_READ_GRAPH)[0]), "the dashboard's graph")
+        return page.execute_script(_READ_GRAPH)

@@ -4,6 +4,7 @@ import contextlib
 import fnmatch
 import multiprocessing
 import os
+import re
 import resource
 import signal
 from pathlib import Path
@@ -36,7 +37,7 @@ def logged_writes(log, before=lambda partial, path: None, after=lambda path: Non
     replace = Path.replace
 
     def logged(partial, path):
-        if Path(path).suffix not in (".npz", ".zarr", ".json", ".png"):
+        if not re.search(r"(\.(npz|zarr|json|png)|\.zarr/c[.\d]+)$", str(path)):
             return replace(partial, path)
         before(partial, path)
         replace(partial, path)
@@ -76,7 +77,7 @@ def _pause_midway(config, out, pipe):
     from tiny_run import watching
 
     def react(unit):
-        if unit.stage == "cubic":
+        if unit.stage == "weight":
             pipe.send(list(default_client().run(os.getpid).values()))
             pipe.recv()
 

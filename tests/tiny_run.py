@@ -13,14 +13,17 @@ import healpy
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client, LocalCluster
 from waiting import wait_for
 
 import dshape
 from dshape.files.write import write_map
 from dshape.pipeline import run as _run
+from dshape.pipeline.graph import submit
 
 NSIDE, LMAX = 8, 16
+FULL = {"linear_term": "full"}
 _SECTIONS = {
     "experiment": {
         "fields": "TE",
@@ -128,15 +131,22 @@ def run(out, client, **changes):
 
 
 @functools.cache
-def reference():
+def reference(linear_term=None):
     """Return the directory of the uninterrupted run on one worker. Copy it to change it."""
+    out, changes = folder() / f"reference-{linear_term}", {"linear_term": linear_term}
     with cluster() as client:
-        dshape.run(config(), folder() / "reference", client=client, progress=False)
-    return folder() / "reference"
+        dshape.run(config(estimator=changes), out, client=client, progress=False)
+    return out
 
 
-def copy_of_reference(tmp_path):
-    return shutil.copytree(reference(), tmp_path / "run")
+def copy_of_reference(tmp_path, *linear_term):
+    return shutil.copytree(reference(*linear_term), tmp_path / "run")
+
+
+def stored_array(pattern, directory=None):
+    """Read an array of a store with zarr alone."""
+    (path,) = (directory or reference()).glob(f"store/{pattern}.zarr")
+    return zarr.open_array(path, mode="r")[:]
 
 
 def stored_result(directory):
@@ -161,7 +171,9 @@ def difference(values, expected):
 def entries(directory):
     """Return what identifies each file of finished work: a file made again differs."""
     root, found = directory / "store", {}
-    for path in [*root.glob("**/*.npz"), *root.glob("q_mean/*/*.zarr/zarr.json")]:
+    for path in [*root.glob("**/*.npz"), *root.glob("**/*.zarr/c.*"), *root.glob("**/*.zarr/c")]:
+        if path.suffix == ".partial":
+            continue
         with contextlib.suppress(FileNotFoundError):
             stat = path.stat()
             found[str(path.relative_to(root))] = stat.st_ino, stat.st_mtime_ns
@@ -177,17 +189,17 @@ def assert_kept(before, directory):
 @contextlib.contextmanager
 def watching(react=lambda unit: None):
     """Give the list of the units done, and call `react` in the driver as each one ends."""
-    done, execute = [], _run.execute
+    done, compute = [], _run.compute
 
-    def watched(client, handle, units, slots, on_done):
+    def watched(client, units, store, files, on_done):
         def both(unit, seconds):
             on_done(unit, seconds)
             done.append(unit)
             react(unit)
 
-        execute(client, handle, units, slots, both)
+        compute(client, units, store, files, both)
 
-    with mock.patch.object(_run, "execute", watched):
+    with mock.patch.object(_run, "compute", watched):
         yield done
 
 
@@ -196,12 +208,16 @@ class StopError(Exception):
 
 
 def stop_after(stage, out, client, **changes):
-    """Begin a run, and end it when the first unit of `stage` is done."""
+    """Begin a run in this process, and fail every task once the first of `stage` is done."""
+    do, reached = submit._do, []
 
-    def react(unit):
-        if unit.stage == stage:
+    def until_reached(store, setup, unit, maps):
+        if reached:
             raise StopError
+        do(store, setup, unit, maps)
+        reached.extend([True] * (unit.stage == stage))
 
-    with watching(react), pytest.raises(StopError):
-        run(out, client, **changes)
-    wait_until_idle(client)
+    with mock.patch.object(submit, "_do", until_reached):
+        with pytest.raises(StopError):
+            run(out, client, **changes)
+        wait_until_idle(client)

@@ -12,7 +12,7 @@ __all__ = ["add_arguments", "run"]
 def run(arguments: argparse.Namespace) -> None:
     """Simulate, measure, and print the signal beside what is recovered."""
     from dshape.pipeline.demo import SIGNAL, write_demo_inputs
-    from dshape.pipeline.progress import say
+    from dshape.pipeline.graph.progress import say
 
     say("Simulating a masked T+E sky with uneven noise and a signal", not arguments.quiet)
     config = write_demo_inputs(arguments.out / "demo-inputs")

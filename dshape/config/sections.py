@@ -189,6 +189,7 @@ class EstimatorConfig(Section):
     ] = ()
     radii: Literal["window", "greedy"] = "window"
     subtract_isw_lensing: bool = True
+    linear_term: Literal["soft", "full"] | None = None
     fisher_samples: Annotated[int, Field(ge=1)] = 393216
 
 
@@ -213,7 +214,7 @@ class MonteCarloConfig(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     n_linear: Annotated[int, Field(ge=0)] = 50
     n_covariance: Annotated[int, Field(ge=0), AfterValidator(_not_one)] = 100
-    n_fisher: Annotated[int, Field(ge=2)] = 10
+    n_fisher: Annotated[int, Field(ge=1)] | None = None
 
 
 def _cosmology_keys() -> dict[str, Any]:

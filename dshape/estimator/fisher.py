@@ -1,46 +1,42 @@
-"""The random fields of the Monte Carlo Fisher matrix, and the inverse of any Fisher matrix."""
+"""A Fisher matrix with its Monte Carlo error, and its inverse."""
 
 import dataclasses
 
 import numpy as np
 
-from dshape.filters.build import NO_INFORMATION
-from dshape.filters.ideal import matrix_power
-from dshape.sky.alm import alm_size, apply_matrix
+from dshape.filters.distance import DEGENERATE
+from dshape.filters.octaves import NO_INFORMATION
 
-# A bin holds no information if the other bins explain all but this share of its norm.
-_DEGENERATE = 1e-6
-
-
-def probes(weight: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Draw two fields α with covariance A = `weight`⁻¹, and return α and A⁻¹α, (2, field, lm).
-
-    F = (1/6) ⟨Q[Wα1, Wα2]† W Q[A⁻¹α1, A⁻¹α2]⟩ for any such fields. Theirs are random phases on
-    fixed amplitudes, which spares F the cosmic variance of the few modes in a soft leg.
-    """
-    lmax = len(weight) - 1
-    unit = np.exp(2j * np.pi * rng.random((2, weight.shape[1], alm_size(lmax))))
-    unit[..., : lmax + 1] = np.where(unit[..., : lmax + 1].real < 0, -1, 1)
-    alpha, inverse = (
-        np.array([apply_matrix(root, field) for field in unit])
-        for root in (matrix_power(weight, -0.5), matrix_power(weight, 0.5))
-    )
-    return alpha, inverse
+_ENOUGH_DRAWS = 4  # for their own scatter to give the error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fisher:
-    """Independent estimates (realisation, output, output) of the response ∂⟨N⟩/∂s.
+    """An estimate of the response ∂⟨N⟩/∂s, which is symmetric only if W is.
 
-    It is symmetric only if W is. A single realisation stands for an exact matrix.
+    Parameters
+    ----------
+    response
+        Shape (output, output). Rows are numerators, and columns signals.
+    deviations
+        Shape (n, output, output). The variance of any linear function of `response` is the sum of
+        its squares over these.
     """
 
-    realisations: np.ndarray
+    response: np.ndarray
+    deviations: np.ndarray
 
-    @property
-    def response(self) -> np.ndarray:
-        """The mean. Rows are numerators, and columns signals."""
-        return self.realisations.mean(axis=0)
+    @classmethod
+    def of(cls, draws: np.ndarray, deviations: np.ndarray | None = None) -> "Fisher":
+        """Average independent `draws` (draw, output, output).
+
+        The error of a few comes from their own `deviations` (draw, n, output, output), if they have
+        any. A single draw without them stands for an exact matrix.
+        """
+        mean, n = draws.mean(axis=0), len(draws)
+        if deviations is not None and n < _ENOUGH_DRAWS:
+            return cls(mean, deviations.reshape(-1, *mean.shape) / n)
+        return cls(mean, (draws - mean) / np.sqrt(max(1, n * (n - 1))))
 
     @property
     def symmetric(self) -> np.ndarray:
@@ -50,11 +46,13 @@ class Fisher:
     @property
     def standard_error(self) -> np.ndarray:
         """The Monte Carlo error of each element of `symmetric`."""
-        return _standard_error(_symmetric(self.realisations))
+        return _standard_error(_symmetric(self.deviations))
 
     def part(self, outputs: np.ndarray) -> "Fisher":
         """Return the matrix of some outputs."""
-        return Fisher(self.realisations[:, outputs[:, None], outputs])
+        return Fisher(
+            *(m[..., outputs[:, None], outputs] for m in (self.response, self.deviations))
+        )
 
     def informative(self) -> np.ndarray:
         """Return which outputs add information to the others, as booleans.
@@ -71,12 +69,12 @@ class Fisher:
         factor, directions = np.zeros((2, len(norm), len(norm)))
         # Ties go to the bin with the most information.
         residual = candidate * (1 + 1e-9 * norm / (norm.max() or 1))
-        while residual[best := np.argmax(residual)] > _DEGENERATE:
+        while residual[best := np.argmax(residual)] > DEGENERATE:
             n, pivot = kept.sum(), residual[best]
             residual[best] = 0
             direction = -factor[:n, best] @ directions[:n]
             direction[best] += 1
-            shares = self.realisations @ (direction * scale) @ (direction * scale)
+            shares = self.deviations @ (direction * scale) @ (direction * scale)
             if pivot > _standard_error(shares):
                 kept[best] = True
                 directions[n] = direction / np.sqrt(pivot)
@@ -91,8 +89,10 @@ class Fisher:
 
     def error_uncertainty(self) -> np.ndarray:
         """Return the relative Monte Carlo error of each √(F⁻¹)_NN, to first order."""
-        inverse = Fisher(self.symmetric[None]).solve(np.eye(self.realisations.shape[1]))
-        variances = np.array([((inverse @ one) * inverse).sum(axis=1) for one in self.realisations])
+        inverse = dataclasses.replace(self, response=self.symmetric).solve(
+            np.eye(len(self.response))
+        )
+        variances = np.array([((inverse @ one) * inverse).sum(axis=1) for one in self.deviations])
         return _standard_error(variances) / np.diag(inverse) / 2
 
 
@@ -100,7 +100,5 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.swapaxes(-1, -2)) / 2
 
 
-def _standard_error(values: np.ndarray) -> np.ndarray:
-    if len(values) == 1:
-        return np.zeros(values.shape[1:])
-    return values.std(axis=0, ddof=1) / np.sqrt(len(values))
+def _standard_error(deviations: np.ndarray) -> np.ndarray:
+    return np.sqrt((deviations**2).sum(axis=0))

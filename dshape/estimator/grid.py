@@ -17,19 +17,26 @@ class Band:
     ----------
     theta, weight
         Shape (ring,): colatitude, and the solid angle that each pixel of the ring stands for.
-    mmax
-        Shape (family,): the largest order that does not vanish on these rings.
     """
 
     theta: np.ndarray
     weight: np.ndarray
     n_phi: int
-    mmax: np.ndarray
 
     @property
     def n_pixels(self) -> int:
         """The number of pixels in both hemispheres."""
         return 2 * len(self.theta) * self.n_phi
+
+    def mmax(self, lmax: np.ndarray) -> np.ndarray:
+        """Return, for each band limit, the largest order that does not vanish on these rings."""
+        turning = (lmax + 0.5) * np.sin(self.theta.max())
+        return np.minimum(lmax, (turning + 9 * np.cbrt(turning) + 12).astype(int))
+
+    def angles(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return θ and φ of each pixel."""
+        theta = np.repeat(np.c_[self.theta, np.pi - self.theta], self.n_phi)
+        return theta, np.resize(2 * np.pi * np.arange(self.n_phi) / self.n_phi, self.n_pixels)
 
 
 @lru_cache(maxsize=64)
@@ -38,23 +45,27 @@ def _northern_rings(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return ducc0.misc.GL_thetas(2 * pairs)[:pairs], ducc0.misc.GL_weights(2 * pairs, 1)[:pairs]
 
 
-def largest_degree(block: Block) -> int:
-    """Return the largest l1 + l2 + l3 among the terms of `block`."""
-    return int(block.leg_lmax[block.terms.legs].sum(axis=1).max())
+def term_limits(block: Block) -> np.ndarray:
+    """Return the band limits of the three legs of each term, shape (term, 3)."""
+    return block.leg_lmax[block.terms.legs]
 
 
-def bands(block: Block, rings_per_band: int) -> list[Band]:
-    """Return the grid of `block`, in bands of at most `rings_per_band` northern rings."""
-    theta, weight = _northern_rings(largest_degree(block))
-    lmax = np.array([family.lmax for family in block.families])
-    products = np.unique(block.family_of_leg[block.terms.legs], axis=0)
-    edges = np.arange(len(theta), 0, -rings_per_band)[:0:-1]  # the short band is at the pole
+def bands(limits: np.ndarray, n_rings: int, stride: int = 1, coarse_lmax: int = 0) -> list[Band]:
+    """Return the grid for products with the band `limits` (product, 3), `n_rings` to a band.
+
+    Every `stride`-th pixel of a ring still resolves `coarse_lmax`.
+    """
+    limits = np.unique(limits, axis=0)
+    theta, weight = _northern_rings(int(limits.sum(axis=1).max()))
+    edges = np.arange(len(theta), 0, -n_rings)[:0:-1]  # the short band is at the pole
     out = []
     for rings in np.split(np.arange(len(theta)), edges):
         # Y_lm dies off beyond m = l sin θ, so rings near the poles need fewer pixels.
-        turning = (lmax + 0.5) * np.sin(theta[rings[-1]])
-        mmax = np.minimum(lmax, (turning + 9 * np.cbrt(turning) + 12).astype(int))
-        least = max(mmax[products].sum(axis=1).max(), 2 * mmax.max()) + 1
-        n_phi = ducc0.fft.good_size(int(least), True)
-        out.append(Band(theta[rings], weight[rings] / n_phi, n_phi, mmax))
+        band = Band(theta[rings], weight[rings], 0)
+        mmax = band.mmax(limits)
+        product = np.minimum(mmax.sum(axis=1), band.mmax(limits.sum(axis=1)))
+        least = max(product.max(), 2 * mmax.max()) // stride
+        least = max(least, 2 * band.mmax(np.array(coarse_lmax))) + 1
+        n_phi = stride * ducc0.fft.good_size(int(least), True)
+        out.append(Band(band.theta, band.weight / n_phi, n_phi))
     return out

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dshape.estimator.jobs import QJob
+from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator.passes import Pass
 from dshape.filters.ideal import matrix_power
 from dshape.filters.separable import Templates
 from dshape.sky.alm import alm_lmax, apply_matrix, resize
@@ -27,5 +28,6 @@ def non_gaussian_part(
     weighted = apply_matrix(matrix_power(covariance, -1), resize(sky, templates.lmax))
     total = np.zeros_like(weighted)
     for block in templates.combine(amplitudes):
-        total += QJob([block], 1, templates.lmax, 1, crossed=False)([weighted])[0]
+        job = Job([Pass(block, block, every_leg(block), 1)], 1, templates.lmax, templates.lmax)
+        total += job([weighted])[1][0]
     return resize(total / 6, alm_lmax(sky))

@@ -8,29 +8,36 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dshape.estimator.grid import Band, bands
-from dshape.estimator.kernels.lanes import aligned
-from dshape.estimator.kernels.legendre import RINGS
-from dshape.estimator.numerator import cubic_term
+from dshape.estimator.grid import Band, term_limits
 from dshape.estimator.packing import layout
-from dshape.estimator.q import QPlan
-from dshape.estimator.transforms import row_length
+from dshape.estimator.passes import Pass, workspace
 from dshape.filters.separable import Block, Templates
 from dshape.sky.alm import alm_size
 
-_ALM_BYTES = 850e6  # the Q of one chunk of outputs, and again the skies of one batch
-_MOST_SKIES = 25
+_ALM_BYTES = 700e6  # the Q of one chunk of outputs
+_SKY_BYTES, _MOST_SKIES = 550e6, 16  # of one batch
 _MOST_TERMS = 256  # of one block in one chunk, or the pair sums fall out of the cache
+_CHUNK_WORK = (
+    4.5e12  # multiply-adds that take a chunk's slots to its maps: some five minutes in all
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Step:
-    """One band of one block. `work` is in nominal seconds: only its ratios are relied on."""
+    """One band of one pass. `work` is in nominal seconds: only its ratios are relied on."""
 
     index: int
     band: Band
     work: float
     n_bytes: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sums:
+    """A job's running sums: `cubic` (sky, output), and the packed `q`."""
+
+    cubic: np.ndarray
+    q: np.ndarray
 
 
 def alm_bytes(lmax: int, n_fields: int) -> int:
@@ -40,49 +47,65 @@ def alm_bytes(lmax: int, n_fields: int) -> int:
 
 def batch_size(lmax: int, n_fields: int) -> int:
     """Return how many skies are held at once."""
-    return int(np.clip(_ALM_BYTES // alm_bytes(lmax, n_fields), 1, _MOST_SKIES))
+    return int(np.clip(_SKY_BYTES // alm_bytes(lmax, n_fields), 1, _MOST_SKIES))
+
+
+def precisions(templates: Templates) -> list[range]:
+    """Cut the outputs where their precision changes."""
+    firsts = {b.dtype: b.terms.output.min() for b in templates.blocks[::-1]}
+    edges = [0, *sorted(firsts.values())[1:], len(templates)]
+    return list(map(range, edges, edges[1:]))
 
 
 def chunk_edges(templates: Templates) -> np.ndarray:
     """Cut the outputs into the chunks whose Q are made together. Each has one precision."""
-    n_bins = templates.n_bins
-    terms = max(np.count_nonzero(block.terms.output < n_bins) for block in templates.blocks)
+    n_bins, work = templates.n_bins, np.zeros(len(templates))
+    for block in templates.blocks:
+        ranks = np.array([family.rank for family in block.families])[block.family_of_leg]
+        points = len(block.radii) * term_limits(block).sum(axis=1).max() ** 2 / 3
+        np.add.at(work, block.terms.output, points * ranks[block.terms.legs].sum(axis=1))
+    terms = max((len(block.terms.output) for block in templates.octaves()), default=0)
     fit = max(1, _ALM_BYTES // alm_bytes(templates.lmax, templates.n_fields))
-    count = min(n_bins, int(np.ceil(max(n_bins / fit, terms / _MOST_TERMS))))
+    room = np.maximum(work[:n_bins] / _CHUNK_WORK, max(1 / fit, terms / n_bins / _MOST_TERMS))
+    filled = np.cumsum(room)
+    ends = np.linspace(0, filled[-1], int(np.ceil(filled[-1] - 1e-9)) + 1)
     direct = [block.terms.output.max() + 1 for block in templates.blocks]
-    edges = np.linspace(0, n_bins, count + 1).round().astype(int)
+    edges = np.searchsorted(filled - room / 2, ends)
     return np.union1d(edges, [edge for edge in direct if edge > n_bins]).astype(int)
 
 
-def _steps(index: int, block: Block, plan: QPlan | None) -> list[Step]:
-    """Return the steps of one block, for the cubic term or, with a `plan`, for Q."""
-    lmax, rank, legs = np.array([(f.lmax, f.rank, len(f.expansion)) for f in block.families]).T
-    skies, held = (plan.n_skies, plan.n_maps) if plan else (1, rank.sum())
-    maps, per_radius = skies * rank, skies * legs @ (rank + 2)
-    if plan:
-        routes = plan.routes
-        maps = maps + rank * [len(targets) for targets in plan.targets]
-        per_radius += routes.runs[:, 3] @ rank[routes.runs[:, 0]]
-        per_radius += 2 * (skies + 1) * len(routes.pairs) + 4 * len(routes.pair)
-    else:
-        per_radius += 2 * len(block.terms.output)
-    size, steps = block.dtype.itemsize, []
-    for band in bands(block, RINGS):
-        modes = (band.mmax + 1) * (lmax + 1 - band.mmax / 2)
-        legendre = 2.5 * RINGS * modes @ (maps + 12)
-        products = legendre + band.n_pixels * (len(block.radii) * per_radius + 130 * maps.sum())
-        n_bytes = int(held * row_length(band) * size)
-        steps.append(Step(index, band, float(products * size / 4 / 4e10) + 3e-4, n_bytes))
-    return steps
+class Job:
+    """Passes over the same skies, whose outputs run from zero to `n_outputs`.
 
+    Parameters
+    ----------
+    lmax, q_lmax
+        The band limits of the skies and of Q.
+    """
 
-class CubicJob:
-    """The cubic term of one sky."""
+    def __init__(self, passes: Sequence[Pass], n_outputs: int, lmax: int, q_lmax: int) -> None:
+        self._passes, self.n_outputs = passes, n_outputs
+        n_fields = passes[0].closed.families[0].basis.shape[1]
+        self._orders = layout(lmax, n_fields), layout(q_lmax, n_fields)
+        self._transforms = [one.transforms(*self._orders) for one in passes]
+        self._dtype = np.result_type(*(one.opened.dtype for one in passes))
+        self.steps = [
+            Step(index, band, *one.cost(band, *self._transforms[index]))
+            for index, one in enumerate(passes)
+            for band in one.bands
+        ]
 
-    def __init__(self, templates: Templates) -> None:
-        self._templates = templates
-        blocks = enumerate(templates.blocks)
-        self.steps = [step for index, block in blocks for step in _steps(index, block, None)]
+    @property
+    def work(self) -> float:
+        """The nominal seconds of all steps."""
+        return sum(step.work for step in self.steps)
+
+    @property
+    def n_bytes(self) -> int:
+        """The memory that a call takes, for skies in single precision."""
+        skies = 8 * self._passes[0].n_skies * self._orders[0].n_entries
+        q = 2 * self._dtype.itemsize * self.n_outputs * self._orders[1].n_entries
+        return skies + q + max(step.n_bytes for step in self.steps)
 
     def pieces(self, work: float) -> list[range]:
         """Cut the steps into runs of about `work` nominal seconds."""
@@ -91,84 +114,56 @@ class CubicJob:
         edges = np.unique(np.searchsorted(done, np.arange(count) * done[-1] / count)).tolist()
         return list(map(range, edges, [*edges[1:], len(done)]))
 
-    def __call__(self, alm: np.ndarray, steps: Sequence[int] | None = None) -> np.ndarray:
-        """Return what `steps` (all by default) add for ã of shape (field, lm), (output,)."""
-        templates = self._templates
-        chosen = self.steps if steps is None else [self.steps[n] for n in steps]
-        order = layout(templates.lmax, templates.n_fields)
-        total = np.zeros(len(templates))
-        for index in sorted({step.index for step in chosen}):
-            block = templates.blocks[index]
-            own = [step.band for step in chosen if step.index == index]
-            total += cubic_term(block, own, order, order.pack([alm], block.dtype), len(total))
-        return total
-
-
-class QJob:
-    """Q[x, y] of two skies if `crossed`, or else Σ Q[x, x] over `n_skies`.
-
-    Parameters
-    ----------
-    blocks
-        Blocks whose outputs run from zero to `n_outputs`, in one precision.
-    """
-
-    def __init__(
-        self, blocks: Sequence[Block], n_outputs: int, lmax: int, n_skies: int, crossed: bool
-    ) -> None:
-        self._n_outputs, self._dtype = n_outputs, blocks[0].dtype
-        self._order = layout(lmax, blocks[0].families[0].basis.shape[1])
-        self._plans = [QPlan(block, self._order, n_skies, crossed) for block in blocks]
-        plans = enumerate(self._plans)
-        self.steps = [step for n, plan in plans for step in _steps(n, plan.block, plan)]
-
-    @property
-    def precision(self) -> int:
-        """One in single precision, two in double."""
-        return self._dtype.itemsize // 4
-
-    @classmethod
-    def of(cls, templates: Templates, outputs: range, n_skies: int, crossed: bool) -> "QJob":
-        """Return the job of a chunk of `outputs`."""
-        return cls(templates.restrict(outputs), len(outputs), templates.lmax, n_skies, crossed)
-
     def pack(self, skies: Sequence[np.ndarray]) -> np.ndarray:
         """Return `skies`, each (field, lm), as `advance` takes them."""
-        return self._order.pack(skies, self._dtype)
+        precise = self._dtype.itemsize == 8 and skies[0].itemsize == 16
+        return self._orders[0].pack(skies, np.dtype(float if precise else np.float32))
 
-    def start(self) -> np.ndarray:
-        """Return the running sum before any step."""
-        return self._order.zeros(self._n_outputs, self._dtype)
+    def start(self) -> Sums:
+        """Return the sums before any step."""
+        cubic = np.zeros((self._passes[0].n_skies, self.n_outputs))
+        return Sums(cubic, self._orders[1].zeros(self.n_outputs, self._dtype))
 
     def workspace(self) -> np.ndarray:
         """Return room for the maps of any step."""
-        size = max(step.n_bytes for step in self.steps) // self._dtype.itemsize
-        return aligned(size, self._dtype)
+        return workspace(max(step.n_bytes for step in self.steps))
 
-    def advance(
-        self, step: int, packed: np.ndarray, workspace: np.ndarray, total: np.ndarray
-    ) -> None:
-        """Add one step to the running sum."""
-        self._plans[self.steps[step].index].add(self.steps[step].band, packed, workspace, total)
-
-    def finish(self, total: np.ndarray) -> np.ndarray:
-        """Turn the running sum into Q of shape (output, field, lm), in the same memory."""
-        return self._order.unpack(total)
+    def advance(self, step: int, packed: np.ndarray, memory: np.ndarray, sums: Sums) -> None:
+        """Add one step to the running sums."""
+        index, band = self.steps[step].index, self.steps[step].band
+        self._passes[index].add(band, self._transforms[index], packed, memory, sums.cubic, sums.q)
 
     def __call__(
         self,
         skies: Sequence[np.ndarray],
-        resume: tuple[int, np.ndarray] | None = None,
-        after_step: Callable[[int, np.ndarray], None] | None = None,
-    ) -> np.ndarray:
-        """Return Q (output, field, lm).
+        steps: Sequence[int] | None = None,
+        sums: Sums | None = None,
+        after_step: Callable[[int, Sums], None] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cubic terms (sky, output) and Q (output, field, lm) of `steps`, or of all.
 
-        `after_step` sees the number of steps done and the running sum, which `resume` takes back.
+        `after_step` sees each step's number and the running sums, which `sums` takes back.
         """
-        packed, workspace = self.pack(skies), self.workspace()
-        done, total = resume or (0, self.start())
-        for step in range(done, len(self.steps)):
-            self.advance(step, packed, workspace, total)
+        packed, memory, sums = self.pack(skies), self.workspace(), sums or self.start()
+        for step in range(len(self.steps)) if steps is None else steps:
+            self.advance(step, packed, memory, sums)
             if after_step:
-                after_step(step + 1, total)
-        return self.finish(total)
+                after_step(step, sums)
+        return sums.cubic, self._orders[1].unpack(sums.q)
+
+
+def every_leg(block: Block) -> np.ndarray:
+    """Return the shares that open all three legs of each term."""
+    return np.ones(block.terms.legs.shape)
+
+
+def cubic_job(templates: Templates, n_skies: int) -> Job:
+    """Return the job of the cubic terms alone."""
+    passes = [Pass(b, b, 0 * every_leg(b), n_skies, cubic=True) for b in templates.blocks]
+    return Job(passes, len(templates), templates.lmax, 0)
+
+
+def q_job(templates: Templates, outputs: range, n_skies: int, crossed: bool) -> Job:
+    """Return the job of Q[x, y] of two skies if `crossed`, or else of Σ Q[x, x]."""
+    passes = [Pass(b, b, every_leg(b), n_skies, crossed) for b in templates.restrict(outputs)]
+    return Job(passes, len(outputs), templates.lmax, templates.lmax)

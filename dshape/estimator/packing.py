@@ -58,7 +58,7 @@ def _scatter(alm: np.ndarray, position: np.ndarray, packed: np.ndarray) -> None:
         packed[0, position[n]], packed[1, position[n]] = alm[n].real, alm[n].imag
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def layout(lmax: int, n_fields: int) -> Layout:
     """Return the packed order of `n_fields` fields up to `lmax`."""
     lowest = np.arange(0, lmax + 1, LANES)[:, None]

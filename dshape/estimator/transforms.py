@@ -2,6 +2,9 @@
 
 Maps are the rows of one array, over (family, sky, j). Every map carries the cube root of its
 pixels' solid angle, so a plain sum over the product of three is the integral over the sphere.
+
+A band is held as the *spectra* of its rings, which for soft families are far shorter than the
+rings, and only a few rings at a time become pixels.
 """
 
 from collections.abc import Sequence
@@ -16,81 +19,108 @@ from dshape.estimator.packing import Layout
 from dshape.filters.separable import Block
 
 
-def row_length(band: Band) -> int:
+def row_length(n_pixels: int) -> int:
     """Return the room for one map: an odd number of tiles, so that rows share no cache sets."""
-    return (-(-band.n_pixels // PIXELS) | 1) * PIXELS
+    return (-(-n_pixels // PIXELS) | 1) * PIXELS
 
 
 class Transforms:
-    """The transforms of the families of one block."""
+    """The transforms of some `bases` (l, field, j), each with its own `skies` among the packed."""
 
-    def __init__(self, block: Block, order: Layout) -> None:
-        self._order, self._shapes = order, [family.basis.shape for family in block.families]
-        self._bases = [tiled(family.basis) for family in block.families]
-
-    def synthesise(self, band: Band, packed: np.ndarray, maps: np.ndarray) -> None:
-        """Write the skies of `packed`, filtered by each basis, to the first rows of `maps`."""
-        skies = [np.arange(len(packed))] * len(self._bases)
-        for index, own in enumerate(self._rows(maps, skies)):
-            own[:, band.n_pixels :] = 0
-            _rings(band, own)[..., 2 * band.mmax[index] + 1 :] = 0
-            self._legendre(False, index, band, packed, skies[index], own)
-            _fourier(_rings(band, own), False)
-
-    def add_adjoint(
-        self, band: Band, maps: np.ndarray, targets: Sequence[np.ndarray], packed: np.ndarray
+    def __init__(
+        self, bases: Sequence[np.ndarray], skies: Sequence[np.ndarray], order: Layout
     ) -> None:
-        """Analyse `maps`, destroying them, into each family's `targets` among `packed`."""
-        for index, own in enumerate(self._rows(maps, targets)):
-            if len(own):
-                _fourier(_rings(band, own), True)
-                self._legendre(True, index, band, packed, targets[index], own)
+        used = [(b, own) for b, own in zip(bases, skies, strict=True) if b.size and len(own)]
+        self._order, self._dtype = order, bases[0].dtype
+        self._families = [(tiled(b), b.shape, np.array(own, np.int64)) for b, own in used]
+        self.lmax = np.array([len(basis) - 1 for basis, _ in used], int)
+        self.counts = np.array([basis.shape[2] * len(own) for basis, own in used], int)
 
-    def _rows(self, maps: np.ndarray, skies: Sequence[np.ndarray]) -> list[np.ndarray]:
-        counts = [len(own) * shape[2] for own, shape in zip(skies, self._shapes, strict=True)]
-        return np.split(maps, np.cumsum(counts))[:-1]
+    def size(self, band: Band) -> int:
+        """Return the number of values in the spectra of `band`."""
+        return int(2 * len(band.theta) * self.counts @ (2 * band.mmax(self.lmax) + 1))
 
-    def _legendre(
-        self,
-        adjoint: bool,
-        index: int,
-        band: Band,
-        packed: np.ndarray,
-        skies: np.ndarray,
-        maps: np.ndarray,
+    def spectra(self, band: Band, memory: np.ndarray) -> list[np.ndarray]:
+        """Lay out `memory` as (map, ring × hemisphere, order) by family, in FFTPACK's order."""
+        n_rows = 2 * len(band.theta)
+        sizes = n_rows * self.counts * (2 * band.mmax(self.lmax) + 1)
+        parts = zip(np.split(memory, np.cumsum(sizes)), self.counts, strict=False)
+        return [part.reshape(count, n_rows, -1) for part, count in parts]
+
+    def legendre(
+        self, adjoint: bool, band: Band, packed: np.ndarray, spectra: Sequence[np.ndarray]
     ) -> None:
-        for first in range(0, len(band.theta), RINGS):
-            rings = slice(first, first + RINGS)
-            legendre_transform(
-                adjoint,
-                packed,
-                skies,
-                self._order.starts,
-                self._bases[index],
-                self._shapes[index],
-                band.theta[rings],
-                np.cbrt(band.weight[rings]),
-                band.mmax[index],
-                (first, len(band.theta[rings]), band.n_phi),
-                maps,
-            )
+        """Set `spectra` from `packed`, or add their adjoint to it."""
+        for (basis, shape, skies), own in zip(self._families, spectra, strict=True):
+            for first in range(0, len(band.theta), RINGS):
+                theta, weight = band.theta[first:][:RINGS], band.weight[first:][:RINGS]
+                legendre_transform(
+                    adjoint,
+                    packed,
+                    skies,
+                    self._order.starts,
+                    basis,
+                    shape,
+                    theta,
+                    np.cbrt(weight),
+                    own.shape[2] // 2,
+                    (first, len(theta), own.shape[2]),
+                    own.reshape(len(own), -1),
+                )
+
+    def maps(self, band: Band, packed: np.ndarray) -> np.ndarray:
+        """Return the maps of the whole `band`, shape (map, pixel)."""
+        spectra = self.spectra(band, np.empty(self.size(band), self._dtype))
+        self.legendre(False, band, packed, spectra)
+        maps = np.empty((self.counts.sum(), band.n_pixels), self._dtype)
+        to_pixels(spectra, range(2 * len(band.theta)), band.n_phi, maps)
+        return maps
+
+
+def to_pixels(spectra: Sequence[np.ndarray], rows: range, n_phi: int, maps: np.ndarray) -> None:
+    """Write some `rows` of `spectra` to `maps` (map, pixel), with zeros after them."""
+    maps[:, len(rows) * n_phi :] = 0
+    for own, rings in zip(spectra, _rings(spectra, rows, n_phi, maps), strict=True):
+        rings[..., : own.shape[2]] = own[:, rows.start : rows.stop]
+        rings[..., own.shape[2] :] = 0
+        _fourier(rings, False)
+
+
+def from_pixels(
+    maps: np.ndarray, rows: range, n_phi: int, stride: int, spectra: Sequence[np.ndarray]
+) -> None:
+    """Write `maps`, destroying them, to some `rows` of `spectra`.
+
+    Each pixel is the sum of `stride` of the ring's `n_phi`, and that smoothing is undone.
+    """
+    for own, rings in zip(spectra, _rings(spectra, rows, n_phi // stride, maps), strict=True):
+        _fourier(rings, True)
+        out = own[:, rows.start : rows.stop]
+        out[:] = rings[..., : own.shape[2]]
+        if stride > 1:
+            phases = np.outer(np.arange(1, own.shape[2] // 2 + 1), np.arange(stride)) / n_phi
+            orders = out[..., 1:].view(np.result_type(own, np.complex64))
+            orders *= (1 / np.exp(2j * np.pi * phases).mean(axis=1)).astype(orders.dtype)
 
 
 def filtered_fields(
     block: Block, band: Band, order: Layout, packed: np.ndarray, radii: range
 ) -> np.ndarray:
     """Return the fields of one packed sky in full, shape (leg, r, pixel)."""
-    ranks = [family.rank for family in block.families]
-    maps = np.empty((sum(ranks), band.n_pixels), block.dtype)
-    Transforms(block, order).synthesise(band, packed, maps)
-    pairs = zip(block.families, np.split(maps, np.cumsum(ranks)[:-1]), strict=True)
-    return np.concatenate([family.expansion[:, radii] @ basis for family, basis in pairs])
+    bases = [family.basis for family in block.families]
+    transforms = Transforms(bases, [np.arange(1)] * len(bases), order)
+    parts = np.split(transforms.maps(band, packed), np.cumsum(transforms.counts)[:-1])
+    pairs = zip(block.families, parts, strict=True)
+    return np.concatenate([family.expansion[:, radii] @ maps for family, maps in pairs])
 
 
-def _rings(band: Band, maps: np.ndarray) -> np.ndarray:
-    """Return a view of shape (map, ring, hemisphere, φ)."""
-    return maps[:, : band.n_pixels].reshape(len(maps), len(band.theta), 2, band.n_phi)
+def _rings(
+    spectra: Sequence[np.ndarray], rows: range, n_phi: int, maps: np.ndarray
+) -> list[np.ndarray]:
+    """Return each family's part of `maps` as a view of shape (map, row, φ)."""
+    rings = maps[:, : len(rows) * n_phi].reshape(len(maps), len(rows), n_phi)
+    return np.split(rings, np.cumsum([len(own) for own in spectra], dtype=int))[:-1]
 
 
 def _fourier(rings: np.ndarray, forward: bool) -> None:
-    ducc0.fft.r2r_fftpack(rings, axes=(3,), real2hermitian=forward, forward=forward, out=rings)
+    ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=forward, forward=forward, out=rings)

@@ -36,15 +36,18 @@ def exact_octave(
     fields: str,
     root_weight: np.ndarray,
     half_width: float,
+    stretch: float = 1,
 ) -> Dense:
     """Return the templates of one octave on the radii within `half_width` (Mpc) of r_*.
 
     The radial integrand is even in r and holds no frequency above k1 + k2 + k3, so the trapezoid
-    rule with this step is exact, and only the ends of the window make an error.
+    rule with this step is exact, and only the ends of the window make an error. `stretch`
+    lengthens the step.
     """
     edges = binning.k_edges
-    step = 2 * np.pi / edges[terms.legs + 1].sum(axis=1).max()
-    inner = transfer.r_star - half_width if transfer.r_star > _WHOLE_LINE_RADII * step else 0
+    step = stretch * 2 * np.pi / edges[terms.legs + 1].sum(axis=1).max()
+    whole_line = stretch == 1 and transfer.r_star <= _WHOLE_LINE_RADII * step
+    inner = 0 if whole_line else transfer.r_star - half_width
     radii = step * np.arange(max(1, inner // step), (transfer.r_star + half_width) / step + 1)
     labels, legs = np.unique(terms.legs, return_inverse=True)
 

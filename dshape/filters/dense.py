@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from dshape.filters.ideal import Whitened
 from dshape.filters.separable import Block, Family, Terms
 
 _NEGLIGIBLE_TAIL = 1e-14  # of a leg's power: what lies beyond its band limit even when exact
+_SOFT = 16  # a family is soft if it ends below lmax over this
+_LEAST_SOFT_LOSS = 1e-8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,13 +64,15 @@ class Dense:
         terms = Terms(terms.legs, terms.output, coefficient)
         return cls(radii, weights, labels, scales, family, filters, terms, root_weight[:n_l])
 
+    @cached_property
+    def tails(self) -> list[np.ndarray]:
+        """For each leg, its power beyond each l, counted down from the last."""
+        legs = self.filters.swapaxes(0, 1)
+        return [np.cumsum(_power(leg, self.root_weight).sum(axis=1)[::-1]) for leg in legs]
+
     def band_limits(self, tail: float) -> np.ndarray:
         """Return the l beyond which each leg has at most the fraction `tail` of its power."""
-        limits = []
-        for leg in self.filters.swapaxes(0, 1):
-            beyond = np.cumsum(_power(leg, self.root_weight).sum(axis=1)[::-1])
-            limits.append(max(2, np.count_nonzero(beyond > tail * beyond[-1]) - 1))
-        return np.array(limits)
+        return np.array([_band_limit(beyond, tail) for beyond in self.tails])
 
     def whitened(self) -> Whitened:
         """Return the form in which templates are evaluated."""
@@ -81,10 +86,24 @@ class Dense:
         weights = (self.weights * factors)[kept]
         return dataclasses.replace(self, radii=self.radii[kept], weights=weights, filters=filters)
 
+    def part(self, which: np.ndarray | None) -> "Dense":
+        """Keep some terms, or with None all, and only the legs that they use."""
+        if which is None:
+            return self
+        terms = self.terms[which]
+        used, legs = np.unique(terms.legs, return_inverse=True)
+        by_leg = {name: getattr(self, name)[used] for name in ("labels", "scales", "family")}
+        terms = Terms(legs.reshape(-1, 3), terms.output, terms.coefficient)
+        return dataclasses.replace(self, filters=self.filters[:, used], terms=terms, **by_leg)
+
     def block(self, families: Sequence[Family]) -> Block:
         """Return the block whose legs are given by `families`."""
         families = tuple(families)
         return Block(self.radii, self.weights, self.labels, self.scales, families, self.terms)
+
+
+def _band_limit(beyond: np.ndarray, tail: float) -> int:
+    return max(2, int(np.count_nonzero(beyond > tail * beyond[-1])) - 1)
 
 
 def _power(leg: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
@@ -120,14 +139,21 @@ class Compressor:
             by_leg = (vectors**2).reshape(members.sum(), -1, len(values)).sum(axis=1)
             self._parts.append((members, legs, vectors, by_leg * values.clip(0)))
 
-    def block(self, loss: float) -> Block:
-        """Return the smallest block in which each leg loses at most `loss` of its power."""
+    def block(self, loss: float, lmax: int | None = None) -> Block:
+        """Return the smallest block in which each leg loses at most `loss` of its power.
+
+        Families that end far below `lmax` lose much less. They see so few multipoles that their
+        legs are nearly alike, and only small differences tell squeezed bins apart.
+        """
         dense, families = self._dense, []
-        limits, dtype = dense.band_limits(loss / 10), dense.filters.dtype
+        dtype = dense.filters.dtype
         for members, legs, vectors, power in self._parts:
+            softness = min(1, _SOFT * len(legs) / lmax) ** 4 if lmax else 1
+            own = min(loss, max(loss * softness, _LEAST_SOFT_LOSS))
+            limit = max(_band_limit(dense.tails[n], own / 10) for n in np.flatnonzero(members))
             lost = np.cumsum(power[:, ::-1], axis=1)
-            rank = max(1, int(np.count_nonzero((lost > loss * lost[:, -1:]).any(axis=0))))
-            basis = legs[: limits[members].max() + 1] @ vectors[:, :rank]
+            rank = max(1, int(np.count_nonzero((lost > own * lost[:, -1:]).any(axis=0))))
+            basis = legs[: limit + 1] @ vectors[:, :rank]
             expansion = vectors[:, :rank].reshape(members.sum(), -1, rank)
             expansion = expansion / self._importance[:, None]
             families.append(Family(_flushed(expansion, dtype), _flushed(basis, dtype)))

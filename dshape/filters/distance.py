@@ -11,6 +11,8 @@ from dshape.filters.ideal import Whitened, template_values
 from dshape.filters.separable import Block, Terms
 from dshape.filters.triples import Triples, choose_triples
 
+DEGENERATE = 1e-6  # a bin adds nothing if the others explain all but this share of its norm
+_MOST_FOR_BLUR = 512  # outputs that the check's triples can tell apart
 _SEARCH_TRIPLES = 2048
 _CHECK_TRIPLES = 8192
 _LOSSES = 10 ** np.arange(-1.5, -13, -0.25)
@@ -25,33 +27,40 @@ class Gauge:
         The outputs that `exact` adds to. Every array of the gauge runs over these.
     norm
         The Fisher norm of what it adds.
+    reference
+        The form in which `exact` is evaluated.
     """
 
     def __init__(self, exact: Dense, lmin: int, effort: int = 1) -> None:
         self.exact = exact
-        self.outputs, output = np.unique(exact.terms.output, return_inverse=True)
-        self._terms = Terms(exact.terms.legs, output, exact.terms.coefficient)
-        self._whitened = dataclasses.replace(exact.whitened(), terms=self._terms)
-        lmax = max(lmin + 1, self._whitened.leg_lmax.max())
+        self.outputs = np.unique(exact.terms.output)
+        self.reference = exact.whitened()
+        lmax = max(lmin + 1, self.reference.leg_lmax.max())
         self._triples = choose_triples(lmin, lmax, effort * _SEARCH_TRIPLES, seed=1)
-        self._values = self._evaluate(self._whitened, self._triples)
+        self._values = self._evaluate(self._renumbered(self.reference), self._triples)
         self.norm = (self._values**2).sum(axis=0)
+
+    def _renumbered(self, part: Whitened) -> Whitened:
+        output = np.searchsorted(self.outputs, part.terms.output)
+        terms = Terms(part.terms.legs, output, part.terms.coefficient)
+        return dataclasses.replace(part, terms=terms)
 
     def _evaluate(self, part: Whitened, triples: Triples) -> np.ndarray:
         return template_values([part], triples, len(self.outputs))
 
-    def _error(self, part: Whitened) -> np.ndarray:
-        return ((self._evaluate(part, self._triples) - self._values) ** 2).sum(axis=0)
+    def _within(self, part: Whitened, allowed: np.ndarray) -> bool:
+        values = self._evaluate(self._renumbered(part), self._triples)
+        return bool((((values - self._values) ** 2).sum(axis=0) <= allowed).all())
 
-    def _thinned(self, factors: np.ndarray) -> Whitened:
-        kept = np.flatnonzero(factors)
-        filters = self._whitened.filters
-        filters = filters[..., kept] * np.cbrt(factors[kept]).astype(filters.dtype)
-        return Whitened.of(filters, self._whitened.leg_lmax, self._terms, None)
+    def admits(self, dense: Dense, allowed: np.ndarray) -> bool:
+        """Return whether the same terms on another radial rule err within `allowed`."""
+        return self._within(dense.whitened(), allowed)
 
-    def first_rule(self, rules: Sequence[np.ndarray], allowed: np.ndarray) -> int:
-        """Return the index of the first factors (r,) on the weights that err within `allowed`."""
-        return _first(len(rules), lambda n: (self._error(self._thinned(rules[n])) <= allowed).all())
+    def narrowest(self, dense: Dense, rules: Sequence[np.ndarray], allowed: np.ndarray) -> Dense:
+        """Return `dense` with the first factors (r,) on its weights that err within `allowed`."""
+        whole = self.reference if dense is self.exact else dense.whitened()
+        first = _first(len(rules), lambda n: self._within(_thinned(whole, rules[n]), allowed))
+        return dense.reweighted(rules[first])
 
     def greedy_rule(self, allowed: np.ndarray) -> np.ndarray:
         """Return factors (r,) on the weights, zero for most radii, that err within `allowed`.
@@ -78,7 +87,7 @@ class Gauge:
     def _radial_gram(self) -> np.ndarray:
         """Return the Fisher products of what each radius adds, shape (output, r, r)."""
         n = len(self.exact.radii)
-        singles = [self._thinned(unit) for unit in np.eye(n)]
+        singles = [self._renumbered(_thinned(self.reference, unit)) for unit in np.eye(n)]
         gram = np.zeros((len(self.outputs), n, n))
         step = max(8, 2**21 // (n * len(self.outputs)))
         for start in range(0, len(self._triples), step):
@@ -87,17 +96,26 @@ class Gauge:
             gram += values @ values.swapaxes(1, 2)
         return gram
 
-    def compress(self, factors: np.ndarray, allowed: np.ndarray) -> Block:
-        """Return the smallest block on the rule `factors` whose whole error is within `allowed`."""
-        compressor = Compressor(self.exact.reweighted(factors))
+    def compress(
+        self, dense: Dense, allowed: np.ndarray, lmax: int | None = None, margin: float = 1
+    ) -> Block:
+        """Return the smallest block of `dense` whose whole error is within `allowed`.
+
+        A `margin` divides the loss of its legs further.
+        """
+        compressor = Compressor(dense)
 
         def close_enough(level: int) -> bool:
-            part = Whitened.of_block(compressor.block(_LOSSES[level]), self.exact.root_weight)
-            return bool(
-                (self._error(dataclasses.replace(part, terms=self._terms)) <= allowed).all()
-            )
+            block = compressor.block(_LOSSES[level], lmax)
+            return self._within(Whitened.of_block(block, dense.root_weight), allowed)
 
-        return compressor.block(_LOSSES[_first(len(_LOSSES), close_enough)])
+        return compressor.block(_LOSSES[_first(len(_LOSSES), close_enough)] / margin, lmax)
+
+
+def _thinned(whole: Whitened, factors: np.ndarray) -> Whitened:
+    kept = np.flatnonzero(factors)
+    filters = whole.filters[..., kept] * np.cbrt(factors[kept]).astype(whole.flat.dtype)
+    return Whitened.of(filters, whole.leg_lmax, whole.terms, None)
 
 
 def _first(count: int, holds: Callable[[int], object]) -> int:
@@ -106,19 +124,35 @@ def _first(count: int, holds: Callable[[int], object]) -> int:
 
 
 def distances(
-    exact: Sequence[Dense], blocks: Sequence[Block], lmin: int, n_outputs: int
-) -> np.ndarray:
-    """Return the relative distance of each output, on other triples than any search has seen."""
-    references = [dense.whitened() for dense in exact]
-    parts = [
-        Whitened.of_block(b, dense.root_weight) for b, dense in zip(blocks, exact, strict=True)
-    ]
+    found: Sequence[tuple[list[Block], Whitened]],
+    root_weight: np.ndarray,
+    lmin: int,
+    n_outputs: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Compare blocks with their exact forms, on other triples than any search has seen.
+
+    Returns
+    -------
+    distance, blur
+        Shape (output,): the relative distance of each template, and that of the part of it which
+        the others cannot explain. The second is NaN where there are too many outputs to tell.
+    """
+    references = [reference for _, reference in found]
+    parts = [Whitened.of_block(block, root_weight) for blocks, _ in found for block in blocks]
     lmax = max(lmin + 1, *(reference.leg_lmax.max() for reference in references))
-    triples = choose_triples(lmin, lmax, _CHECK_TRIPLES, seed=2)
-    norm, error = np.zeros((2, n_outputs))
+    triples, few = choose_triples(lmin, lmax, _CHECK_TRIPLES, seed=2), n_outputs <= _MOST_FOR_BLUR
+    sums = np.zeros((2, n_outputs, n_outputs if few else 1))
     for start in range(0, len(triples), 256):
         some = triples[start : start + 256]
         values = template_values(references, some, n_outputs)
-        norm += (values**2).sum(axis=0)
-        error += ((template_values(parts, some, n_outputs) - values) ** 2).sum(axis=0)
-    return error / np.where(norm > 0, norm, np.inf)
+        errors = template_values(parts, some, n_outputs) - values
+        for total, v in zip(sums, (values, errors), strict=True):
+            total += v.T @ v if few else (v**2).sum(axis=0)[:, None]
+    norm, error = np.einsum("kii->ki", sums).copy() if few else sums[..., 0]
+    norm = np.where(norm > 0, norm, np.inf)
+    if not few:
+        return error / norm, np.full(n_outputs, np.nan)
+    sums /= np.sqrt(np.outer(norm, norm))
+    dual = np.linalg.inv(sums[0] + DEGENERATE * np.eye(n_outputs))
+    own, wrong = ((dual @ sums) * dual).sum(axis=2)
+    return error / norm, wrong / np.where(own > 0, own, np.inf)

@@ -39,7 +39,7 @@ def _evaluate(
     zero = filters.dtype.type(0)
     for t in range(len(l)):
         l1, l2, l3 = l[t, 0], l[t, 1], l[t, 2]
-        if l3 >= len(filters):
+        if max(l1, l2, l3) >= len(filters):
             continue
         one, two, three = filters[l1], filters[l2], filters[l3]
         for run in range(len(starts)):

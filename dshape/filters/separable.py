@@ -7,6 +7,7 @@ filtered field of a weighted sky is of order one, which keeps float32 far from u
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -47,10 +48,14 @@ class Family:
         """The number of basis functions."""
         return self.basis.shape[2]
 
+    def emptied(self) -> "Family":
+        """Return legs that are zero, and cost nothing."""
+        return Family(self.expansion[..., :0], self.basis[:1, :, :0])
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Block:
-    """Terms that share a radial rule: an octave of k3, the direct templates, or ISW-lensing.
+    """Terms that share a radial rule: those of an octave of k3, the direct ones, or ISW-lensing.
 
     Parameters
     ----------
@@ -93,6 +98,15 @@ class Block:
             out[: family.lmax + 1, self.family_of_leg == index] = legs.transpose(0, 2, 1, 3)
         return out
 
+    def filtered(self, factor: np.ndarray) -> "Block":
+        """Multiply every leg by `factor` (l,), which is zero beyond its end."""
+        families = []
+        for family in self.families:
+            basis = family.basis[: len(factor)]
+            basis = (basis * factor[: len(basis), None, None]).astype(self.dtype)
+            families.append(Family(family.expansion, basis) if basis.any() else family.emptied())
+        return dataclasses.replace(self, families=tuple(families))
+
     def restrict(self, outputs: range) -> "Block | None":
         """Keep the terms of `outputs`, numbered from zero, and only the legs that they use."""
         terms = self.terms[np.isin(self.terms.output, outputs)]
@@ -117,14 +131,16 @@ class Templates:
     ----------
     direct
         Names of the direct templates.
-    distance
-        Shape (output,): relative Fisher distance of each template from its exact form.
+    distance, blur
+        Shape (output,): relative Fisher distance of each template from its exact form, and that of
+        the part which the others cannot explain, or NaN if that is not known.
     """
 
     blocks: tuple[Block, ...]
     lmax: int
     direct: tuple[str, ...]
     distance: np.ndarray
+    blur: np.ndarray
 
     def __len__(self) -> int:
         return len(self.distance)
@@ -143,6 +159,11 @@ class Templates:
         """Return the blocks that make `outputs`, with those numbered from zero."""
         return [part for block in self.blocks if (part := block.restrict(outputs))]
 
+    def octaves(self) -> list[Block]:
+        """Return one block for each octave of k3, from the top, that has all its legs."""
+        bins = [block for block in self.blocks if block.terms.output[0] < self.n_bins]
+        return [_joined([*own]) for _, own in itertools.groupby(bins, lambda b: b.labels[-1])]
+
     def combine(self, amplitudes: np.ndarray) -> list[Block]:
         """Return the blocks of one output: the sum of all, weighted by `amplitudes` (output,)."""
         merged = []
@@ -159,6 +180,7 @@ class Templates:
             "lmax": np.array(self.lmax),
             "direct": np.array(self.direct, dtype=str),
             "distance": self.distance,
+            "blur": self.blur,
             "n_families": np.array([len(block.families) for block in self.blocks]),
         }
         for b, block in enumerate(self.blocks):
@@ -181,8 +203,31 @@ class Templates:
             families = tuple(Family(*read(f"{b}.{f}", Family)) for f in range(count))
             terms = Terms(*read(f"{b}.terms", Terms))
             blocks.append(Block(radii, weights, labels, scales, families, terms))
-        direct = tuple(arrays["direct"].tolist())
-        return cls(tuple(blocks), int(arrays["lmax"]), direct, arrays["distance"])
+        direct, distance = tuple(arrays["direct"].tolist()), arrays["distance"]
+        blur = arrays.get("blur", np.full_like(distance, np.nan))  # format 1 has none
+        return cls(tuple(blocks), int(arrays["lmax"]), direct, distance, blur)
+
+
+def _joined(blocks: Sequence[Block]) -> Block:
+    """Join blocks on one lattice of radii. A leg comes from the widest that has it, or is zero."""
+    blocks = sorted(blocks, key=lambda block: -len(block.radii))
+    widest = blocks[0]
+    legs: dict[int, tuple[float, tuple[Family, np.ndarray]]] = {}
+    for block in blocks[::-1]:
+        before = np.searchsorted(widest.radii, block.radii[0])
+        padding = [(0, 0), (before, len(widest.radii) - len(block.radii) - before), (0, 0)]
+        rows = [(f, row) for f in block.families for row in np.pad(f.expansion, padding)]
+        legs |= dict(zip(block.labels, zip(block.scales, rows, strict=True), strict=True))
+    labels = np.array(sorted(legs))
+    runs = itertools.groupby((legs[label][1] for label in labels), lambda pair: pair[0])
+    families = tuple(Family(np.array([row for _, row in own]), f.basis) for f, own in runs)
+    terms = Terms(
+        np.vstack([np.searchsorted(labels, b.labels[b.terms.legs]) for b in blocks]),
+        np.concatenate([block.terms.output for block in blocks]),
+        np.concatenate([block.terms.coefficient for block in blocks]),
+    )
+    scales = np.array([legs[label][0] for label in labels])
+    return Block(widest.radii, widest.weights, labels, scales, families, terms)
 
 
 _ARRAYS: dict[type, tuple[str, ...]] = {

@@ -1,6 +1,5 @@
 """A run's simulations, filtered fields and Q, as labelled lazy arrays."""
 
-import dataclasses
 import os
 from functools import cached_property, partial
 from typing import Any
@@ -13,21 +12,21 @@ from dask.base import tokenize
 from dshape._errors import InputError
 from dshape._repr import Described
 from dshape.config.load import load_config
-from dshape.estimator.grid import Band, bands, largest_degree
+from dshape.estimator.grid import Band, bands, term_limits
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
 from dshape.filters.separable import Block
+from dshape.pipeline import arrays, entries
+from dshape.pipeline.arrays import Entry
+from dshape.pipeline.graph.simulations import simulations
 from dshape.pipeline.inputs.analysis import Request
 from dshape.pipeline.inputs.layout import plan_layout
-from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.request import recorded_request
 from dshape.pipeline.setup import Handle, Setup, is_stored, load_setup
-from dshape.pipeline.simulate import lazy_maps
+from dshape.pipeline.simulate import labelled_maps
 from dshape.pipeline.status import Status, status_of
 from dshape.pipeline.store import Store
-from dshape.pipeline.tasks import read_q_mean, simulated_maps
-from dshape.pipeline.units import q_mean_entry, weighted_entry
-from dshape.sky.alm import multipoles
+from dshape.sky.alm import multipoles, resize
 
 _CHUNK_BYTES = 128_000_000
 _BAND_RINGS = 8
@@ -79,8 +78,9 @@ class Run(Described):
         """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK."""
         request, config = recorded_request(self._store)
         files = plan_layout(load_config(config)).simulations if "simulations" in config else None
-        maker, numbers = partial(_simulation, self._handle, files), range(request.n_covariance)
-        return lazy_maps(maker, numbers, self._setup.experiment, self._setup.grid)
+        setup, count = self._setup, request.n_covariance
+        maps = simulations(self._handle, setup, files, "covariance", count)
+        return labelled_maps(maps, range(count), setup.experiment, setup.grid)
 
     def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
         """Return the filtered fields F(k, r, pixel) of one octave of k3, counted from the top.
@@ -90,12 +90,13 @@ class Run(Described):
         three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ; times
         3/5 for each distinct ordering of the three, that is their triplet's cubic term.
         """
-        n_bins = self._setup.templates.n_bins
-        blocks = [b for b in self._setup.templates.blocks if b.terms.output[0] < n_bins]
+        blocks = self._setup.templates.octaves()
         if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
             raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
         block = blocks[octave]
-        ring_bytes = 8 * largest_degree(block) * len(block.labels) * len(block.radii)
+        ring_bytes = (
+            8 * int(term_limits(block).sum(axis=1).max()) * len(block.labels) * len(block.radii)
+        )
         grid = _regular_bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
         n_runs = min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES))
         runs = _even_runs(len(block.radii), n_runs)
@@ -130,12 +131,15 @@ class Run(Described):
         return self._harmonic("q", _blockwise("q", maker, sizes, np.complex64), ("bin",))
 
     def q_mean(self) -> xr.DataArray:
-        """Return the stored Q̄ of the linear term, (bin, field, lm) in healpy's order."""
-        n_linear, n_bins = self._request.n_linear, self._setup.templates.n_bins
-        _check_mean(self._store, self._setup, n_linear)
+        """Return the stored Q̄ of the linear term, (bin, field, lm) in healpy's order.
+
+        A soft Q̄ is zero beyond its last multipole.
+        """
+        request, n_bins = self._request, self._setup.templates.n_bins
+        _stored_means(self._store, self._setup, request)
         n_fields, n_lm = self._alm_shape
         runs = _even_runs(n_bins, min(n_bins, -(-8 * n_bins * n_fields * n_lm // _CHUNK_BYTES)))
-        maker = partial(_q_mean, self._handle, n_linear, runs)
+        maker = partial(_q_mean, self._handle, request, runs)
         sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
         return self._harmonic("q_mean", _blockwise("q_mean", maker, sizes, np.complex64), ("bin",))
 
@@ -155,13 +159,12 @@ class Run(Described):
         coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
         return xr.DataArray(values, coordinates, (*leading, "field", "lm"), name)
 
-    def _weighted(self, sky: str | int) -> str:
+    def _weighted(self, sky: str | int) -> Entry:
         if self._request.data is None:
             raise InputError("A forecast has no maps; use the directory of a run.")
-        name = weighted_entry(
-            f"data-{self._request.data}" if sky == "data" else f"covariance-{sky}"
-        )
-        if not self._store.has(name):
+        number = f"data-{self._request.data}" if sky == "data" else f"covariance-{sky}"
+        name = entries.weighted(number) if sky == "data" or str(sky).isdecimal() else None
+        if not (name and arrays.is_stored(self._store, name)):
             raise InputError(
                 f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
                 f"{self._request.n_covariance}, once a run has weighted it."
@@ -185,14 +188,10 @@ def _even_runs(length: int, count: int) -> list[range]:
 
 def _regular_bands(block: Block, most_rings: int) -> list[Band]:
     """Return the grid of `block` in even bands, with as many pixels in every ring."""
-    rings = bands(block, 1)
-    (whole,) = bands(block, len(rings))
-    return [
-        dataclasses.replace(
-            whole, theta=whole.theta[run], weight=whole.weight[run], mmax=rings[run[-1]].mmax
-        )
-        for run in _even_runs(len(rings), -(-len(rings) // most_rings))
-    ]
+    n_rings = len(bands(term_limits(block), 1))
+    (whole,) = bands(term_limits(block), n_rings)
+    runs = _even_runs(n_rings, -(-n_rings // most_rings))
+    return [Band(whole.theta[run], whole.weight[run], whole.n_phi) for run in runs]
 
 
 def _blockwise(name: str, maker: Any, chunks: tuple[tuple[int, ...], ...], dtype: type) -> da.Array:
@@ -211,49 +210,44 @@ def _at(maker: Any, dtype: type, block_id: tuple[int, ...] = ()) -> np.ndarray:
     return maker(*block_id).astype(dtype, copy=False)
 
 
-def _simulation(handle: Handle, files: SimulationFiles | None, index: int) -> np.ndarray:
-    return simulated_maps(handle.open()[1], files, "covariance", index)
+def _stored_alm(handle: Handle, entry: Entry, *_: int) -> np.ndarray:
+    return arrays.read(handle.open()[0], entry)
 
 
-def _stored_alm(handle: Handle, entry: str, *_: int) -> np.ndarray:
-    return handle.open()[0].read(entry)["alm"]
+def _q(handle: Handle, entry: Entry, chunks: list[range], index: int, *_: int) -> np.ndarray:
+    return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])[1]
 
 
-def _q(handle: Handle, entry: str, chunks: list[range], index: int, *_: int) -> np.ndarray:
-    return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])
-
-
-def _check_mean(store: Store, setup: Setup, n_linear: int) -> None:
-    if not all(store.has(q_mean_entry(chunk, n_linear)) for chunk in setup.chunks):
+def _stored_means(store: Store, setup: Setup, request: Request) -> dict[range, Entry]:
+    means = entries.q_means(setup, request)
+    if not all(arrays.is_stored(store, entry) for entry in means.values()):
         raise InputError(
-            f"Q̄ is not stored for monte_carlo.n_linear = {n_linear}; finish a run with a count "
-            "above zero, and make the array again."
+            f"Q̄ is not stored for monte_carlo.n_linear = {request.n_linear}; finish a run with a "
+            "count above zero, and make the array again."
         )
+    return means
 
 
-def _q_mean(handle: Handle, n_linear: int, runs: list[range], index: int, *_: int) -> np.ndarray:
+def _q_mean(handle: Handle, request: Request, runs: list[range], index: int, *_: int) -> np.ndarray:
     (store, setup), bins, parts = handle.open(), runs[index], []
-    _check_mean(store, setup, n_linear)
-    for chunk in setup.chunks:
+    for chunk, entry in _stored_means(store, setup, request).items():
         if chunk.start < bins.stop and bins.start < chunk.stop:
             rows = slice(max(0, bins.start - chunk.start), bins.stop - chunk.start)
-            parts.append(read_q_mean(store, q_mean_entry(chunk, n_linear), rows))
+            parts.append(resize(arrays.read(store, entry, rows), setup.templates.lmax))
     return np.concatenate(parts)
 
 
 def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
     band = grid[index]
-    theta = np.repeat(np.c_[band.theta, np.pi - band.theta], band.n_phi)
-    phi = np.resize(2 * np.pi * np.arange(band.n_phi) / band.n_phi, band.n_pixels)
-    return np.array([theta, phi, np.repeat(band.weight, 2 * band.n_phi)])
+    return np.array([*band.angles(), np.repeat(band.weight, 2 * band.n_phi)])
 
 
 def _fields(
-    handle: Handle, entry: str, octave: int, runs: list[range], grid: list[Band], *at: int
+    handle: Handle, entry: Entry, octave: int, runs: list[range], grid: list[Band], *at: int
 ) -> np.ndarray:
     """Return one chunk of the fields, without the scales and weights that the engine folds in."""
     templates = handle.open()[1].templates
-    block: Block = templates.blocks[octave]
+    block = templates.octaves()[octave]
     order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]
     packed = order.pack([_stored_alm(handle, entry)], block.dtype)
     fields = filtered_fields(block, grid[at[2]], order, packed, radii)

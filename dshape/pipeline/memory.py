@@ -1,12 +1,18 @@
 """How much memory and disk a run needs."""
 
+import numpy as np
+
 from dshape._errors import InputError
 from dshape.estimator.jobs import alm_bytes, batch_size
+from dshape.estimator.numerator import soft_lmax
+from dshape.pipeline.entries import IDEAL_PARTS, sizes
+from dshape.pipeline.graph.skies import batches, piece_work
 from dshape.pipeline.inputs.analysis import Analysis, Request
 from dshape.pipeline.setup import Setup
 
 _INTERPRETER = 420e6  # a worker with its libraries and compiled kernels
 _SCRATCH = 30e6  # the cache-sized buffers of the kernels
+_LEG_BYTES = 4000  # for each multipole and field: some 250 radii, in several copies
 
 
 def _weighting_bytes(analysis: Analysis) -> tuple[float, float]:
@@ -23,6 +29,10 @@ def _weighting_bytes(analysis: Analysis) -> tuple[float, float]:
     return kept, passing * (3 if analysis.keys["weighting.method"] == "exact" else 1)
 
 
+def _soft_bytes(setup: Setup) -> int:
+    return alm_bytes(soft_lmax(setup.templates.lmax), setup.templates.n_fields)
+
+
 def least_memory(analysis: Analysis) -> float:
     """Return bytes that a task slot needs whatever the templates turn out to be."""
     size = analysis.inputs.experiment.lmax, len(analysis.inputs.experiment.fields)
@@ -31,27 +41,38 @@ def least_memory(analysis: Analysis) -> float:
     return _INTERPRETER + kept + max(passing, skies)
 
 
+def building_memory(analysis: Analysis) -> float:
+    """Return roughly the bytes that a task slot needs to make the templates of one octave."""
+    experiment, binning = analysis.inputs.experiment, analysis.recipe.binning
+    n_legs = len(binning.k_centres) if binning else 0
+    return _INTERPRETER + _LEG_BYTES * n_legs * experiment.lmax * len(experiment.fields)
+
+
 def peak_memory(analysis: Analysis, setup: Setup) -> float:
     """Return the bytes that a task slot needs for its largest unit."""
     templates, request = setup.templates, analysis.request
     alm = alm_bytes(templates.lmax, templates.n_fields)
     kept, passing = _weighting_bytes(analysis)
-    peaks = [passing]
-    if request.data:
-        peaks.append(4 * alm + max(step.n_bytes for step in setup.cubic_job.steps))
-    n_skies = min(request.n_linear, setup.batch)
+    soft = request.linear_term == "soft" and request.has_linear_term
+    n_linear, n_covariance = (min(n, setup.batch) for n in (request.n_linear, request.n_covariance))
+    kinds = [
+        (bool(request.data), True, False),
+        (n_covariance, True, soft),
+        (soft * n_linear, False, True),
+    ]
+    jobs = [job for n, *kind in kinds if n for _, job in setup.sky_jobs(int(n), *kind)]
+    peaks = [passing, soft * 3 * len(templates) * _soft_bytes(setup)]
     for chunk in setup.chunks:
-        q = len(chunk) * alm
-        for skies, crossed in [(n_skies, False), (2 * bool(request.n_fisher), True)]:
-            if skies:
-                job = setup.q_job(chunk, skies, crossed)
-                band = max(step.n_bytes for step in job.steps)
-                peaks.append(job.precision * (q + skies * alm) + band)
+        jobs += [setup.q_job(chunk, n_linear, False)] if n_linear and not soft else []
         if request.n_fisher:
-            peaks.append(q + max(q, passing))
+            jobs += [setup.left_job(chunk), setup.q_job(chunk, 2, True)]
+            peaks.append(len(chunk) * alm + passing)
+    peaks += [job.n_bytes + 2 * alm for job in jobs]
     if not request.n_fisher:
-        sizes = [(b.leg_lmax.max() + 1) * len(b.labels) * len(b.radii) for b in templates.blocks]
-        peaks.append(4 * templates.n_fields * (sum(sizes) + max(sizes)) + 24 * len(templates) ** 2)
+        values = [(b.leg_lmax.max() + 1) * len(b.labels) * len(b.radii) for b in templates.blocks]
+        peaks.append(
+            4 * templates.n_fields * (sum(values) + max(values)) + 24 * len(templates) ** 2
+        )
     return _INTERPRETER + _SCRATCH + kept + max(peaks)
 
 
@@ -73,11 +94,23 @@ def disk_bytes(setup: Setup, request: Request, slots: int) -> tuple[float, float
     arrays = [*templates.to_arrays().values()]
     if footprint := setup.footprint:
         arrays += [a for a in (footprint.mask, footprint.noise_variance) if a is not None]
-    kept = sum(array.nbytes for array in arrays) + q * bool(request.n_linear)
-    kept += alm * (len(request.skies) + request.n_linear)
-    kept += 8 * (len(templates) ** 2 * max(request.n_fisher, 8) + 5 * templates.n_bins**2)
-    in_flight = 2 * slots + 2
-    realisations = min(request.n_fisher, in_flight // len(setup.chunks) + 2)
-    batches = min(in_flight, -(-request.n_linear // setup.batch) * len(setup.chunks))
-    running = min(slots, batches + realisations * len(setup.chunks))
-    return kept, max(realisations * q, batches * chunk) + running * chunk
+    kept = sum(array.nbytes for array in arrays) + alm * (len(request.skies) + request.n_linear)
+    parts = sizes(setup)["part"] * request.n_fisher or IDEAL_PARTS
+    kept += 8 * (len(templates) ** 2 * parts + 5 * templates.n_bins**2)
+    # Each slot may be a task ahead, and so begin another draw or batch.
+    draws = min(request.n_fisher, 1 + -(-slots // len(setup.chunks)))
+    scratch = draws * 2 * q if slots >= len(setup.chunks) else draws * (q + 2 * slots * chunk)
+    if request.linear_term == "soft" and request.has_linear_term:
+        count = sum(len(batches(setup, n)) for n in (request.n_linear, request.n_covariance))
+        total = len(templates) * _soft_bytes(setup)
+        kept += total * (count + 1)
+        work = max(job.work for _, job in setup.sky_jobs(setup.batch, True, True))
+        pieces = int(np.ceil(work / piece_work(work)))
+        scratch = max(scratch, total * min(count * pieces, pieces + 2 * slots))
+    elif request.n_linear:
+        kept += q
+        scratch = max(
+            scratch,
+            2 * chunk * min(2 * slots, len(setup.chunks) * len(batches(setup, request.n_linear))),
+        )
+    return kept, scratch

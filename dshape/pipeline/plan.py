@@ -2,7 +2,7 @@
 
 import dataclasses
 import datetime
-from collections import Counter
+from collections import Counter, defaultdict
 
 from distributed import Client
 from threadpoolctl import threadpool_limits
@@ -10,22 +10,28 @@ from threadpoolctl import threadpool_limits
 from dshape._repr import Described
 from dshape.cluster.client import worker_memory, worker_slots
 from dshape.config.load import ConfigLike
-from dshape.filters.triples import count_triples
-from dshape.pipeline.inputs.analysis import Request, read_analysis
-from dshape.pipeline.inputs.load import Inputs
+from dshape.pipeline.arrays import Entry
+from dshape.pipeline.graph.submit import missing_units
+from dshape.pipeline.graph.units import Unit
+from dshape.pipeline.inputs.analysis import read_analysis
 from dshape.pipeline.memory import disk_bytes, peak_memory
-from dshape.pipeline.setup import Setup, make_setup
+from dshape.pipeline.setup import make_setup
 from dshape.pipeline.timing import Timer
-from dshape.pipeline.units import IDEAL_PARTS, Campaign, Unit
 
 _SAMPLED_STEPS = 8
-_TASK_SECONDS = 0.01  # to dispatch a task and flush its entry
+_TASK_SECONDS = 0.03  # to dispatch a task and flush its entry
 _START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the setup
 _PARTS = {
     "weighting": ("weight",),
     "cubic terms": ("cubic",),
     "linear terms": ("q-batch", "q-mean", "linear"),
-    "Fisher matrix": ("fisher-left", "fisher-right", "ideal-fisher"),
+    "Fisher matrix": (
+        "fisher-left",
+        "fisher-right",
+        "fisher-columns",
+        "soft-modes",
+        "ideal-fisher",
+    ),
 }
 
 
@@ -88,13 +94,13 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     inputs, request, cluster = analysis.inputs, analysis.request, analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     setup = make_setup(analysis, analysis.spectra())
-    units = Campaign(setup, request, None, inputs.simulations).units()
+    units = missing_units(setup, request, None)
     with threadpool_limits(1):
-        seconds = _core_seconds(inputs, request, setup)
-    seconds["overhead"] = _TASK_SECONDS * len(units) + _START_SECONDS * min(slots, len(units))
+        stages = Timer(units, inputs.simulations, _SAMPLED_STEPS).stages()
+    overhead = _TASK_SECONDS * len(units) + _START_SECONDS * min(slots, len(units))
     return Plan(
-        seconds,
-        projected_wall_seconds(units, seconds, slots),
+        by_part(stages) | {"overhead": overhead},
+        projected_wall_seconds(units, stages | {"overhead": overhead}, slots),
         slots,
         peak_memory(analysis, setup),
         memory,
@@ -103,36 +109,22 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     )
 
 
-def _core_seconds(inputs: Inputs, request: Request, setup: Setup) -> dict[str, float]:
-    timer, seconds, n_skies = Timer(setup, _SAMPLED_STEPS), {}, len(request.skies)
-    if request.data:
-        simulation, response = timer.weighting(inputs.simulations)
-        seconds["weighting"] = simulation * (n_skies + request.n_linear)
-        seconds["cubic terms"] = n_skies * timer.cubic()
-    if request.n_linear:
-        batch, chunk = min(setup.batch, request.n_linear), max(map(len, setup.chunks))
-        whole, rest = divmod(request.n_linear, batch)
-        means = whole * timer.q(batch, crossed=False) + (rest and timer.q(rest, crossed=False))
-        dots = timer.products(min(n_skies, setup.batch), chunk) * len(setup.templates) / chunk
-        seconds["linear terms"] = means + dots * -(-n_skies // setup.batch)
-    if request.n_fisher:
-        seconds["Fisher matrix"] = request.n_fisher * timer.fisher_realisation(response)
-    else:
-        triples = count_triples(setup.experiment.lmin, setup.experiment.lmax)
-        seconds["Fisher matrix"] = timer.ideal(min(triples, request.fisher_samples), IDEAL_PARTS)
-    return seconds
+def by_part(stages: dict[str, float]) -> dict[str, float]:
+    """Sum the seconds of `stages` into the parts of a run."""
+    parts = {part: [stages[s] for s in own if s in stages] for part, own in _PARTS.items()}
+    return {part: sum(seconds) for part, seconds in parts.items() if seconds}
 
 
 def projected_wall_seconds(units: list[Unit], seconds: dict[str, float], slots: int) -> float:
     """Return the longer of the work shared evenly and the longest chain of units.
 
-    Each part's `seconds` are shared among its units in proportion to their nominal work.
+    Each stage's `seconds` are shared among its units in proportion to their nominal work.
     """
-    pace: dict[str, float] = {}
-    for part, stages in _PARTS.items():
-        work = sum(unit.work for unit in units if unit.stage in stages)
-        pace |= dict.fromkeys(stages, seconds.get(part, 0) / (work or 1))
-    ready: dict[str, float] = {}
+    work: dict[str, float] = defaultdict(float)
+    for unit in units:
+        work[unit.stage] += unit.work
+    pace = {stage: spent / (work[stage] or 1) for stage, spent in seconds.items()}
+    ready: dict[Entry, float] = {}
     for unit in units:
         start = max((ready.get(name, 0) for name in unit.needs), default=0)
         ready |= dict.fromkeys(unit.outputs, start + unit.work * pace.get(unit.stage, 1))

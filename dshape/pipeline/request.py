@@ -5,15 +5,21 @@ from typing import Any
 
 from dshape._cache import digest
 from dshape._errors import InputError
+from dshape.pipeline import arrays, entries
 from dshape.pipeline.inputs.analysis import Analysis, Request
 from dshape.pipeline.inputs.load import Inputs
 from dshape.pipeline.setup import CODE
 from dshape.pipeline.store import REQUEST, SCRATCH, Store
-from dshape.pipeline.units import cubic_entry, weighted_entry
 
 
 def _recorded(store: Store) -> dict[str, Any]:
     return store.read_json(REQUEST, "request", "config", "sources", "finished") or {}
+
+
+def recorded_linear_term(store: Store) -> str | None:
+    """Return the linear term of the latest request, if any work may rest on it."""
+    recorded = _recorded(store)
+    return Request(**recorded["request"]).linear_term if recorded and store.holds_work() else None
 
 
 def clear_foreign_scratch(store: Store) -> None:
@@ -52,16 +58,20 @@ def record_request(store: Store, analysis: Analysis) -> None:
 
 def _is_used(store: Store, sky: str) -> bool:
     """Return whether stored work may hold `sky`, even if its own entry has been deleted."""
-    averaged = sky.startswith("linear") and store.has("q_mean")
-    return averaged or store.has(weighted_entry(sky)) or store.has(cubic_entry(sky))
+    averaged = sky.startswith("linear") and (store.has("q_mean") or store.has("q_sum"))
+    return averaged or any(
+        arrays.is_stored(store, of(sky)) for of in (entries.weighted, entries.cubic)
+    )
 
 
 def _has_same_values(store: Store, inputs: Inputs, purpose: str, index: int) -> bool:
     """Return whether a simulation's files hold what was weighted, as after a move or a copy."""
-    files, entry = inputs.simulations, weighted_entry(f"{purpose}-{index}")
-    if not (files and files.count(purpose) and inputs.footprint and store.has(entry)):
+    files, entry = inputs.simulations, entries.origin(f"{purpose}-{index}")
+    if not (files and files.count(purpose) and inputs.footprint and arrays.is_stored(store, entry)):
         return False
-    return str(store.read(entry)["origin"]) == digest(files.load(purpose, index, inputs.footprint))
+    origin = arrays.read(store, entry)
+    known = str(origin) if origin.dtype.kind == "U" else origin.tobytes().hex()  # text in format 1
+    return known == digest(files.load(purpose, index, inputs.footprint))
 
 
 def record_finished(store: Store) -> None:

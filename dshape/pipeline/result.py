@@ -13,12 +13,14 @@ from dshape._format import FORMAT_VERSION
 from dshape.binning import Binning
 from dshape.estimator.fisher import Fisher
 from dshape.inference.covariance import hybrid_covariance, inverse_fisher
+from dshape.pipeline import arrays, entries
+from dshape.pipeline.arrays import Entry
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store, published
-from dshape.pipeline.units import cubic_entry, fisher_entries, ideal_samples, linear_entry
 
 _LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy", "xarray", "zarr")
+_MOST_BLUR = 0.25  # of the part of a template that sets it apart: half of it, in norm
 _Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 _BINS, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
 
@@ -27,37 +29,39 @@ def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
     """Return the result of a finished `analysis`."""
     templates, request, recipe = setup.templates, analysis.request, analysis.recipe
     binning, f_sky = recipe.binning, analysis.inputs.experiment.f_sky
+    n = len(templates)
     assert binning is not None  # `read_analysis` has seen to it
 
-    def gather(names: list[str]) -> np.ndarray:
-        values = np.array([store.read(name)["values"] for name in names])
+    def gather(names: list[Entry], *shape: int) -> np.ndarray:
+        values = np.array([arrays.read(store, name).reshape(*shape, n) for name in names])
         if not np.isfinite(values).all():
             raise DshapeError(
-                f"{store.root / names[np.argwhere(~np.isfinite(values))[0, 0]]} holds NaN or "
+                f"{store.root / names[np.argwhere(~np.isfinite(values))[0, 0]].name} holds NaN or "
                 "infinite values; check the inputs' units, or whether stored files were lost."
             )
         return values
 
-    realisations = gather(fisher_entries(setup, request))
+    parts = gather(entries.fisher(setup, request), -1, n)
+    draws, deviations = parts[:, 0], parts[:, 1:] if parts.shape[1] > 1 else None
     if not request.n_fisher:
-        exact = ideal_samples(setup, request) is None
-        realisations = f_sky * (realisations.sum(axis=0, keepdims=True) if exact else realisations)
-    fisher = Fisher(realisations)
+        exact = entries.ideal_samples(setup, request) is None
+        draws = f_sky * (draws.sum(axis=0, keepdims=True) if exact else draws)
+    fisher = Fisher.of(draws, deviations)
 
     # Row 0 is the data, which a forecast takes to be zero, and the rest are simulations.
     cubic = numerators = np.zeros((1, len(templates)))
     lensed = np.repeat(analysis.lensed, [1, request.n_covariance])
     if request.data:
-        cubic = numerators = gather([cubic_entry(sky) for sky in request.skies])
-        if request.n_linear:
-            numerators = cubic + gather([linear_entry(s, request.n_linear) for s in request.skies])
+        cubic = numerators = gather([entries.cubic(sky) for sky in request.skies])
+        if request.has_linear_term:
+            numerators = cubic + gather([entries.linear(s, request) for s in request.skies])
     bias = np.outer(lensed, fisher.response[:, -1])  # ISW-lensing is the last output
     bias[:, -1] = 0
 
     variables = _bins(fisher, binning, numerators, cubic, bias)
     variables["distance"] = (_BINS, templates.distance[: len(binning)])
     _warn_of_distance(variables, binning, recipe.tolerance)
-    _warn_of_blurring(variables, binning)
+    _warn_of_blurring(variables, binning, templates.blur[: len(binning)])
     coordinates: dict[str, object] = {
         name: (_BINS, values) for name, values in binning._coordinates.items()
     }
@@ -176,15 +180,17 @@ def _warn_of_distance(variables: _Variables, binning: Binning, tolerance: float)
         )
 
 
-def _warn_of_blurring(variables: _Variables, binning: Binning) -> None:
+def _warn_of_blurring(variables: _Variables, binning: Binning, blur: np.ndarray) -> None:
     """Name the bins whose templates err by more than what sets them apart from all the others."""
     own_share = 1 / (np.diag(variables["fisher"][1]) * variables["fisher_error"][1] ** 2)
-    if (blurred := variables["distance"][1] > own_share).any():
+    # Without the blur itself, the worst case: that all the error lies in the bin's own share.
+    blurred = np.where(np.isnan(blur), variables["distance"][1] > own_share, blur > _MOST_BLUR)
+    if (blurred := blurred & variables["informative"][1]).any():
         warnings.warn(
-            f"{blurred.sum()} of {len(binning)} bins differ from the others by less than the error "
-            "of their templates, so their estimates and errors are unreliable one by one, though "
-            "fits of smooth shapes are not; lower estimator.tolerance if you need them: "
-            f"{_name_bins(binning, blurred)}.",
+            f"{blurred.sum()} of {len(binning)} bins differ from the others by little more than "
+            "the error of their templates, so their estimates and errors are unreliable one by "
+            "one, though fits of smooth shapes are not; lower estimator.tolerance if you need "
+            f"them: {_name_bins(binning, blurred)}.",
             DshapeWarning,
             stacklevel=2,
         )

@@ -1,5 +1,7 @@
 """The main job, and its forecast."""
 
+import contextlib
+import functools
 import os
 import tempfile
 
@@ -10,19 +12,20 @@ from dshape._errors import InputError
 from dshape.cluster.client import open_client, worker_memory, worker_slots
 from dshape.config.load import ConfigLike
 from dshape.inference.measurement import Measurement
-from dshape.pipeline.execute import execute
+from dshape.pipeline import arrays, entries
+from dshape.pipeline.graph.progress import say, tracked
+from dshape.pipeline.graph.submit import OnCluster, compute, missing_units
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
-from dshape.pipeline.memory import least_memory, peak_memory, refuse_oversized
-from dshape.pipeline.progress import say, tracked
+from dshape.pipeline.memory import building_memory, least_memory, peak_memory, refuse_oversized
 from dshape.pipeline.request import (
     clear_foreign_scratch,
     record_finished,
     record_request,
+    recorded_linear_term,
 )
 from dshape.pipeline.result import assemble, write_result
-from dshape.pipeline.setup import Handle, is_stored, prepare_setup
+from dshape.pipeline.setup import is_stored, prepare_setup
 from dshape.pipeline.store import SCRATCH, Store, published
-from dshape.pipeline.units import Campaign, maps_entry, weighted_entry
 
 
 def run(
@@ -77,7 +80,7 @@ def forecast(
 def _carry_out(
     analysis: Analysis, store: Store, client: Client | None, progress: bool, *, figure: bool = True
 ) -> xr.Dataset:
-    inputs, request, cluster = analysis.inputs, analysis.request, analysis.cluster
+    inputs, cluster = analysis.inputs, analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     refuse_oversized(least_memory(analysis), memory)
     if not is_stored(store) and store.result.exists():
@@ -85,23 +88,31 @@ def _carry_out(
             f"{store.result} comes from a run whose store is gone, so it could not be made again; "
             "move it, or choose another directory."
         )
-    with store.locked():
+    with store.locked(), contextlib.ExitStack() as stack:
+
+        @functools.cache
+        def running() -> Client:  # only once there is work for it
+            opened = stack.enter_context(open_client(cluster, client))
+            if link := opened.dashboard_link:
+                say(f"Dashboard: {link}", progress)
+            return opened
+
         store.clear_leftovers()
-        setup = prepare_setup(store, analysis, lambda text: say(text, progress))
+        runner = OnCluster(running, progress) if building_memory(analysis) <= memory else None
+        setup = prepare_setup(store, analysis, lambda text: say(text, progress), runner)
+        analysis = analysis.continuing(recorded_linear_term(store), setup.plain_draws)
         clear_foreign_scratch(store)
-        if units := Campaign(setup, request, store, inputs.simulations).units():
+        if units := missing_units(setup, request := analysis.request, store):
             refuse_oversized(peak_memory(analysis, setup), memory)
         record_request(store, analysis)  # after all refusals, which change nothing
         if units:
-            data = request.data
-            if data and inputs.maps is not None and not store.has(weighted_entry(request.skies[0])):
-                store.write(maps_entry(data), maps=inputs.maps)
-            with open_client(cluster, client) as running:
-                if link := running.dashboard_link:
-                    say(f"Dashboard: {link}", progress)
-                with tracked(store, units, slots, progress) as on_done:
-                    handle = Handle(str(store.directory), setup.token)
-                    execute(running, handle, units, slots, on_done)
+            data = request.data and entries.maps(request.data)
+            if data and inputs.maps is not None and any(data in unit.consumes for unit in units):
+                arrays.write(store, data, inputs.maps)
+            computing = running()
+            with tracked(store, units, slots, progress) as on_done:
+                compute(computing, units, store, inputs.simulations, on_done)
+        stack.close()
         result = assemble(store, setup, analysis)
         write_result(store, result)
         store.remove(SCRATCH)

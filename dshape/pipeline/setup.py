@@ -12,9 +12,12 @@ import numpy as np
 from dshape._cache import Arrays, source_digest
 from dshape._errors import DshapeError, InputError
 from dshape.cosmology import Spectra
-from dshape.estimator.jobs import CubicJob, QJob, batch_size, chunk_edges
+from dshape.estimator.draws import left_job
+from dshape.estimator.jobs import Job, batch_size, chunk_edges, cubic_job, precisions, q_job
+from dshape.estimator.numerator import soft_job
+from dshape.estimator.soft_modes import SoftModes
 from dshape.experiment import Experiment, Footprint, ideal_weight
-from dshape.filters.build import build_templates
+from dshape.filters.build import Runner, build_templates
 from dshape.filters.ideal import Whitened, matrix_power
 from dshape.filters.separable import Templates
 from dshape.pipeline.inputs.analysis import Analysis
@@ -50,6 +53,8 @@ class Setup:
         Where the outputs are cut into chunks.
     token
         Tells this setup from any other that was stored at the same path.
+    plain_draws
+        Whether the Fisher matrix is drawn as in format 1, with the noise of its soft modes left in.
     """
 
     keys: dict[str, Any]
@@ -59,6 +64,8 @@ class Setup:
     templates: Templates
     edges: np.ndarray
     token: str
+    plain_draws: bool = False
+    _jobs: dict[object, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
     def seed(self) -> int:
@@ -94,13 +101,31 @@ class Setup:
         return make_weighting(self.experiment, self.grid, self.spectra, **options)
 
     @cached_property
-    def cubic_job(self) -> CubicJob:
-        """The steps of a cubic term."""
-        return CubicJob(self.templates)
+    def soft_modes(self) -> SoftModes:
+        """The model of a draw's soft modes."""
+        return SoftModes(self.templates, self.weight, self.grid.mask)
 
-    def q_job(self, outputs: range, n_skies: int, crossed: bool) -> QJob:
-        """Return the steps of one chunk's Q."""
-        return QJob.of(self.templates, outputs, n_skies, crossed)
+    def _job(self, make: Callable[..., Job], *arguments: object, **constants: object) -> Job:
+        if (key := (make, *arguments)) not in self._jobs:
+            self._jobs[key] = make(self.templates, *arguments, **constants)
+        return self._jobs[key]
+
+    def sky_jobs(self, n_skies: int, cubic: bool, soft: bool) -> list[tuple[range, Job]]:
+        """Return the jobs of a batch's `cubic` terms, its `soft` Q or both, with their outputs."""
+        if not soft:
+            return [(range(len(self.templates)), self._job(cubic_job, n_skies))]
+        spans = precisions(self.templates)
+        return [
+            (span, self._job(soft_job, span, n_skies, cubic, weight=self.weight)) for span in spans
+        ]
+
+    def q_job(self, outputs: range, n_skies: int, crossed: bool) -> Job:
+        """Return the job of one chunk's Q."""
+        return self._job(q_job, outputs, n_skies, crossed)
+
+    def left_job(self, outputs: range) -> Job:
+        """Return the job of one chunk of a draw's left Q."""
+        return self.q_job(outputs, 2, True) if self.plain_draws else self._job(left_job, outputs)
 
     def whitened(self) -> list[Whitened]:
         """Return the templates as the ideal Fisher matrix sums them."""
@@ -108,10 +133,10 @@ class Setup:
         return [Whitened.of_block(block, root) for block in self.templates.blocks]
 
 
-def make_setup(analysis: Analysis, spectra: Spectra) -> Setup:
+def make_setup(analysis: Analysis, spectra: Spectra, runner: Runner | None = None) -> Setup:
     """Build the templates."""
     experiment, footprint = analysis.inputs.experiment, analysis.inputs.footprint
-    templates = build_templates(analysis.recipe, experiment, spectra)
+    templates = build_templates(analysis.recipe, experiment, spectra, runner=runner)
     edges, token = chunk_edges(templates), uuid.uuid4().hex
     return Setup(analysis.keys, experiment, footprint, spectra, templates, edges, token)
 
@@ -161,9 +186,10 @@ def changed_inputs(store: Store, analysis: Analysis) -> list[str]:
 
 def update_limit(store: Store, analysis: Analysis) -> None:
     """Store a new limit on the weighting's steps, under a new token so that workers read it."""
-    keys, limit = _manifest(store)["keys"], analysis.keys[_LIMIT]
-    if keys.get(_LIMIT) != limit:
-        store.write_json(_MANIFEST, {"keys": keys | {_LIMIT: limit}, "token": uuid.uuid4().hex})
+    manifest, limit = _manifest(store), analysis.keys[_LIMIT]
+    if manifest["keys"].get(_LIMIT) != limit:
+        changed = {"keys": manifest["keys"] | {_LIMIT: limit}, "token": uuid.uuid4().hex}
+        store.write_json(_MANIFEST, manifest | changed)
 
 
 def discard_setup(store: Store) -> None:
@@ -189,7 +215,7 @@ def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:
     store.write("inputs.npz", **_arrays(analysis))
     store.write("spectra.npz", **vars(setup.spectra))
     store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
-    store.write_json(_MANIFEST, {"keys": setup.keys, "token": setup.token})
+    store.write_json(_MANIFEST, {"keys": setup.keys, "token": setup.token, "plain_draws": False})
 
 
 def load_setup(store: Store) -> Setup:
@@ -212,10 +238,13 @@ def load_setup(store: Store) -> Setup:
         Templates.from_arrays(templates),
         templates["edges"],
         manifest["token"],
+        manifest.get("plain_draws", True),
     )
 
 
-def prepare_setup(store: Store, analysis: Analysis, announce: Callable[[str], None]) -> Setup:
+def prepare_setup(
+    store: Store, analysis: Analysis, announce: Callable[[str], None], runner: Runner | None
+) -> Setup:
     """Return the stored setup if the inputs are still its own, or make and store one."""
     inputs = analysis.inputs
     if replacing := is_stored(store):
@@ -235,11 +264,20 @@ def prepare_setup(store: Store, analysis: Analysis, announce: Callable[[str], No
     if inputs.footprint:  # what the weighting cannot do is refused before the templates are made
         options = weighting_options(analysis.keys)
         make_weighting(inputs.experiment, inputs.footprint, spectra, **options)
-    setup = make_setup(analysis, spectra)
+    setup = make_setup(analysis, spectra, runner)
     if replacing:
         discard_setup(store)
     save_setup(store, setup, analysis)
     return setup
+
+
+def check_code(code: str) -> None:
+    """Refuse a task from a process whose `CODE` is not this one's."""
+    if code != CODE:
+        raise DshapeError(
+            "A worker runs other dshape code than the process that gave it work; install the "
+            "same everywhere, start both again, and the run will resume."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -252,11 +290,7 @@ class Handle:
 
     def open(self) -> tuple[Store, Setup]:
         """Return the store and its setup, which each process reads once."""
-        if self.code != CODE:
-            raise DshapeError(
-                "A worker runs other dshape code than the process that gave it work; install the "
-                "same everywhere, start both again, and the run will resume."
-            )
+        check_code(self.code)
         store = Store(self.directory)
         # Checked every time, since the directory may have been emptied and used again.
         if _manifest(store).get("token") != self.token:

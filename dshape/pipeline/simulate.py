@@ -21,6 +21,7 @@ from dshape.filters.isw_lensing import ISW_LENSING
 from dshape.filters.separable import Templates
 from dshape.pipeline.inputs.analysis import resolve
 from dshape.sky.gaussian import gaussian_sky, observe, random_stream
+from dshape.sky.healpix import map_shape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +88,15 @@ def simulate(
         signal = templates, np.array([*binned, *(fnl[name] for name in templates.direct)], float)
     footprint = dataclasses.replace(inputs.footprint, mask=None)
     simulator = _Simulator(inputs.experiment, footprint, spectra, config.monte_carlo.seed, signal)
-    return lazy_maps(simulator, range(first, first + count), inputs.experiment, footprint)
+    shared = dask.delayed([simulator], traverse=False)[0]  # one copy in the graph for all skies
+    size, numbers = (
+        map_shape(inputs.experiment.fields, footprint.nside),
+        range(first, first + count),
+    )
+    skies = [
+        da.from_delayed(dask.delayed(simulation)(shared, n), size, np.float32) for n in numbers
+    ]
+    return labelled_maps(da.stack(skies), numbers, inputs.experiment, footprint)
 
 
 def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:
@@ -108,18 +117,13 @@ def simulation(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:
     return maker(index).astype(np.float32, copy=False)
 
 
-def lazy_maps(
-    maker: Callable[[int], np.ndarray], numbers: range, experiment: Experiment, footprint: Footprint
+def labelled_maps(
+    maps: da.Array, numbers: range, experiment: Experiment, footprint: Footprint
 ) -> xr.DataArray:
-    """Label the maps that `maker` gives for each of `numbers`, one chunk each."""
+    """Label the `maps` (sim, stokes, pixel) of the simulations `numbers`."""
     stokes = [name for field in experiment.fields for name in {"T": "I", "E": "QU"}[field]]
-    shape = (len(stokes), 12 * footprint.nside**2)
-    shared = dask.delayed([maker], traverse=False)[0]  # one copy in the graph, however many skies
-    skies = [
-        da.from_delayed(dask.delayed(simulation)(shared, n), shape, np.float32) for n in numbers
-    ]
     return xr.DataArray(
-        da.stack(skies) if skies else da.zeros((0, *shape), dtype=np.float32),
+        maps,
         dims=("sim", "stokes", "pixel"),
         coords={"sim": list(numbers), "stokes": np.array(stokes, dtype=object)},
         name="maps",

@@ -5,11 +5,11 @@ import datetime
 from collections import Counter
 
 from dshape._repr import Described
-from dshape.pipeline.progress import read_timings
+from dshape.pipeline.graph.progress import read_timings
+from dshape.pipeline.graph.submit import missing_units
 from dshape.pipeline.request import is_finished, recorded_request
 from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store
-from dshape.pipeline.units import Campaign
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -47,8 +47,8 @@ def status_of(store: Store) -> Status:
     if finished is None:
         return Status(state, {}, None)
     setup, (request, _) = load_setup(store), recorded_request(store)
-    left = Campaign(setup, request, store, None).units()
-    total = Counter(unit.stage for unit in Campaign(setup, request, None, None).units())
+    left = missing_units(setup, request, store)
+    total = Counter(unit.stage for unit in missing_units(setup, request, None))
     waiting = Counter(unit.stage for unit in left)
     tasks = {stage: (max(0, count - waiting[stage]), count) for stage, count in total.items()}
     seconds: float | None = None if left else 0.0

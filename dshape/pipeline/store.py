@@ -17,7 +17,7 @@ from dshape._errors import DshapeError, InputError
 from dshape._format import FORMAT_VERSION, check_format_version
 
 SCRATCH = "scratch"  # entries that a finished run no longer needs
-FOLDERS = ("weighted", "cubic", "q_mean", "linear", "fisher", "ideal", SCRATCH)
+FOLDERS = ("weighted", "origin", "cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
 REQUEST, TIMINGS = "request.json", "timings.json"
 _LEASES = "leases"
 _MAKE_AGAIN = "delete it and run again"
@@ -49,10 +49,13 @@ class Store:
         return [path.name for path in paths if path.suffix != ".partial"]
 
     def holds_work(self) -> bool:
-        """Return whether any task has finished here, as opposed to the driver's copy of a map."""
+        """Return whether any task has finished here, as opposed to what the driver prepares."""
         paths = (path for folder in FOLDERS for path in (self.root / folder).rglob("*"))
         return self.result.exists() or any(
-            path.is_file() and not path.name.startswith("maps-") for path in paths
+            path.is_file()
+            and path.name != "zarr.json"
+            and "/maps-" not in path.as_posix()[len(str(self.root)) :]
+            for path in paths
         )
 
     def read(self, name: str) -> Arrays:

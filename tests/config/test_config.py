@@ -84,7 +84,6 @@ def test_values_defaults_and_paths(path):
         "seed": 0,
         "n_linear": 50,
         "n_covariance": 100,
-        "n_fisher": 10,
     }
     assert load_config(config) is config
 
@@ -193,7 +192,7 @@ def test_a_preset_yields_to_the_user_and_to_maps(preset):
         ("estimator.direct", "local", "a list in square brackets"),
         ("estimator.tolerance", 0.6, "give 0.5 or less"),
         ("monte_carlo.n_covariance", 1, "at least 2"),
-        ("monte_carlo.n_fisher", 1, "give 2 or more"),
+        ("monte_carlo.n_fisher", 0, "give 1 or more"),
         ("monte_carlo.seed", -1, "give 0 or more"),
     ],
 )

@@ -125,7 +125,7 @@ def random_block(rng, n_fields, families, n_radii, outputs, n_terms, dtype=np.fl
 
 def templates_of(blocks, lmax, direct=()):
     n_outputs = 1 + max(block.terms.output.max() for block in blocks)
-    return Templates(tuple(blocks), lmax, direct, np.zeros(n_outputs))
+    return Templates(tuple(blocks), lmax, direct, *np.zeros((2, n_outputs)))
 
 
 def smooth_spectra(lmax):

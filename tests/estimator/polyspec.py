@@ -5,10 +5,10 @@ import json
 from pathlib import Path
 
 import numpy as np
+from estimator.engine import cubic_of
 
 from dshape import Binning, Cosmology, Experiment
 from dshape.cosmology import Spectra
-from dshape.estimator.jobs import CubicJob
 from dshape.experiment import ideal_weight, inverse_variance_filter
 from dshape.filters.build import Recipe, build_templates
 from dshape.filters.camb import Transfer
@@ -58,7 +58,7 @@ def measure(fields, binning, direct, transfer=None):
     )
     sky = np.array([CASE[f"alm_{field}"] for field in fields])
     weighted = apply_matrix(inverse_variance_filter(experiment, spectra), sky)
-    return CubicJob(templates)(weighted), whole_fisher(templates, experiment, spectra)
+    return cubic_of(templates)(weighted), whole_fisher(templates, experiment, spectra)
 
 
 def binned_offsets(fields, source):

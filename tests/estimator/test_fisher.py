@@ -67,8 +67,8 @@ def test_runs_of_terms_with_gaps_repeats_and_band_limits(n_fields, n_radii):
 def test_empty_and_repeated_outputs_are_not_informative():
     a, b, c = np.random.default_rng(1).normal(size=(3, 50))
     vectors = np.array([a, 0 * a, 1e-5 * b, 0.5 * a, 1e-9 * c, 1e-6 * (a + b)])
-    assert np.flatnonzero(Fisher((vectors @ vectors.T)[None]).informative()).tolist() == [0, 2]
-    assert not Fisher(np.zeros((1, 2, 2))).informative().any()
+    assert np.flatnonzero(Fisher.of((vectors @ vectors.T)[None]).informative()).tolist() == [0, 2]
+    assert not Fisher.of(np.zeros((1, 2, 2))).informative().any()
 
 
 def test_information_within_the_monte_carlo_error_does_not_count():
@@ -76,7 +76,8 @@ def test_information_within_the_monte_carlo_error_does_not_count():
     for noise, kept in [(1e-4, 2), (1e-2, 1)]:
         off_diagonal = noise * (1 - np.eye(2))
         assert (
-            Fisher(np.array([mean + off_diagonal, mean - off_diagonal])).informative().sum() == kept
+            Fisher.of(np.array([mean + off_diagonal, mean - off_diagonal])).informative().sum()
+            == kept
         )
 
 
@@ -84,13 +85,13 @@ def test_a_response_that_is_not_symmetric_is_solved_as_it_is():
     rng, scale = np.random.default_rng(2), np.geomspace(1e-7, 1, 5)
     response = (np.eye(5) + 0.1 * rng.normal(size=(5, 5))) * np.outer(scale, scale)
     signal = rng.normal(size=(5, 2)) / scale[:, None]
-    np.testing.assert_allclose(Fisher(response[None]).solve(response @ signal), signal)
+    np.testing.assert_allclose(Fisher.of(response[None]).solve(response @ signal), signal)
 
 
 def test_uncertainty_of_the_errors_is_their_scatter():
     rng = np.random.default_rng(3)
     vectors = rng.normal(size=(400, 8, 100, 3)) @ [[1, 0.9, 0], [0, 0.3, 2], [0, 0, 50]]
-    trials = [Fisher(v.swapaxes(1, 2) @ v) for v in vectors]
+    trials = [Fisher.of(v.swapaxes(1, 2) @ v) for v in vectors]
     errors = np.sqrt([np.diag(np.linalg.inv(fisher.symmetric)) for fisher in trials])
     claimed = np.sqrt(np.mean([fisher.error_uncertainty() ** 2 for fisher in trials], axis=0))
     np.testing.assert_allclose(claimed, errors.std(axis=0) / errors.mean(axis=0), rtol=0.12)

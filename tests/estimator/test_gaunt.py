@@ -13,11 +13,12 @@ from estimator.brute_force import (
     templates_of,
     wigner_3j,
 )
+from estimator.engine import cubic_of, q_of
 from sympy.physics import wigner
 
-from dshape.estimator.fisher import Fisher, probes
+from dshape.estimator.draws import probes
+from dshape.estimator.fisher import Fisher
 from dshape.estimator.inject import non_gaussian_part
-from dshape.estimator.jobs import CubicJob, QJob
 from dshape.estimator.numerator import inner_products, linear_term
 from dshape.experiment import Experiment, Footprint, ideal_weight
 from dshape.filters.ideal import Whitened, ideal_fisher, matrix_power
@@ -67,7 +68,7 @@ def test_the_3j_symbols_of_the_brute_force():
 
 
 def test_cubic_term(case):
-    job = CubicJob(case.templates)
+    job = cubic_of(case.templates)
     found = np.array([job(sky) for sky in case.skies]).T
     expected = np.einsum("nijk,si,sj,sk->ns", case.tensor, *[case.vectors] * 3, optimize=True) / 6
     assert_close(found, expected)
@@ -78,28 +79,28 @@ def test_cubic_term(case):
     ("outputs", "tolerance"), [(SINGLE, 1e-5), (range(2, 4), 1e-5), (DOUBLE, 1e-12)]
 )
 def test_q_of_two_skies(case, outputs, tolerance):
-    q = QJob.of(case.templates, outputs, 2, crossed=True)(case.skies[:2])
+    q = q_of(case.templates, outputs, crossed=True)(case.skies[:2])
     expected = case.tensor[outputs] @ case.vectors[0] @ case.vectors[1]
     assert_close(q, [MODES.alm(row) for row in expected], tolerance)
 
 
 @pytest.mark.parametrize("n_skies", [1, 2, 5])
 def test_q_summed_over_skies(case, n_skies):
-    q = QJob.of(case.templates, SINGLE, n_skies, crossed=False)(case.skies[:n_skies])
+    q = q_of(case.templates, SINGLE, crossed=False)(case.skies[:n_skies])
     expected = sum(case.tensor[SINGLE] @ vector @ vector for vector in case.vectors[:n_skies])
     assert_close(q, [MODES.alm(row) for row in expected])
 
 
 def test_stored_mean_q_gives_the_linear_term_of_the_paper(case):
     data, simulations = case.vectors[:2], case.vectors[2:]
-    q_mean = QJob.of(case.templates, SINGLE, 3, crossed=False)(case.skies[2:]) / 3
+    q_mean = q_of(case.templates, SINGLE, crossed=False)(case.skies[2:]) / 3
     # The paper's form: −(1/6) B·(ã⟨α̃α̃⟩ + 2 perms), one simulation at a time.
     expected = np.zeros((len(SINGLE), len(data)))
     for s in simulations:
         for column, a in enumerate(data):
             for x, y, z in [(a, s, s), (s, a, s), (s, s, a)]:
                 expected[:, column] -= case.tensor[SINGLE] @ z @ y @ x / 6 / len(simulations)
-    assert_close(linear_term(case.skies[:2], q_mean, LMAX).T, expected)
+    assert_close(linear_term(case.skies[:2], q_mean).T, expected)
 
 
 def test_injected_part(case):
@@ -147,13 +148,13 @@ def fisher_realisation(job, matrix, alpha, inverse):
     def weighted(fields):
         return np.array([MODES.alm(matrix @ MODES.vector(field)) for field in fields])
 
-    return inner_products(job(weighted(alpha)), weighted(job(inverse)), LMAX) / 6
+    return inner_products(job(weighted(alpha)), weighted(job(inverse))) / 6
 
 
 def test_one_monte_carlo_fisher_realisation(case, weights):
     ideal, matrix = weights
     alpha, inverse = probes(ideal, np.random.default_rng(2))
-    job = QJob.of(case.templates, SINGLE, 2, crossed=True)
+    job = q_of(case.templates, SINGLE, crossed=True)
     one, other = MODES.vector(alpha)
     tensor, a_inverse = case.tensor[SINGLE], MODES.operator(ideal)
     left = tensor @ (matrix @ one) @ (matrix @ other)
@@ -165,9 +166,9 @@ def test_one_monte_carlo_fisher_realisation(case, weights):
 
 def test_mean_of_the_monte_carlo_fisher_matrix(case, weights):
     ideal, matrix = weights
-    rng, job = np.random.default_rng(3), QJob.of(case.templates, SINGLE, 2, crossed=True)
+    rng, job = np.random.default_rng(3), q_of(case.templates, SINGLE, crossed=True)
     draws = [fisher_realisation(job, matrix, *probes(ideal, rng)) for _ in range(150)]
-    fisher, expected = Fisher(np.array(draws)), fisher_sum(case.tensor[SINGLE], matrix)
+    fisher, expected = Fisher.of(np.array(draws)), fisher_sum(case.tensor[SINGLE], matrix)
     error = np.std(draws, axis=0) / np.sqrt(len(draws))
     assert normalised(error, expected).max() < 0.05
     assert (abs(fisher.response - expected) < 4 * error).all()

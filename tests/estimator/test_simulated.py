@@ -1,11 +1,11 @@
 """Statistics of the numerator on simulated skies."""
 
 import numpy as np
+from estimator.engine import cubic_of, q_of
 from estimator.polyspec import whole_fisher
 
 from dshape import Binning, Cosmology, Experiment
 from dshape.estimator.inject import non_gaussian_part
-from dshape.estimator.jobs import CubicJob, QJob
 from dshape.estimator.numerator import linear_term
 from dshape.experiment import ideal_weight
 from dshape.filters.build import Recipe, build_templates
@@ -26,9 +26,9 @@ def test_linear_term_lowers_the_variance_of_squeezed_bins():
     skies = np.array(
         [weighting(simulate_maps(experiment, footprint, spectra, rng)) for _ in range(200)]
     )
-    q_mean = QJob.of(templates, range(len(binning)), 50, crossed=False)(skies[:50]) / 50
-    cubic = np.array(list(map(CubicJob(templates), skies[50:])))
-    ratio = (cubic + linear_term(skies[50:], q_mean, lmax)).var(axis=0) / cubic.var(axis=0)
+    q_mean = q_of(templates, range(len(binning)), crossed=False)(skies[:50]) / 50
+    cubic = np.array(list(map(cubic_of(templates), skies[50:])))
+    ratio = (cubic + linear_term(skies[50:], q_mean)).var(axis=0) / cubic.var(axis=0)
     assert ratio[binning.x < 0.2].max() < 0.6
     assert 0.8 < ratio[binning.x == 1].item() < 1.1
 
@@ -43,7 +43,7 @@ def test_injected_signal_gives_the_fisher_matrix_times_its_amplitudes():
     direct = ["local", "isw-lensing"]
     templates = build_templates(Recipe(binning, direct, Cosmology(), 1e-2), experiment, spectra)
     fisher, weight = whole_fisher(templates, experiment, spectra), ideal_weight(experiment, spectra)
-    scale, rng, job = np.sqrt(np.diag(fisher)), np.random.default_rng(1), CubicJob(templates)
+    scale, rng, job = np.sqrt(np.diag(fisher)), np.random.default_rng(1), cubic_of(templates)
     amplitudes = np.resize([0.1, 0.05, 0.2], len(templates)) / scale
     responses = []
     for _ in range(60):

@@ -7,8 +7,9 @@ import ducc0
 import numpy as np
 import pytest
 from estimator.brute_force import full_legs, random_block, templates_of
+from estimator.engine import q_of
 
-from dshape.estimator.jobs import CubicJob, QJob
+from dshape.estimator.jobs import cubic_job
 from dshape.estimator.numerator import inner_products
 
 LMAX = 201
@@ -75,27 +76,29 @@ def assert_close(found, expected, tolerance=1e-5):
 
 
 def test_cubic_term_whole_and_in_pieces(case):
-    sky, job = case.skies[0], CubicJob(case.templates)
+    sky, job = case.skies[0], cubic_job(case.templates, 1)
     terms = (2 - (np.arange(len(L)) <= LMAX)) * (sky.conj() * case.first).real / 6
     expected, scale = terms.sum(axis=(1, 2)), np.sqrt((terms**2).sum(axis=(1, 2)))
-    assert (abs(job(sky) - expected) < 2e-5 * scale).all()
+    assert (abs(job([sky])[0] - expected) < 2e-5 * scale).all()
     steps = range(len(job.steps))
     assert len(steps) > 8
-    assert (abs(job(sky, steps[:1]) + job(sky, steps[1:]) - expected) < 2e-5 * scale).all()
-    np.testing.assert_allclose(inner_products(sky[None], case.first, LMAX)[0] / 6, expected)
+    assert (
+        abs(job([sky], steps[:1])[0] + job([sky], steps[1:])[0] - expected) < 2e-5 * scale
+    ).all()
+    np.testing.assert_allclose(inner_products(sky[None], case.first)[0] / 6, expected)
 
 
 def test_q_of_two_skies(case):
-    assert_close(QJob.of(case.templates, OUTPUTS, 2, crossed=True)(case.skies[:2]), case.crossed)
+    assert_close(q_of(case.templates, OUTPUTS, crossed=True)(case.skies[:2]), case.crossed)
 
 
 def test_q_of_one_sky_for_some_outputs(case):
-    job = QJob.of(case.templates, range(1, 3), 1, crossed=False)
+    job = q_of(case.templates, range(1, 3), crossed=False)
     assert_close(job(case.skies[:1]), case.first[1:3])
 
 
 def test_q_summed_over_many_skies(case):
     # The monopole of Σ F² grows with the skies, and leaves its float32 round-off at m = 0.
-    q = QJob.of(case.templates, OUTPUTS, N_SKIES, crossed=False)(case.skies)
+    q = q_of(case.templates, OUTPUTS, crossed=False)(case.skies)
     assert_close(q, case.summed, 1e-4)
     assert_close(q[..., LMAX + 1 :], case.summed[..., LMAX + 1 :])

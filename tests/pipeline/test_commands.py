@@ -28,7 +28,7 @@ def command(tmp_path, client, capsys):
 
 
 def test_run_shows_progress_and_prints_a_summary(command, tmp_path):
-    (tiny.copy_of_reference(tmp_path) / "store/cubic/covariance-0.npz").unlink()
+    (tiny.copy_of_reference(tmp_path) / "store/linear/soft-3-3/covariance.zarr/c.0.0").unlink()
     status, out, errors = command("run", tiny.config())
     assert status == 0
     assert "Dashboard: http://127.0.0.1:" in errors
@@ -99,7 +99,7 @@ def test_status_counts_the_tasks_and_the_time_left(tmp_path, client, capsys):
     tiny.stop_after("fisher-left", tmp_path, client)
     stopped = status()
     assert stopped["state"] == "stopped"
-    assert stopped["tasks"]["cubic"] == [4, 4]
+    assert stopped["tasks"]["fisher-left"] == [1, 6]
     assert main(["status", str(tmp_path)]) == 0
     assert "time left" in capsys.readouterr().out
 
@@ -113,6 +113,6 @@ def test_status_counts_the_tasks_and_the_time_left(tmp_path, client, capsys):
     work = sum(unit.work for unit in done)
     assert left == pytest.approx([work, work / 2])
     waiting = Counter({stage: total - n for stage, (n, total) in stopped["tasks"].items()})
-    assert waiting == Counter(unit.stage for unit in done)
+    assert +waiting == Counter(unit.stage for unit in done)
     tasks = {stage: [total, total] for stage, (_, total) in stopped["tasks"].items()}
     assert status() == {"state": "finished", "tasks": tasks, "seconds_left": 0}

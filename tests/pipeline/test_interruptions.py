@@ -1,6 +1,7 @@
 """Whatever ends a run, the next one finishes it, and repeats nothing that was finished."""
 
 import contextlib
+import errno
 import json
 import os
 import re
@@ -8,6 +9,7 @@ import signal
 from collections import Counter
 from unittest import mock
 
+import dask
 import psutil
 import pytest
 import tiny_run as tiny
@@ -20,9 +22,10 @@ from waiting import wait_for
 import dshape
 from dshape._errors import DshapeError, InputError
 from dshape.cli import main
-from dshape.estimator.jobs import QJob
+from dshape.estimator.jobs import Job
 from dshape.pipeline import request as _request
-from dshape.pipeline import tasks as _tasks
+from dshape.pipeline.graph import submit, units
+from dshape.pipeline.setup import Handle, load_setup
 from dshape.pipeline.store import Store
 
 
@@ -48,7 +51,8 @@ def assert_finished(out):
 def assert_made_once(log):
     """Check the tasks' entries, the scratch ones included."""
     lines = log.read_text().splitlines()
-    made = Counter(line for line in lines if re.search(r"store/\w+/(?!maps-).*(npz|zarr)$", line))
+    entry = r"store/\w+/(?!maps-).*(zarr|zarr/c[.\d]+)$"
+    made = Counter(line for line in lines if re.search(entry, line))
     assert len(made) > 30
     assert set(made.values()) == {1}
 
@@ -57,10 +61,11 @@ def test_a_driver_killed_at_each_kind_of_write(tmp_path, client):
     out, log = tmp_path / "run", tmp_path / "log"
     for when, pattern in [
         ("during", "manifest.json"),
-        ("during", "cubic/covariance-1.npz"),
-        ("during", "q_mean/*/3.zarr"),
-        ("after", "linear/3/covariance-0.npz"),  # one of several that a task writes
-        ("after", "fisher/1.npz"),  # its scratch entries are still there
+        ("after", "fisher/draws.zarr/c.1.*"),  # its scratch entries are still there
+        ("after", "origin/linear.zarr/c.1.*"),  # but not the weighted sky
+        ("during", "cubic/covariance.zarr/c.1.*"),
+        ("during", "q_mean/soft-3-3.zarr"),
+        ("after", "linear/*/covariance.zarr/c.0.*"),  # one of several that a task writes
         ("during", "result.zarr"),
     ]:
         kill_driver(tiny.config(), out, log, when, pattern)
@@ -79,9 +84,9 @@ def test_a_full_disk_at_each_kind_of_write(tmp_path, client):
             "templates.npz",
             "request.json",
             "scratch/maps-*",
-            "weighted/covariance-2.npz",
-            "q_mean/*/3.zarr",
-            "fisher/1.npz",
+            "fisher/draws.zarr/c.1.*",
+            "weighted/covariance.zarr/c.2.*",
+            "q_mean/soft-3-3.zarr",
             "result.zarr",
             "shape.png",
         ]:
@@ -131,7 +136,7 @@ def test_two_workers_of_which_one_is_killed_give_the_result_of_one(tmp_path):
     before = {}
 
     def kill_once(unit):
-        if unit.stage == "cubic" and not before:
+        if unit.stage == "weight" and not before:
             client = default_client()
             client.wait_for_workers(2)
             before.update(tiny.entries(tmp_path))
@@ -149,7 +154,7 @@ def test_slurm_with_a_cancelled_job_gives_the_local_result(slurm, tmp_path):  # 
     out, cancelled, before, later = tmp_path / "run", [], {}, set()
 
     def cancel_once(unit):
-        if unit.stage == "cubic" and not cancelled:
+        if unit.stage == "weight" and not cancelled:
             before.update(tiny.entries(out))
             cancelled.extend(slurm.jobs("RUNNING"))
             slurm.cancel(*cancelled)
@@ -167,7 +172,7 @@ def test_slurm_with_a_cancelled_job_gives_the_local_result(slurm, tmp_path):  # 
 
 def test_a_run_attaches_to_a_scheduler_and_leaves_it_up(tmp_path, client):
     out = tiny.copy_of_reference(tmp_path)
-    (out / "store/fisher/1.npz").unlink()
+    (out / "store/fisher/draws.zarr/c.1.0.0.0").unlink()
     config = tiny.write_toml(tmp_path / "run.toml", tiny.config())
     profile = {"cluster": {"address": client.scheduler.address}}
     profile = tiny.write_toml(tmp_path / "profile.toml", profile)
@@ -193,6 +198,7 @@ def test_a_task_cannot_write_once_its_run_has_ended(tmp_path):
 @pytest.mark.parametrize(
     ("lost", "code", "repeated"),
     [
+        ("q_sum", None, 0),
         ("q_mean", None, 0),
         ("fisher", None, 0),
         ("q_mean", "another", 1),
@@ -200,7 +206,9 @@ def test_a_task_cannot_write_once_its_run_has_ended(tmp_path):
 )
 def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repeated):
     """Unless other code saved it."""
-    advance, steps, stop = QJob.advance, [], True
+    full = ["full"] * (lost == "q_mean")
+    tiny.reference(*full)
+    advance, steps, stop = Job.advance, [], True
 
     def counted(*arguments):
         if stop and steps:
@@ -209,12 +217,12 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repea
         steps.append(None)
 
     def without_lost_work(name):
-        Store(out := tiny.copy_of_reference(tmp_path / name)).remove(lost)
+        Store(out := tiny.copy_of_reference(tmp_path / name, *full)).remove(lost)
         return out
 
-    with mock.patch.object(QJob, "advance", counted):
+    with mock.patch.object(Job, "advance", counted):
         out = without_lost_work("stopped")
-        with mock.patch.object(_tasks, "CHECKPOINT_SECONDS", -1), pytest.raises(tiny.StopError):
+        with mock.patch.object(units, "CHECKPOINT_SECONDS", -1), pytest.raises(tiny.StopError):
             tiny.run(out, client)
         tiny.wait_until_idle(client)
         assert len(list(out.glob("store/scratch/**/*.progress/*.npz"))) == 1
@@ -225,4 +233,32 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repea
         steps.clear()
         tiny.run(without_lost_work("whole"), client)
     assert interrupted == len(steps) + repeated
-    assert_finished(out)
+    tiny.assert_same(tiny.stored_result(out), tiny.stored_result(tiny.reference(*full)))
+    assert not (out / "store/scratch").exists()
+
+
+def test_a_task_that_fails_once_is_tried_again(tmp_path, client):
+    do, failed = submit._do, set()
+
+    def flaky(store, setup, unit, maps):
+        if unit.stage not in failed:
+            failed.add(unit.stage)
+            raise OSError(errno.ESTALE, "Stale file handle")
+        do(store, setup, unit, maps)
+
+    with mock.patch.object(submit, "_do", flaky):
+        tiny.run(tmp_path, client)
+    assert len(failed) == 10
+    assert_finished(tmp_path)
+
+
+def test_tasks_that_dask_repeats_do_nothing_once_their_results_are_used_up(tmp_path):
+    """As when a worker dies, and the scheduler has forgotten the tasks before its own."""
+    store = Store(tiny.copy_of_reference(tmp_path, "full"))
+    setup, (request, _) = load_setup(store), _request.recorded_request(store)
+    with store.leased() as lease, mock.patch.object(submit, "_do", side_effect=AssertionError):
+        everything = submit.missing_units(setup, request, None)
+        graph, keys = submit.dask_graph(
+            everything, Handle(str(store.directory), setup.token), lease, None
+        )
+        assert len(dask.get(graph, [*keys])) > 50

@@ -14,7 +14,10 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
+from dshape.estimator.numerator import linear_term
 from dshape.pipeline import lazy as _lazy
+from dshape.pipeline import setup
+from dshape.pipeline.inputs.simulations import PURPOSES
 from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store
 
@@ -25,10 +28,6 @@ SINGLE = 1e-4
 @pytest.fixture(scope="module")
 def run():
     return dshape.Run(tiny.reference())
-
-
-def stored(pattern, key="values"):
-    return np.load(*tiny.reference().glob(f"store/{pattern}.npz"))[key]
 
 
 def dot(alm, q):
@@ -76,7 +75,7 @@ def test_the_fields_reduce_to_the_cubic_term(run):
         integral = (product * fields.r_weight * fields.pixel_weight).sum().item()
         sums.append(3 / 5 * orderings * integral)
         np.testing.assert_allclose(fields.k, binning.k_centres[fields.bin])
-    assert tiny.difference(weights @ sums, stored("cubic/data-*")[:5]) < SINGLE
+    assert tiny.difference(weights @ sums, tiny.stored_array("cubic/data-*")[0, :5]) < SINGLE
 
 
 def test_the_fields_lie_where_their_coordinates_say(run):
@@ -96,24 +95,54 @@ def test_the_fields_lie_where_their_coordinates_say(run):
     assert tiny.difference(basis @ np.linalg.lstsq(basis, found)[0], found) < SINGLE
 
 
-@pytest.mark.parametrize(("sky", "entry"), [("data", "data-*"), (1, "covariance-1")])
-def test_q_and_its_mean_give_the_stored_terms(run, sky, entry):
+@pytest.mark.parametrize(("sky", "series", "row"), [("data", "data-*", 0), (1, "covariance", 1)])
+def test_q_and_its_mean_give_the_stored_terms(sky, series, row):
+    run = dshape.Run(out := tiny.reference("full"))
+    cubic, linear = (tiny.stored_array(f"{term}/{series}", out) for term in ("cubic", "linear/3"))
     alm = run.weighted(sky)
     np.testing.assert_array_equal([alm.l, alm.m], healpy.Alm.getlm(tiny.LMAX))
-    assert tiny.difference(dot(alm, run.q(sky)) / 6, stored(f"cubic/{entry}")[:5]) < SINGLE
-    assert tiny.difference(-dot(alm, run.q_mean()) / 2, stored(f"linear/3/{entry}")[:5]) < SINGLE
+    assert tiny.difference(dot(alm, run.q(sky)) / 6, cubic[row, :5]) < SINGLE
+    assert tiny.difference(-dot(alm, run.q_mean()) / 2, linear[row, :5]) < SINGLE
 
 
-def test_the_mean_is_that_of_each_simulation_s_q(run):
-    job = load_setup(Store(tiny.reference())).q_job(range(5), 1, crossed=False)
-    each = [job([stored(f"weighted/linear-{index}", "alm")]) for index in range(3)]
-    assert tiny.difference(run.q_mean(), np.mean(each, axis=0)) < SINGLE
+def test_the_full_mean_is_that_of_each_simulation_s_q():
+    job = load_setup(Store(out := tiny.reference("full"))).q_job(range(5), 1, crossed=False)
+    each = [job([sky])[1] for sky in tiny.stored_array("weighted/linear", out)]
+    assert tiny.difference(dshape.Run(out).q_mean(), np.mean(each, axis=0)) < SINGLE
+
+
+def test_every_simulation_feeds_the_soft_mean_and_none_meets_its_own_batch(tmp_path, client):
+    with mock.patch.object(setup, "batch_size", return_value=2):
+        tiny.run(tmp_path, client)
+    (_, job), _ = load_setup(Store(tmp_path)).sky_jobs(1, False, True)
+    skies = np.vstack([tiny.stored_array(f"weighted/{p}", tmp_path) for p in PURPOSES])
+    each = np.array([job([sky])[1][:5] for sky in skies])
+    assert tiny.difference(dshape.Run(tmp_path).q_mean(), each.mean(axis=0)) < SINGLE
+    found = tiny.stored_array("linear/*/covariance", tmp_path)[:, :5]
+    for row, others in enumerate([[0, 1, 2, 5], [0, 1, 2, 5], [0, 1, 2, 3, 4]]):
+        expected = linear_term(skies[3 + row][None], each[others].mean(axis=0))
+        assert tiny.difference(found[row], expected[0]) < SINGLE
 
 
 def test_the_mean_takes_little_more_disk_than_its_values(run):
-    files = [path for path in tiny.reference().glob("store/q_mean/*/*/c/**/*") if path.is_file()]
-    outputs = len(stored("cubic/data-*"))
-    assert sum(path.stat().st_size for path in files) < 1.1 * outputs * run.weighted().nbytes
+    files = [path for path in tiny.reference().glob("store/q_mean/*/c/**/*") if path.is_file()]
+    values = tiny.stored_array("cubic/data-*").size * run.weighted().nbytes
+    assert values < sum(path.stat().st_size for path in files) < 1.1 * values
+
+
+def test_the_run_is_one_graph_that_reduces_the_arrays_it_shows(tmp_path, client):
+    with mock.patch.object(client, "get", wraps=client.get) as get:
+        tiny.run(tmp_path, client)
+    ((graph, _), _), *others = get.call_args_list
+    assert not others
+    before = graph.get_all_dependencies()
+    shown = set(dask.core.flatten(dshape.Run(tmp_path).simulations().data.__dask_keys__()))
+    for stage in ("weight", "cubic", "gather", "q-mean", "linear"):
+        shown = {key for key, needs in before.items() if needs & shown and key[0] == stage}
+        assert shown, stage
+    np.testing.assert_array_equal(
+        dshape.Run(tmp_path).weighted(2), tiny.stored_array("weighted/covariance", tmp_path)[2]
+    )
 
 
 def test_the_examples_of_the_manual_run(run, tmp_path, monkeypatch):
@@ -153,7 +182,7 @@ def test_an_array_never_reads_a_later_run_in_the_same_place(tmp_path, client):
     out = tiny.copy_of_reference(tmp_path)
     arrays = [getattr(dshape.Run(out), name)() for name in ARRAYS]
     Store(out).remove(out)
-    tiny.stop_after("linear", out, client, monte_carlo={"seed": 4})
+    tiny.stop_after("weight", out, client, monte_carlo={"seed": 4})
     for array in arrays:
         with pytest.raises(DshapeError, match="does not see this run"):
             array.compute()
@@ -161,6 +190,6 @@ def test_an_array_never_reads_a_later_run_in_the_same_place(tmp_path, client):
 
 def test_a_lost_part_of_the_mean_is_an_error(tmp_path):
     out = tiny.copy_of_reference(tmp_path)
-    next(out.glob("store/q_mean/0-*/3.zarr/c/0/0/0")).unlink()
+    next(out.glob("store/q_mean/*.zarr/c/0/0/0")).unlink()
     with pytest.raises(DshapeError, match="is damaged"):
         dshape.Run(out).q_mean().compute()

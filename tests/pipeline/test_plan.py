@@ -7,8 +7,8 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape.cli import main
+from dshape.pipeline.graph.units import Unit
 from dshape.pipeline.plan import projected_wall_seconds
-from dshape.pipeline.units import Unit
 
 
 def test_the_plan_counts_the_tasks_and_the_disk_of_the_run(tmp_path, client):
@@ -24,9 +24,9 @@ def test_the_plan_counts_the_tasks_and_the_disk_of_the_run(tmp_path, client):
 def test_more_simulations_take_more_tasks_and_no_more_memory():
     few, many = (
         dshape.plan(tiny_run.config(monte_carlo={"n_linear": n, "n_covariance": n}))
-        for n in (25, 250)
+        for n in (32, 320)
     )
-    assert (few.tasks["cubic"], many.tasks["cubic"]) == (26, 251)
+    assert (few.tasks["cubic"], many.tasks["cubic"]) == (1 + 2 * 2, 1 + 2 * 20)
     assert many.tasks["q-batch"] == 10 * few.tasks["q-batch"]
     assert many.memory == few.memory
 
@@ -45,5 +45,5 @@ def test_the_command_plans_a_forecast_and_foresees_a_refusal(tmp_path, capsys):
 def test_wall_time_is_the_shared_work_or_the_longest_chain(slots, expected):
     units = [Unit("weight", print, ["sky"], (), work=1)]
     units += [Unit("cubic", print, [f"piece-{n}"], (), ["sky"], work=2) for n in range(4)]
-    seconds = {"weighting": 10, "cubic terms": 100}
+    seconds = {"weight": 10, "cubic": 100}
     assert projected_wall_seconds(units, seconds, slots) == pytest.approx(expected)

@@ -18,6 +18,7 @@ from dshape.files.write import write_map
 from dshape.pipeline.summary import summarise
 
 SINGLE = 1e-4
+IN_A_BATCH = 1e-6  # the FFT rounds a sky differently beside others
 NO_SIMULATIONS = {"n_linear": 0, "n_covariance": 0}
 FIXED = {
     "estimate": ("bin",),
@@ -67,7 +68,7 @@ def test_the_layout_of_the_2d_projection(result):
     assert result.direct_numerator.dims == ("template",)
     assert result.direct_fisher.dims == ("template", "template2")
     assert list(result.template.values) == ["local"]
-    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 1)
+    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 2)
     assert json.loads(result.versions)["dshape"] == dshape.__version__
 
 
@@ -139,7 +140,7 @@ def test_with_no_simulations_the_errors_are_the_fisher_matrix_s(tmp_path, client
     bare = whole_run(tiny.copy_of_reference(tmp_path), client, monte_carlo=NO_SIMULATIONS)
     assert bare.simulations.shape == (0, 5)
     np.testing.assert_allclose(bare.covariance, np.linalg.inv(result.fisher))
-    cubic = np.load(*tiny.reference().glob("store/cubic/data-*"))["values"]
+    cubic = tiny.stored_array("cubic/data-*")[0]
     np.testing.assert_array_equal(bare.numerator, cubic[:5])
     assert dshape.Measurement.load(bare).covariance_kind == "fisher"
 
@@ -207,16 +208,16 @@ def test_the_isw_bias_is_the_estimate_of_its_cross_fisher_matrix(tmp_path, clien
 def test_simulations_from_files_serve_both_purposes(tmp_path, client, result):
     """Files 0 to 2 give the linear term, and the data are the last of files 7 to 9."""
     own = tiny.own_simulations(linear={"first": 0, "last": 2}, covariance={"first": 7, "last": 9})
-    plain = tiny.run(tmp_path, client, simulations=own)
-    np.testing.assert_allclose(plain.simulations[2], plain.estimate + plain.isw_bias, 1e-9)
+    plain = tiny.run(tmp_path, client, simulations=own, estimator=tiny.FULL)
+    assert tiny.difference(plain.simulations[2], plain.estimate + plain.isw_bias) < IN_A_BATCH
     lazy = dshape.Run(tmp_path).simulations().values
     kept = healpy.read_map(tiny.folder() / "mask.fits") > 0
     expected = healpy.read_map(tiny.folder() / "sky_7.fits", (0, 1, 2))
     np.testing.assert_array_equal(lazy[0][:, kept], expected[:, kept])
 
     lensed = tiny.run(tmp_path, client, simulations=own | {"lensed": True})
-    np.testing.assert_allclose(lensed.simulations[2], lensed.estimate, 1e-9)
-    np.testing.assert_allclose(lensed.direct_simulations[2], lensed.direct_estimate, 1e-9)
+    assert tiny.difference(lensed.simulations[2], lensed.estimate) < IN_A_BATCH
+    assert tiny.difference(lensed.direct_simulations[2], lensed.direct_estimate) < IN_A_BATCH
     np.testing.assert_allclose(lensed.estimate, plain.estimate, 1e-12)
 
 
@@ -226,8 +227,10 @@ def test_the_linear_term_of_one_file_is_minus_three_of_its_cubic_terms(tmp_path,
     write_map(tmp_path / "sim_5.fits", -maps, "TE")
     own = {"files": str(tmp_path / "sim_{n}.fits"), "linear": {"first": 5, "last": 5}}
     out, counts = tmp_path / "run", {"n_linear": 1}
-    found = tiny.run(out, client, simulations=own | {"lensed": True}, monte_carlo=counts)
-    cubic = np.load(*tiny.reference().glob("store/cubic/data-*"))["values"]
+    found = tiny.run(
+        out, client, simulations=own | {"lensed": True}, monte_carlo=counts, estimator=tiny.FULL
+    )
+    cubic = tiny.stored_array("cubic/data-*")[0]
     assert tiny.difference(found.numerator, -2 * cubic[:5]) < SINGLE
     # The covariance has no range, so its simulations are Gaussian, and not lensed.
     np.testing.assert_allclose(found.simulations_cubic, result.simulations_cubic, 1e-9)

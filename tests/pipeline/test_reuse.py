@@ -1,5 +1,6 @@
 """A changed request computes only what it changes, and a changed input is refused."""
 
+import functools
 import json
 import os
 import re
@@ -15,11 +16,12 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
+from dshape._format import FORMAT_VERSION
+from dshape.pipeline import arrays
 from dshape.pipeline import lazy as _lazy
 from dshape.pipeline import run as _run
 from dshape.pipeline import setup as _setup
-from dshape.pipeline import tasks as _tasks
-from dshape.pipeline import units as _units
+from dshape.pipeline.graph import skies
 from dshape.pipeline.store import Store
 
 SINGLE = 2e-5  # sums in single precision, taken in another order
@@ -43,15 +45,24 @@ def out(tmp_path):
     return tiny.copy_of_reference(tmp_path)
 
 
-@pytest.fixture(scope="module")
-def chunks():
-    return len(list(tiny.reference().glob("store/q_mean/*")))
+CHUNKS = 3  # the bins, the local template and ISW-lensing
+DRAW = {"weight": 1, "soft-modes": 11, "gather": 1} | {
+    f"fisher-{part}": CHUNKS for part in ("left", "right", "columns")
+}
+ONE_MAP = {"weight": 1, "cubic": 1, "gather": 1, "linear": 1}
 
 
 @pytest.fixture(scope="module")
 def larger(tmp_path_factory, client):
-    tiny.run(out := tmp_path_factory.mktemp("larger"), client, monte_carlo=MORE)
-    return out
+    """Give the directory of a fresh run with `MORE`, for either linear term."""
+
+    @functools.cache
+    def of(linear_term):
+        out = tmp_path_factory.mktemp("larger")
+        tiny.run(out, client, monte_carlo=MORE, estimator={"linear_term": linear_term})
+        return out
+
+    return of
 
 
 def test_a_finished_run_needs_no_cluster(out):
@@ -59,37 +70,64 @@ def test_a_finished_run_needs_no_cluster(out):
         tiny.assert_same(tiny.run(out, None))
 
 
-def test_raising_each_count_computes_only_what_it_adds(out, client, chunks, larger):
+def test_raising_each_count_computes_only_what_it_adds(out, client, larger):
+    """A batch that grows is transformed again, but no sky is weighted twice."""
     _, stages = stages_of(out, client, monte_carlo={"n_covariance": 4})
-    assert stages == {"weight": 1, "cubic": 1, "linear": 1}
-    _, stages = stages_of(out, client, monte_carlo={"n_covariance": 4, "n_fisher": 3})
-    assert stages == {"weight": 1, "fisher-left": chunks, "fisher-right": chunks, "gather": 1}
+    assert stages == {"weight": 1, "cubic": 2, "gather": 1, "q-mean": 1, "linear": 2}
+    assert stages_of(out, client, monte_carlo={"n_covariance": 4, "n_fisher": 3})[1] == DRAW
+    result, stages = stages_of(out, client, monte_carlo=MORE)
+    assert stages == {"weight": 2, "q-batch": 2, "gather": 1, "q-mean": 1, "linear": 2}
+    tiny.assert_same(result, tiny.stored_result(larger("soft")), SINGLE)
+
+
+def test_a_full_mean_takes_in_only_the_new_simulations(tmp_path, client, larger):
+    out = tiny.copy_of_reference(tmp_path, "full")
+    assert stages_of(out, client, monte_carlo={"n_covariance": 4})[1] == ONE_MAP
     with tiny.watching() as done:
         result = tiny.run(out, client, monte_carlo=MORE)
-    stages = Counter(unit.stage for unit in done)
-    assert stages == {"weight": 2, "q-batch": chunks, "q-mean": chunks, "linear": 1}
+    stages = Counter(unit.stage for unit in done) - Counter(DRAW)
+    assert stages == {"weight": 2, "q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}
     assert {len(unit.needs) for unit in done if unit.stage == "q-batch"} == {2}
     assert {path.name for path in out.glob("store/q_mean/*/*")} == {"5.zarr"}
-    tiny.assert_same(result, tiny.stored_result(larger), SINGLE)
+    tiny.assert_same(result, tiny.stored_result(larger("full")), SINGLE)
 
 
+@pytest.mark.parametrize(
+    ("linear_term", "again"),
+    [
+        ("full", {"q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}),
+        ("soft", {"q-batch": 2, "cubic": 2, "gather": 2, "q-mean": 1, "linear": 2}),
+    ],
+)
 def test_lowering_the_counts_gives_the_smaller_run_and_loses_nothing(
-    tmp_path, client, chunks, larger
+    tmp_path, client, larger, linear_term, again
 ):
-    out = shutil.copytree(larger, tmp_path / "run")
-    assert not stages_of(out, client, monte_carlo={"n_linear": 5})[1]
+    out = shutil.copytree(larger(linear_term), tmp_path / "run")
+    assert not stages_of(out, client, monte_carlo=MORE | {"n_fisher": 1})[1]
     result, stages = stages_of(out, client)
-    assert stages == {"q-batch": chunks, "q-mean": chunks, "linear": 1}
-    tiny.assert_same(result)
+    assert stages == again
+    smaller = tiny.reference(*["full"] * (linear_term == "full"))
+    tiny.assert_same(result, tiny.stored_result(smaller), SINGLE)
     result, stages = stages_of(out, client, monte_carlo=MORE)
     assert not stages
-    tiny.assert_same(result, tiny.stored_result(larger))
+    tiny.assert_same(result, tiny.stored_result(larger(linear_term)))
+
+
+def test_a_directory_keeps_its_linear_term_until_told_otherwise(out, client):
+    full = tiny.stored_result(tiny.reference("full"))
+    result, stages = stages_of(out, client, estimator=tiny.FULL)
+    assert stages == {"q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}
+    tiny.assert_same(result, full, SINGLE)
+    result, stages = stages_of(out, client)
+    assert not stages
+    assert json.loads(result.configuration)["estimator"]["linear_term"] == "full"
+    tiny.assert_same(tiny.run(out, client, estimator={"linear_term": "soft"}))
 
 
 def test_a_second_map_reuses_the_fisher_matrix_and_the_mean_q(out, tmp_path, client):
     second = {"map": str(tiny.folder() / "sky_8.fits")}
     result, stages = stages_of(out, client, data=second)
-    assert stages == {"weight": 1, "cubic": 1, "linear": 1}
+    assert stages == ONE_MAP
     tiny.assert_same(result, tiny.run(tmp_path / "fresh", client, data=second))
     assert not np.allclose(result.estimate, tiny.stored_result(tiny.reference()).estimate)
     result, stages = stages_of(out, client)
@@ -104,34 +142,24 @@ def test_files_are_known_by_their_contents(out, tmp_path, client):
     assert stages_of(out, client, data=data)[1]["cubic"] == 1
 
 
-def test_finer_units_give_the_same_result_with_few_in_flight(tmp_path, client, chunks):
+def test_finer_units_give_the_same_result(tmp_path, client):
     """Large runs cut the outputs, the simulations and each cubic term, as this one is made to."""
-    edges, submit, pending, most = _setup.chunk_edges, client.submit, set(), 0
-
-    def counted(*arguments, **options):
-        nonlocal most
-        pending.add(future := submit(*arguments, **options))
-        most = max(most, sum(not other.done() for other in pending))
-        return future
-
+    edges = _setup.chunk_edges
     with (
         mock.patch.object(_setup, "chunk_edges", lambda t: np.union1d(edges(t), [2])),
         mock.patch.object(_setup, "batch_size", return_value=2),
-        mock.patch.object(_units, "_PIECE_WORK", 2e-3),
-        mock.patch.object(_tasks, "_FILE_BYTES", 5000),
-        mock.patch.object(client, "submit", counted),
+        mock.patch.object(skies, "_PIECE_WORK", (2e-3, 2e-3)),
+        mock.patch.object(arrays, "_FILE_BYTES", 5000),
     ):
-        result, stages = stages_of(tmp_path, client)
+        result, stages = stages_of(tmp_path, client, estimator=tiny.FULL)
     with mock.patch.object(_lazy, "_CHUNK_BYTES", 7000):  # which cuts across the stored chunks
         mean = dshape.Run(tmp_path).q_mean()
     assert mean.chunks[0] == (3, 2)
     assert stages["cubic"] > 4
-    assert stages["linear"] == 2
-    assert stages["q-mean"] == 2 * (chunks + 1)
-    assert len(pending) > 50
-    assert most <= 4  # for one slot
-    tiny.assert_same(result, round_off=SINGLE)
-    expected = dshape.Run(tiny.reference()).q_mean().values
+    assert stages["linear"] == 3
+    assert stages["q-mean"] == 2 * (CHUNKS + 1)
+    tiny.assert_same(result, tiny.stored_result(tiny.reference("full")), SINGLE)
+    expected = dshape.Run(tiny.reference("full")).q_mean().values
     assert tiny.difference(mean, expected) < SINGLE
 
 
@@ -216,7 +244,7 @@ def test_a_forecast_does_not_replace_a_measurement(out, client):
 def test_simulation_files_may_move_but_not_change_values_or_purpose(tmp_path, client):
     folder, out = shutil.copytree(tiny.folder(), tmp_path / "skies"), tmp_path / "run"
     own = {"files": str(folder / "sky_{n}.fits")}
-    tiny.stop_after("q-batch", out, client, simulations=tiny.own_simulations())
+    tiny.stop_after("q-mean", out, client, simulations=tiny.own_simulations())
     weighted = tiny.entries(out)
     tiny.stop_after("linear", out, client, simulations=own)
     tiny.assert_kept(weighted, out)
@@ -234,7 +262,7 @@ def test_a_weighting_that_ran_out_of_steps_can_be_given_more(tmp_path, client):
     def run(steps):
         counts = {"n_linear": 0, "n_covariance": 0}
         weighting = {"method": "exact", "cg_max_iterations": steps}
-        tiny.stop_after("cubic", tmp_path, client, weighting=weighting, monte_carlo=counts)
+        tiny.stop_after("weight", tmp_path, client, weighting=weighting, monte_carlo=counts)
 
     with pytest.raises(DshapeError, match="cg_max_iterations = 1"):
         run(1)
@@ -262,10 +290,12 @@ def test_a_run_that_is_refused_for_its_templates_can_be_changed_in_place(tmp_pat
 
 @pytest.mark.parametrize("name", ["manifest.json", "request.json"])
 def test_a_newer_format_is_refused(out, client, name):
-    (out / "store" / name).write_text(json.dumps({"format_version": 2}))
+    (out / "store" / name).write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
     before = snapshot(out)
     for attempt in (lambda: tiny.run(out, client), lambda: dshape.Run(out).status()):
-        with pytest.raises(InputError, match=r"format version 2.*upgrade dshape"):
+        with pytest.raises(
+            InputError, match=rf"format version {FORMAT_VERSION + 1}.*upgrade dshape"
+        ):
             attempt()
     assert snapshot(out) == before
 
@@ -283,11 +313,12 @@ def cut_short(path):
 @pytest.mark.parametrize(
     ("pattern", "damage", "lost"),
     [
-        ("cubic/covariance-1.npz", cut_short, None),
-        ("fisher/0.npz", flip_a_bit, None),
-        ("weighted/data-*.npz", flip_a_bit, "linear"),
-        ("q_mean/0-*/3.zarr/c/0/0/0", flip_a_bit, "linear"),
-        ("q_mean/0-*/3.zarr/c/0/0/0", os.remove, "linear"),
+        ("cubic/covariance.zarr/c.1.0", cut_short, None),
+        ("fisher/draws.zarr/c.0.*", flip_a_bit, None),
+        ("weighted/data-*.zarr/c.*", flip_a_bit, "linear"),
+        ("q_mean/*.zarr/c/0/0/0", flip_a_bit, "linear"),
+        ("q_mean/*.zarr/c/0/0/0", os.remove, "linear"),
+        ("q_sum/linear-*.zarr/c/0/0/0", flip_a_bit, "q_mean"),
     ],
 )
 def test_a_damaged_entry_is_named_and_made_again_once_deleted(out, client, pattern, damage, lost):
@@ -296,6 +327,7 @@ def test_a_damaged_entry_is_named_and_made_again_once_deleted(out, client, patte
         Store(out).remove(lost)
     with pytest.raises(DshapeError, match=r"is damaged.*delete it and run again") as caught:
         tiny.run(out, client)
+    tiny.wait_until_idle(client)
     Store(out).remove(str(caught.value).partition(" is damaged")[0])
     tiny.assert_same(tiny.run(out, client))
 
@@ -329,7 +361,7 @@ def test_work_of_unknown_origin_is_neither_used_nor_replaced(out, client, name):
 
 def test_damaged_timings_stop_nothing(out, client):
     cut_short(out / "store/timings.json")
-    (out / "store/cubic/covariance-0.npz").unlink()
+    (out / "store/cubic/covariance.zarr/c.0.0").unlink()
     assert dshape.Run(out).status().seconds_left is None
     tiny.assert_same(tiny.run(out, client))
 

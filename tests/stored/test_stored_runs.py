@@ -1,5 +1,7 @@
 """Users' directories must open, fit and resume in every later release."""
 
+import json
+import re
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -55,10 +57,25 @@ def test_it_resumes_with_nothing_to_do(folder, client):
 def test_new_work_fits_in_with_the_old(folder, client):
     """The random streams, the templates and Q̄ all still mean what they did."""
     stored, before = tiny.stored_result(folder / "run"), tiny.entries(folder / "run")
-    for name in [name for name in before if name.endswith(("covariance-1.npz", "fisher/1.npz"))]:
+    lost = r"(covariance-1|fisher/1)\.npz|(covariance|draws)\.zarr/c\.1\."
+    for name in [name for name in before if re.search(lost, name)]:
         (folder / "run/store" / name).unlink()
         del before[name]
     result, stages = resume(folder, client)
-    assert (stages["cubic"], stages["linear"], stages["gather"]) == (1, 1, 1)
+    assert (stages["weight"], stages["linear"], stages["gather"]) == (2, 1, 2)
     assert_holds(result, stored)
     tiny.assert_kept(before, folder / "run")
+
+
+def test_format_1_goes_on_with_its_linear_term_and_its_draws(tmp_path, client):
+    folder = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "old")
+    stored, text = tiny.stored_result(folder / "run"), (folder / "run.toml").read_text()
+    (folder / "run.toml").write_text(text.replace("n_fisher = 2", "n_fisher = 1"))
+    with pytest.raises(dshape.InputError, match="began in format 1"):
+        resume(folder, client)
+    (folder / "run.toml").write_text(text.replace("n_fisher = 2", ""))
+    result, stages = resume(folder, client)
+    assert set(stages) == {"weight", "fisher-left", "fisher-right", "fisher-columns", "gather"}
+    assert stages["gather"] == 10 - 2
+    assert json.loads(result.configuration)["estimator"]["linear_term"] == "full"
+    np.testing.assert_allclose(result.numerator, stored.numerator, 1e-12)

@@ -7,21 +7,18 @@ Positions count elements from the start of a contiguous array of any shape. They
 under ``NUMBA_BOUNDSCHECK=1``.
 """
 
-import os
 from typing import Any
 
-import llvmlite.binding
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.extending import models, register_jitable, register_model
 
-LANES = 16  # on every CPU, since stored running sums are laid out by it
-_FEATURES = os.environ.get("NUMBA_CPU_FEATURES")
-if _FEATURES is None:
-    _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
-ROOMY = "+avx512f" in _FEATURES  # registers for 32 vectors, where other CPUs have them for 8
+# From what numba compiles for and files its cache under, so that no cached kernel disagrees.
+ROOMY = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]  # 32 registers, not 16
+LANES = 16 if ROOMY else 8
 _MOST_REGISTERS = 24
 intrinsic: Any = numba.extending.intrinsic  # its own annotation keeps the argument that it hides
 
@@ -98,6 +95,18 @@ def zero(typing: Any, like: Any) -> Any:
 
 
 @intrinsic
+def cast(typing: Any, vector: Any, like: Any) -> Any:
+    """Return `vector` in the precision of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convert = builder.fpext if like.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
+        wanted = context.get_value_type(signature.return_type)
+        return values[0] if like.dtype == vector.dtype else convert(values[0], wanted)
+
+    return _Vector(like.dtype)(vector, like), emit
+
+
+@intrinsic
 def times(typing: Any, left: Any, right: Any) -> Any:
     """Return the product, lane by lane."""
 
@@ -142,6 +151,6 @@ def registers(typing: Any, like: Any) -> Any:
 @register_jitable
 def aligned(size: int, dtype: np.dtype) -> np.ndarray:
     """Return `size` zeros that start on a cache line, so that no vector straddles two."""
-    memory = np.zeros(size + LANES, dtype)
+    memory = np.zeros(size + 16, dtype)
     skip = (64 - int(memory.ctypes.data % 64)) // memory.itemsize
     return memory[skip : skip + size]

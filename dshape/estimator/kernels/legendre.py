@@ -14,6 +14,7 @@ from dshape.estimator.kernels.lanes import (
     LANES,
     ROOMY,
     aligned,
+    cast,
     load,
     plus,
     precision,
@@ -25,10 +26,11 @@ from dshape.estimator.kernels.lanes import (
 )
 
 RINGS = 8  # northern rings in one transform
-_FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 4)  # the single-precision sums held in registers
+_FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 8)  # the single-precision sums held in registers
 _ROW = RINGS * LANES
-_MULTIPOLES = 40  # of one parity, whose λ stay in the first-level cache
+_MULTIPOLES = 640 // LANES  # of one parity, whose λ stay in the first-level cache
 _RESCALE = 1e-90
+_SPECK = 1e-20  # smaller λ are left out, or their products would be slow subnormal numbers
 
 
 def tiled(basis: np.ndarray) -> np.ndarray:
@@ -40,14 +42,33 @@ def tiled(basis: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _roots(lmax: int) -> np.ndarray:
+    """Tabulate √n and 1/√n for the recurrence, shape (2, n), so that it takes no root itself.
+
+    The middle of each row is n = 0, from which n rises to both sides. Rows hold zero there.
+    """
+    middle = 2 * (lmax + LANES)
+    roots = np.zeros((2, 2 * middle + 1))
+    for n in range(1, middle + 1):
+        roots[0, middle + n] = roots[0, middle - n] = math.sqrt(n)
+        roots[1, middle + n] = roots[1, middle - n] = 1 / math.sqrt(n)
+    return roots
+
+
+@kernel
 def _harmonics(
-    lowest: int, lmax: int, theta: np.ndarray, factor: np.ndarray, table: np.ndarray
+    lowest: int,
+    lmax: int,
+    theta: np.ndarray,
+    factor: np.ndarray,
+    roots: np.ndarray,
+    table: np.ndarray,
 ) -> int:
     """Fill `table` (parity, (l − lowest) // 2, ring × m) with `factor` λ_lm(θ), m from `lowest`.
 
     Returns the first row that is not negligible.
     """
-    cosine, scale, visible, seed, lower, current, back, forward = np.zeros((8, _ROW))
+    cosine, scale, visible, seed, lower, current = aligned(6 * _ROW, roots.dtype).reshape(6, _ROW)
     # λ_mm may be far below the smallest double: count the powers of _RESCALE that it owes.
     owed = np.zeros(_ROW, np.int64)
     for lane in range(LANES):
@@ -60,38 +81,49 @@ def _harmonics(
             seed[i] = (1 - 2 * (m % 2)) * math.exp(logarithm - owed[i] * math.log(_RESCALE))
             cosine[i], scale[i] = math.cos(theta[ring]), factor[ring]
             visible[i] = scale[i] if owed[i] == 0 else 0.0
-    ratio, inverse = np.zeros(LANES), np.zeros(LANES)
-    negligible, first = 1e-2 * np.finfo(table.dtype).eps, 0
+    negligible, first, growing = 1e-2 * np.finfo(table.dtype).eps, 0, True
+    root, middle = roots.ravel(), roots.shape[1] // 2
+    inverse, minus, back = middle + roots.shape[1], np.full(1, -1.0), zero(roots)
     for step in range(lmax + 1 - lowest):
-        l = float(lowest + step)
-        for ring in range(RINGS):
-            store(back, ring * LANES, load(ratio, 0))
-        for lane in range(len(ratio)):
-            ratio[lane] = math.sqrt(max(l * l - (lowest + lane) ** 2, 0.0) / abs(4 * l * l - 1))
-            inverse[lane] = 1 / max(ratio[lane], 1e-30)
-        for ring in range(RINGS):
-            store(forward, ring * LANES, load(inverse, 0))
-        for i in range(len(current)):
-            upper = forward[i] * (cosine[i] * current[i] - back[i] * lower[i])
-            lower[i] = current[i]
-            current[i] = upper
+        l = lowest + step
+        below, above, ends = -step, l + lowest, (abs(2 * l - 1), 2 * l + 1)  # m − l, and l + m
+        forward = times(load(root, inverse + below), load(root, inverse + above))
+        forward = times(
+            forward, times(splat(root, middle + ends[0]), splat(root, middle + ends[1]))
+        )
+        to = (step % 2 * table.shape[1] + step // 2) * _ROW
+        for i in range(0, _ROW, LANES):
+            now = load(current, i)
+            upper = plus(times(load(cosine, i), now), times(back, load(lower, i)))
+            upper = times(forward, upper)
+            store(lower, i, now)
+            store(current, i, upper)
+            if not growing:
+                store(table, to + i, cast(times(load(visible, i), upper), table))
+        back = times(times(load(root, middle + below), load(root, middle + above)), splat(minus, 0))
+        back = times(back, times(splat(root, inverse + ends[0]), splat(root, inverse + ends[1])))
+        if not growing:
+            continue
         if step < LANES:
             for i in range(step, _ROW, LANES):
                 current[i] = seed[i]
         if step % 16 == 15:
-            quiet = step // 2 - first == 7
+            quiet, growing = step // 2 - first == 7, False
             for i in range(_ROW):
                 if owed[i] and abs(current[i]) > 1e30:
                     current[i] *= _RESCALE
                     lower[i] *= _RESCALE
                     owed[i] -= 1
                     visible[i] = scale[i] if owed[i] == 0 else 0.0
-                quiet &= owed[i] > 0 or abs(current[i]) + abs(lower[i]) < negligible
+                size = abs(current[i]) + abs(lower[i])
+                quiet &= owed[i] > 0 or size < negligible
+                growing |= owed[i] > 0 or 0 < size < _SPECK
+            growing |= quiet
             if quiet:  # λ only grows until it begins to oscillate
                 first += 8
         parity, row = step % 2, step // 2
         for i in range(len(current)):
-            table[parity, row, i] = visible[i] * current[i] if abs(current[i]) > 1e-20 else 0.0
+            table[parity, row, i] = visible[i] * current[i] if abs(current[i]) > _SPECK else 0.0
     return first
 
 
@@ -120,8 +152,10 @@ def _tile(
             if adjoint:
                 store(mixed, j * LANES, zero(sums))
             else:
-                one = times(load(packed, entry), splat(basis, weights + j))
-                other = times(load(packed, entry + second), splat(basis, weights + _FUNCTIONS + j))
+                one = times(cast(load(packed, entry), sums), splat(basis, weights + j))
+                other = times(
+                    cast(load(packed, entry + second), sums), splat(basis, weights + _FUNCTIONS + j)
+                )
                 store(mixed, j * LANES, plus(one, other))
         for ring in range(n_rings):
             harmonic = load(table, table_at + n * _ROW + ring * LANES)
@@ -134,11 +168,11 @@ def _tile(
                     store(held, at, plus(on_ring, times(harmonic, filtered)))
         if adjoint:
             for field in range(2):
-                total = load(packed, entry + field * second)
+                total = cast(load(packed, entry + field * second), sums)
                 for j in range(_FUNCTIONS):
                     weight = splat(basis, weights + field * _FUNCTIONS + j)
                     total = plus(total, times(weight, load(mixed, j * LANES)))
-                store(packed, entry + field * second, total)
+                store(packed, entry + field * second, cast(total, packed))
     if not adjoint:
         for j in range(_FUNCTIONS):
             for ring in range(n_rings):
@@ -226,15 +260,15 @@ def legendre_transform(
     rings
         The place of the first in `maps`, their number, and the length of each.
     maps
-        Shape (sky × j, ring × hemisphere × φ), in FFTPACK's real order along φ. Orders beyond
-        `mmax` are left alone.
+        Shape (sky × j, ring × hemisphere × order), in FFTPACK's real order.
     """
     n_l, n_fields, rank = shape
     n_rows, n_functions = basis.shape[2], basis.shape[1] * _FUNCTIONS
-    table = aligned(2 * n_rows * _ROW, packed.dtype).reshape(2, n_rows, _ROW)
-    sums = aligned(4 * n_functions * _ROW, packed.dtype).reshape(2, 2, n_functions, _ROW)
+    table = aligned(2 * n_rows * _ROW, basis.dtype).reshape(2, n_rows, _ROW)
+    sums = aligned(4 * n_functions * _ROW, basis.dtype).reshape(2, 2, n_functions, _ROW)
+    roots = _roots(n_l)
     for lowest in range(0, mmax + 1, LANES):
-        first = _harmonics(lowest, n_l - 1, theta, factor, table)
+        first = _harmonics(lowest, n_l - 1, theta, factor, roots, table)
         orders = (lowest, min(lowest + LANES, mmax + 1))
         for n, sky in enumerate(skies):
             own = maps[n * rank : (n + 1) * rank]

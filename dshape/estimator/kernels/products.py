@@ -22,8 +22,9 @@ from dshape.estimator.kernels.lanes import (
 )
 from dshape.filters.separable import Block
 
-PIXELS = 2 * LANES
-_TALL, _SHORT = (12, 4) if ROOMY else (2, 2)  # rows of a product that are held in registers
+PIXELS = 32
+_WIDE = PIXELS // LANES
+_TALL, _SHORT = (12, 4) if ROOMY else (3, 1)  # rows of a product that are held in registers
 
 
 class Expansion(NamedTuple):
@@ -41,7 +42,6 @@ class Expansion(NamedTuple):
     """
 
     n_legs: int
-    n_functions: int
     n_radii: int
     run: int
     families: np.ndarray
@@ -50,8 +50,8 @@ class Expansion(NamedTuple):
     rows: np.ndarray
 
 
-def expansion_of(block: Block, most_radii: int, n_skies: int, *, by_leg: bool) -> Expansion:
-    """Lay out `block`, for fields over (leg, r) if `by_leg`, and else over (r, sky, leg)."""
+def expansion_of(block: Block, most_radii: int) -> Expansion:
+    """Lay out `block`, for fields over (leg, r)."""
     n_legs, n_radii = len(block.labels), len(block.radii)
     run = -(-n_radii // -(-n_radii // most_radii))
     sizes = np.array([(len(f.expansion), f.rank, f.expansion.size) for f in block.families])
@@ -60,10 +60,9 @@ def expansion_of(block: Block, most_radii: int, n_skies: int, *, by_leg: bool) -
     pieces = [f.expansion[:, r : r + run] for f in block.families for r in range(0, n_radii, run)]
     spare = np.zeros(_TALL, block.dtype)  # a tile may read beyond its last row
     r, leg = np.indices((run, n_legs))
-    rows = PIXELS * (leg * run + r if by_leg else r * n_skies * n_legs + leg)
+    rows = PIXELS * (leg * run + r)
     return Expansion(
         n_legs,
-        int(sizes[:, 1].sum()),
         n_radii,
         run,
         families,
@@ -84,14 +83,14 @@ def _product(
     right_at: int,
 ) -> None:
     """Set `height` rows of `sums` to leftᵀ right, for `left` of `shape` (k, row) and a tile."""
-    for n in range(2 * height):
+    for n in range(_WIDE * height):
         store(sums, n * LANES, zero(right))
     for k in range(shape[0]):
-        one, other = load(right, right_at + k * PIXELS), load(right, right_at + k * PIXELS + LANES)
-        for row in range(height):
-            factor, to = splat(left, at + k * shape[1] + row), row * PIXELS
-            store(sums, to, plus(load(sums, to), times(factor, one)))
-            store(sums, to + LANES, plus(load(sums, to + LANES), times(factor, other)))
+        for lane in range(0, PIXELS, LANES):
+            values = load(right, right_at + k * PIXELS + lane)
+            for row in range(height):
+                factor, to = splat(left, at + k * shape[1] + row), row * PIXELS + lane
+                store(sums, to, plus(load(sums, to), times(factor, values)))
 
 
 @inlined
@@ -113,8 +112,8 @@ def _expand_rows(
     for n in range(height):
         if row + n < shape[1]:
             to = fields_at + rows[np.uintp(rows_at + row + n)]
-            store(fields, to, load(sums, n * PIXELS))
-            store(fields, to + LANES, load(sums, n * PIXELS + LANES))
+            for lane in range(0, PIXELS, LANES):
+                store(fields, to + lane, load(sums, n * PIXELS + lane))
 
 
 @kernel
@@ -130,9 +129,9 @@ def expand(
         leg, n_legs, function, rank, start = plan.families[family]
         at, shape, own = start + first * n_legs * rank, (rank, n_radii * n_legs), leg * plan.run
         tall = (shape[1] + _SHORT - 1) // _TALL * _TALL
-        for sky in range(skies[1]):
+        for sky in range(skies[1] if rank else 0):
             source = (function * skies[2] + (skies[0] + sky) * rank) * PIXELS
-            to = sky * plan.n_legs * PIXELS
+            to = sky * plan.n_legs * plan.run * PIXELS
             for row in range(0, tall, _TALL):
                 _expand_rows(_TALL, row, left, at, shape, maps, source, rows, own, fields, to)
             for row in range(tall, shape[1], _SHORT):
@@ -152,8 +151,8 @@ def _project_rows(
 ) -> None:
     sums = registers(maps)
     _product(height, sums, left, at + row, shape, slots, 0)
-    for n in range(2 * height):
-        if row + n // 2 < shape[1]:
+    for n in range(_WIDE * height):
+        if row + n // _WIDE < shape[1]:
             to = maps_at + row * PIXELS + n * LANES
             store(maps, to, plus(load(maps, to), load(sums, n * LANES)))
 

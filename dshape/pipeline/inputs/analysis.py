@@ -1,5 +1,6 @@
 """A configuration, resolved: the frozen values and arrays from which all the rest works."""
 
+import copy
 import dataclasses
 import warnings
 from typing import Any
@@ -14,6 +15,10 @@ from dshape.filters.camb import lensed_spectra
 from dshape.filters.isw_lensing import ISW_LENSING
 from dshape.pipeline.inputs.load import Inputs, load_inputs
 
+_MOST_DRAWS = 10  # by default
+_ONE_DRAW_LMAX = 2048
+_FEWEST_SHARED = 32  # two batches
+
 
 @dataclasses.dataclass(frozen=True)
 class Request:
@@ -25,6 +30,10 @@ class Request:
         The digest of the maps, or None for a forecast.
     n_fisher
         Realisations of the Monte Carlo Fisher matrix. Zero asks for the ideal one.
+    linear_term
+        ``"soft"``, or ``"full"`` as in every request of format 1.
+    shared
+        Whether the covariance's simulations feed a soft Q̄ even if `n_linear` is zero.
     """
 
     data: str | None
@@ -32,6 +41,13 @@ class Request:
     n_covariance: int
     n_fisher: int
     fisher_samples: int
+    linear_term: str = "full"
+    shared: bool = False
+
+    @property
+    def has_linear_term(self) -> bool:
+        """Whether there is a Q̄."""
+        return bool(self.n_linear or (self.shared and self.n_covariance))
 
     @property
     def skies(self) -> list[str]:
@@ -52,6 +68,8 @@ class Analysis:
         Whether ISW-lensing is subtracted from the data, and from the covariance's simulations.
     keys
         The values that stored work depends on, by dotted name.
+    defaulted
+        Which of ``linear_term`` and ``n_fisher`` the user left out, so that a store may say.
     record
         The configuration as JSON types, to be stored and never consulted.
     """
@@ -63,6 +81,7 @@ class Analysis:
     lensed: tuple[bool, bool]
     keys: dict[str, Any]
     cluster: ClusterConfig
+    defaulted: frozenset[str]
     record: dict[str, Any]
 
     def spectra(self) -> Spectra:
@@ -70,17 +89,33 @@ class Analysis:
         reach = self.inputs.layout.reach
         return self.inputs.spectra(lensed_spectra(self.recipe.cosmology, reach))
 
+    def continuing(self, linear_term: str | None, plain_draws: bool) -> "Analysis":
+        """Settle the defaults for a store that has used `linear_term`, or has `plain_draws`."""
+        request, record = self.request, copy.deepcopy(self.record)
+        if linear_term and "linear_term" in self.defaulted:
+            request = dataclasses.replace(request, linear_term=linear_term)
+        if plain_draws and request.n_fisher and "n_fisher" in self.defaulted:
+            request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
+        if plain_draws and request.n_fisher == 1:
+            raise InputError(
+                "monte_carlo.n_fisher = 1, but this run began in format 1, whose draws have no "
+                "error of their own; give 2 or more, or choose another directory."
+            )
+        if request.has_linear_term:
+            record["estimator"]["linear_term"] = request.linear_term
+        if request.n_fisher:
+            record["monte_carlo"]["n_fisher"] = request.n_fisher
+        return dataclasses.replace(self, request=request, record=record)
+
 
 def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     """Read the files of `config`. For a `forecast` the pixels are then left out."""
-    inputs, counts, estimator = load_inputs(config), config.monte_carlo, config.estimator
-    request = Request(None, 0, 0, 0, estimator.fisher_samples)
+    inputs, estimator = load_inputs(config), config.estimator
+    request = Request(None, 0, 0, 0, estimator.fisher_samples, "soft")
     if forecast:
         inputs = dataclasses.replace(inputs, footprint=None, maps=None, simulations=None)
     elif inputs.maps is not None:
-        n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher
-        sizes = counts.n_linear, counts.n_covariance, n_fisher, estimator.fisher_samples
-        request = Request(digest(inputs.maps), *sizes)
+        request = _request(config, digest(inputs.maps))
     # ISW-lensing is always built, so that subtracting it is free.
     direct = (*sorted(set(estimator.direct) - {ISW_LENSING}), ISW_LENSING)
     greedy = estimator.radii == "greedy"
@@ -92,7 +127,27 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
         for section in (request.data and config.data, own)
     )
     keys, lensed, record = _keys(config, inputs, direct), (data, simulations), config.as_dict()
-    return Analysis(inputs, recipe, estimator.direct, request, lensed, keys, config.cluster, record)
+    given = {"linear_term": estimator.linear_term, "n_fisher": config.monte_carlo.n_fisher}
+    defaulted = frozenset(key for key, value in given.items() if value is None)
+    return Analysis(
+        inputs, recipe, estimator.direct, request, lensed, keys, config.cluster, defaulted, record
+    )
+
+
+def _request(config: Config, data: str) -> Request:
+    counts, estimator = config.monte_carlo, config.estimator
+    shared = estimator.linear_term == "soft" and not counts.n_linear
+    if shared and 0 < counts.n_covariance < _FEWEST_SHARED:
+        raise InputError(
+            f'estimator.linear_term = "soft" with monte_carlo.n_linear = 0 gives each simulation '
+            f"the Q̄ of the other batches, which takes n_covariance >= {_FEWEST_SHARED}; "
+            "raise either."
+        )
+    # By default, as many hard modes in all as one draw has at Planck's resolution.
+    usual = min(_MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / config.experiment.lmax) ** 2)))
+    n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher or usual
+    sizes = counts.n_linear, counts.n_covariance, n_fisher, estimator.fisher_samples
+    return Request(data, *sizes, estimator.linear_term or "soft", shared)
 
 
 def read_analysis(source: ConfigLike, *, forecast: bool | None) -> Analysis:

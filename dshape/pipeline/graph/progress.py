@@ -4,14 +4,14 @@ import contextlib
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from tqdm import tqdm
 
 from dshape._errors import DshapeError
+from dshape.pipeline.graph.units import Unit
 from dshape.pipeline.store import TIMINGS, Store
-from dshape.pipeline.units import Unit
 
 _SAVE_SECONDS = 5.0
 _SETTLED = 0.1  # of the work; before it, compiling the kernels spoils any estimate of the time left
@@ -21,6 +21,16 @@ def say(text: str, shown: bool) -> None:
     """Print a line of progress."""
     if shown:
         print(text, file=sys.stderr, flush=True)
+
+
+def _interval() -> float:
+    return 0.5 if sys.stderr.isatty() else 10  # a log keeps every line
+
+
+def counted(items: Iterable[Any], total: int, name: str, shown: bool) -> Iterable[Any]:
+    """Move a bar by one for each of `items`."""
+    form = "{n}/{total} tasks, {desc:<14} {percentage:3.0f}%|{bar:24}| {elapsed} gone"
+    return tqdm(items, name, total, bar_format=form, mininterval=_interval(), disable=not shown)
 
 
 def _ticks(unit: Unit) -> int:
@@ -57,7 +67,7 @@ def tracked(
         count += 1
         for index, amount in enumerate((1, unit.work, seconds)):
             stages[unit.stage][index] += amount
-        bar.set_description_str(f"{count}/{len(units)} tasks, {unit.stage:<12}", refresh=False)
+        bar.set_description_str(f"{count}/{len(units)} tasks, {unit.stage:<14}", refresh=False)
         done, elapsed = bar.n + _ticks(unit), time.monotonic() - start
         if done > _SETTLED * total:
             left = tqdm.format_interval(elapsed * (total / done - 1))
@@ -70,7 +80,7 @@ def tracked(
         total=total,
         desc=f"0/{len(units)} tasks",
         bar_format="{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone{postfix}",
-        mininterval=0.5 if sys.stderr.isatty() else 10,  # a log keeps every line
+        mininterval=_interval(),
         disable=not shown,
     ) as bar:
         yield on_done

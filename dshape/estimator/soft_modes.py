@@ -1,0 +1,138 @@
+"""The noise that a draw of the Fisher matrix owes to the soft modes of its probes.
+
+To first order a draw is a sum over its two probes of (Wα)† H (A⁻¹α). For soft modes H is local:
+the ideal response of the two hard legs, where the mask keeps them. That model is subtracted from
+the draw, and its mean over many more probes, which need no Q, is added back. A poor model would
+leave noise, but never a bias.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import ducc0
+import numpy as np
+
+from dshape.estimator.draws import left_factors, soft_cuts, unit_field
+from dshape.estimator.grid import bands
+from dshape.estimator.kernels.legendre import RINGS
+from dshape.estimator.packing import layout
+from dshape.estimator.transforms import Transforms
+from dshape.filters.ideal import Whitened, matrix_power, template_values
+from dshape.filters.separable import Templates
+from dshape.filters.triples import Triples
+from dshape.sky.alm import apply_matrix, resize
+from dshape.sky.regrid import average_onto
+from dshape.sky.weighting import Weighting
+
+GROUPS = 8  # of soft probes for each draw, whose scatter gives the error of their mean
+# The share of the modelled variance that the model is taken to miss; see docs/validation.md.
+_MISSED = 0.01
+_NODE_RATIO = 1.025  # templates are interpolated between multipoles this far apart
+_MOST_PAIRS = 2048  # of hard legs, sampled for each soft multipole
+_VALUES_AT_ONCE = 2**23
+
+
+class SoftModes:
+    """The model for some templates, with `weight` the ideal W and `mask` (field, pixel) or None."""
+
+    def __init__(self, templates: Templates, weight: np.ndarray, mask: np.ndarray | None) -> None:
+        self._templates, self._weight = templates, weight
+        self._lmax = lmax = max(2, *soft_cuts(templates))
+        steps = np.arange(np.log(lmax) / np.log(_NODE_RATIO) + 1)
+        self._nodes = np.unique(np.clip(np.rint(_NODE_RATIO**steps), 2, lmax)).astype(int)
+        self.size = len(self._nodes) * templates.n_fields
+        # In a group. Each costs one W, as a bin does, so this keeps them a small part of a draw.
+        self.n_probes = int(np.clip(templates.n_bins // 4, 2, 12))
+        self._kept, self._f_sky = np.ones(12), 1.0
+        if mask is not None:
+            nside = round(np.sqrt(mask.shape[1] / 12))
+            while nside > lmax and nside % 2 == 0:
+                nside //= 2
+            self._kept = np.mean([average_onto(row**2, nside) for row in mask], axis=0)
+            self._f_sky = float(self._kept.mean())
+
+    def moments(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return Σ ∫ mask² x_i y_j, shape (size, size), over Wα and A⁻¹α, each (probe, field, lm).
+
+        x_i and y_j are their whitened parts in one field about one node.
+        """
+        lmax, n_fields = self._lmax, self._templates.n_fields
+        l, order = np.arange(lmax + 1), layout(lmax, n_fields)
+        hats = np.array([np.interp(l, self._nodes, unit, 0) for unit in np.eye(len(self._nodes))])
+        whiten = matrix_power(self._weight[: lmax + 1], -0.5)
+        basis = np.einsum("nl,lab->lanb", hats, whiten).reshape(lmax + 1, n_fields, -1)
+        transforms = Transforms([basis.astype(np.float32)], [np.arange(2)], order)
+        pixels = ducc0.healpix.Healpix_Base(round(np.sqrt(len(self._kept) / 12)), "RING")
+        total = np.zeros((self.size, self.size))
+        for pair in zip(left, right, strict=True):
+            packed = order.pack([resize(alm, lmax) for alm in pair], np.dtype(np.float32))
+            for band in bands(np.full((1, 3), lmax), RINGS):
+                x, y = np.split(transforms.maps(band, packed), 2)
+                # The maps carry two thirds of each pixel's solid angle already.
+                area = np.repeat(np.cbrt(band.weight), 2 * band.n_phi)
+                kept = self._kept[pixels.ang2pix(np.column_stack(band.angles()))]
+                total += (x * (area * kept).astype(np.float32)) @ y.T
+        return total
+
+    def mean_moments(self, weighting: Weighting, rng: np.random.Generator) -> np.ndarray:
+        """Return the mean of two probes' `moments`, from a group that have only soft modes."""
+        total, lmax = np.zeros((self.size, self.size)), self._templates.lmax
+        root, inverse_root = (matrix_power(self._weight[: self._lmax + 1], p) for p in (0.5, -0.5))
+        for unit in unit_field(self._templates.n_fields, self._lmax, rng, self.n_probes):
+            left = weighting.response(resize(apply_matrix(inverse_root, unit), lmax))
+            total += self.moments(left[None], apply_matrix(root, unit)[None])
+        return 2 * total / self.n_probes
+
+    def responses(self, moments: np.ndarray, part: int = 0, n_parts: int = 1) -> np.ndarray:
+        """Return one of `n_parts` of what `moments` (n, size, size) add to R (output, output)."""
+        n = len(self._templates)
+        total = np.zeros((len(moments), n, n))
+        for left, right in self._values(part, n_parts):
+            for out, matrix in zip(total, moments, strict=True):
+                out += left.reshape(-1, n).T @ (matrix @ right).reshape(-1, n)
+        return total / 6
+
+    def corrected(
+        self, draw: np.ndarray, splits: np.ndarray, modelled: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `draw` without its soft modes' noise, and deviations for all the noise left.
+
+        `splits` are those of `draws.responses`. `modelled` holds the `responses` to the draw's own
+        moments, and then to each group's.
+        """
+        own, groups, f = modelled[0], modelled[1:], self._f_sky
+        mean, n = groups.mean(axis=0), len(groups)
+        soft = (groups - mean) * np.sqrt((1 / n + _MISSED * self.n_probes / 2) / (n - 1))
+        # A mask ties the open leg's modes together, which gives 1/f, and lets the power of each
+        # closed leg vary, which adds (1 − f)/f.
+        hard = splits * np.sqrt((3 - 2 * f) / f)
+        return draw - own + mean, np.concatenate([soft, hard])
+
+    def _values(self, part: int, n_parts: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the left and right whitened templates, (node × field, hard legs × output)."""
+        templates, nodes = self._templates, self._nodes[:, None]
+        root, n_fields = matrix_power(self._weight, 0.5), templates.n_fields
+        whitened = [Whitened.of_block(block, root) for block in templates.blocks]
+        # The hard legs are l ± l1/2 on the flat sky, at angles spread by the golden ratio.
+        count = min(_MOST_PAIRS, 8 * templates.lmax)
+        chosen = np.arange(count)[part::n_parts]
+        step = max(1, _VALUES_AT_ONCE // (len(nodes) * len(templates) * n_fields**3))
+        for start, stop in pairwise([*range(0, len(chosen), step), len(chosen)]):
+            mid = (chosen[start:stop] + 0.5) / count * templates.lmax
+            cross = mid * nodes * np.cos(np.pi / 2 * (chosen[start:stop] * 0.6180339887 % 1))
+            hard = np.rint([np.sqrt(abs(mid**2 + nodes**2 / 4 + s * cross)) for s in (-1, 1)])
+            l = np.stack([np.broadcast_to(nodes, cross.shape), *hard.astype(int)], axis=-1)
+            area = np.broadcast_to(mid * templates.lmax / count / (2 * np.pi), cross.shape)
+            triples = Triples(l.reshape(-1, 3), area.ravel())
+            sides = np.zeros((2, len(triples), n_fields**3, len(templates)))
+            for one, cut in zip(whitened, soft_cuts(templates), strict=True):
+                values = template_values([one], triples, len(templates)).reshape(sides.shape[1:])
+                share = sum(
+                    closed[0] * (closed[1] * opened[2] + closed[2] * opened[1]) / 2
+                    for closed, opened in left_factors(cut, triples.l.T)
+                )
+                sides[0] += np.reshape(share, (-1, 1, 1)) * values
+                sides[1] += values
+            sides = sides.reshape(2, len(nodes), len(mid), n_fields, -1).swapaxes(2, 3)
+            left, right = sides.reshape(2, self.size, -1)
+            yield left, right
