@@ -54,6 +54,16 @@ def test_workers_retire_before_the_wall_time(keys, lifetime):
     assert f" --lifetime {lifetime}s" in script(**keys)
 
 
+@pytest.mark.parametrize(
+    ("option", "ours"),
+    [("--mem-per-cpu=2200M", 0), ("--mem-per-gpu=9G", 0), ("--mem=0", 0), ("--mem-bind=local", 1)],
+)
+def test_a_job_books_its_memory_in_one_way(option, ours):
+    lines = script(workers=2, memory="2GiB", sbatch_options=[option]).splitlines()
+    booked = [line.split()[1] for line in lines if line.startswith("#SBATCH --mem")]
+    assert booked == ["--mem=4352M"] * ours + [option]
+
+
 def test_ctrl_c_still_interrupts_after_the_import():
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "

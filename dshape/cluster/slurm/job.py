@@ -59,6 +59,10 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
     directives = [f"--output={output}", "--no-requeue"]  # we submit the replacement ourselves
     directives += [f"--partition={config.partition}"] if config.partition else []
     directives += [f"--account={config.account}"] if config.account else []
+    # sbatch takes only one of --mem, --mem-per-cpu and --mem-per-gpu.
+    books_memory = any(
+        option.startswith(("--mem=", "--mem-per")) for option in config.sbatch_options
+    )
 
     arguments = ["--interface", config.interface] if config.interface else ["--host", LOOPBACK]
     # A worker serves HTTP even with no dashboard, by default on every interface.
@@ -75,6 +79,7 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
         "processes": workers,
         "memory": workers * memory,
         "job_mem": f"{math.ceil((workers * memory + _NANNY_MEMORY) / 2**20)}M",
+        "job_directives_skip": ["--mem="] if books_memory else [],
         "walltime": config.walltime,
         "death_timeout": 180,
         "python": shlex.quote(sys.executable),
