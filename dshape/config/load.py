@@ -52,6 +52,14 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     "monte_carlo": MonteCarloConfig,
     "cluster": ClusterConfig,
 }
+_MAX_DEPTH = 16
+_MAX_BITS = 1000  # a longer integer overflows a float
+_TOO_DEEP = f"nests lists or tables more than {_MAX_DEPTH} deep; no key takes such a value"
+_TOO_LONG = "holds an integer of more than 300 digits; no key takes such a value"
+# tomllib needs memory as the square of the number of parts in a key.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[\[{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){64}""", re.M
+)
 
 
 class Config(Section):
@@ -144,6 +152,7 @@ def load_config(source: ConfigLike) -> Config:
     if isinstance(source, Config):
         return source
     if isinstance(source, Mapping):
+        _check_size(source, "The configuration")
         given, folder, prefix = source, Path.cwd(), ""
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
@@ -156,6 +165,19 @@ def load_config(source: ConfigLike) -> Config:
     except ValidationError as failure:
         keys = {name: list(model.model_fields) for name, model in _SECTIONS.items()}
         raise InputError(prefix + explain(failure, sections, keys)) from None
+
+
+def _check_size(value: Any, name: object, keys: tuple[str, ...] = (), depth: int = 0) -> None:
+    """Refuse what is too deep to walk or too long to print, before anything tries to."""
+    too_long = isinstance(value, int) and value.bit_length() > _MAX_BITS
+    if too_long or depth > _MAX_DEPTH:
+        raise InputError(f"{name}: {'.'.join(keys[:2])} {_TOO_LONG if too_long else _TOO_DEEP}.")
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            _check_size(item, name, (*keys, str(key)), depth + 1)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _check_size(item, name, keys, depth + 1)
 
 
 def _plain(value: Any, keep: tuple[type, ...]) -> Any:
@@ -182,6 +204,8 @@ def _plain(value: Any, keep: tuple[type, ...]) -> Any:
 def read_toml(path: Path) -> dict[str, Any]:
     """Return the sections of a file, or name the slip that keeps it from being TOML."""
     text = read_text(path)
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path} {_TOO_DEEP}.")
     try:
         sections = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -190,6 +214,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not valid TOML: {error}, in {line[:80]!r}; {_fix(line)}."
         ) from None
+    except RecursionError:
+        raise InputError(f"{path} {_TOO_DEEP}.") from None
+    except ValueError:  # Python's own limit on the digits of an integer
+        raise InputError(f"{path} {_TOO_LONG}.") from None
+    _check_size(sections, path)
     if UNDECODABLE in repr(sections):
         raise InputError(f"{path} has a value in an unknown encoding; save the file as UTF-8.")
     return sections

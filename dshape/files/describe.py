@@ -13,9 +13,10 @@ from dshape.files import conventions
 from dshape.files.curves import Curves, beam_column, curve_extensions, read_curves, tabulated_beam
 from dshape.files.fits import FITS_MAGIC
 from dshape.files.layers import Layer, list_layers, read_layers
+from dshape.files.npy import NPY_MAGIC
 from dshape.files.sources import role
 from dshape.files.spectra import stated_convention, theory_convention
-from dshape.files.tables import NPY_MAGIC, read_table
+from dshape.files.tables import read_table
 from dshape.files.text import starts_with
 
 Facts = Iterator[tuple[str, str]]

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import math
 import re
-import tokenize
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.files.conventions import MAX_NSIDE
 from dshape.files.fits import FITS_MAGIC, Extension, extensions
-from dshape.files.tables import NPY_MAGIC, read_array
+from dshape.files.npy import NPY_MAGIC, pickled, read_array, read_header
 from dshape.files.text import open_bytes, starts_with
 from dshape.sky.alm import alm_size
 
@@ -105,16 +104,10 @@ def _row_names(count: int, usual: str | None) -> list[str]:
 
 
 def _array_layers(path: Path) -> list[Layer]:
-    formats = np.lib.format
     with open_bytes(path) as stream:
-        try:
-            old = formats.read_magic(stream) == (1, 0)
-            read = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-            shape, _, dtype = read(stream)
-        except (ValueError, SyntaxError, tokenize.TokenError) as error:
-            raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from None
+        shape, dtype = read_header(stream, path)
     if dtype.hasobject:
-        raise InputError(f"{path} holds pickled objects, which are never read; save plain numbers.")
+        raise pickled(path)
     count, length = _rows(shape)
     if dtype.kind == "c":
         lmax = healpy.Alm.getlmax(length)

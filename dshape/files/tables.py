@@ -4,16 +4,14 @@ import csv
 import dataclasses
 import os
 import re
-import tokenize
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from dshape._errors import InputError
-from dshape.files.text import open_bytes, read_text, starts_with
-
-NPY_MAGIC = b"\x93NUMPY"
+from dshape.files.npy import NPY_MAGIC, read_array
+from dshape.files.text import read_text, starts_with
 
 # A spreadsheet's error values start with #, but they are damaged cells and no comments. Each
 # language has its own: #VALUE!, #WERT!, #¡VALOR!, #ЗНАЧ!.
@@ -77,18 +75,6 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     if names is None or len(names) != values.shape[1]:
         names = _names(header, values.shape[1])
     return Table(values, names, "\n".join(header).strip())
-
-
-def read_array(path: Path) -> np.ndarray:
-    """Read an .npy file, never unpickling."""
-    with open_bytes(path) as stream:
-        try:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-        except (ValueError, MemoryError, SyntaxError, tokenize.TokenError) as error:
-            problem = str(error)
-    if "pickle" in problem:
-        raise InputError(f"{path} holds pickled objects, which are never read; save plain numbers.")
-    raise InputError(f"{path} is truncated or damaged ({problem}); copy it again.")
 
 
 def _array_table(path: Path) -> Table:

@@ -80,8 +80,11 @@ def read_text(path: Path) -> str:
     A legacy code page is never guessed: its non-ASCII bytes become `UNDECODABLE`, which is harmless
     in a comment, and which the caller refuses anywhere that it matters.
     """
+    raw = bytearray()
     with open_bytes(path) as stream:
-        raw = stream.read(MAX_TEXT_BYTES + 1)
+        # One read would reserve the whole limit, however short the file.
+        while len(raw) <= MAX_TEXT_BYTES and (piece := stream.read(2**20)):
+            raw += piece
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MB for a text file.")
     text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "").rstrip("\x1a")
@@ -90,7 +93,7 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(raw: bytes) -> str:
+def _encoding(raw: bytearray) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.files.npy import NPY_MAGIC, read_values
 from dshape.inference.covariance import inverse_fisher
 
 Arrays = dict[str, np.ndarray]
@@ -25,14 +26,15 @@ def read_npz(path: Path) -> Arrays:
     """Read the arrays of numbers and text. Pickled objects are skipped, never loaded."""
     arrays = {}
     try:
-        with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as archive:
-            for key in archive.files:
-                try:
-                    arrays[key] = np.asarray(archive[key])
-                except ValueError as error:
-                    if "pickle" not in str(error):
-                        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
+        with zipfile.ZipFile(path) as archive:
+            for name in archive.namelist():
+                with archive.open(name) as stream:
+                    if not name.endswith(".npy") and stream.read(len(NPY_MAGIC)) != NPY_MAGIC:
+                        continue
+                    stream.seek(0)
+                    if (array := read_values(stream, f"{name} in {path}")) is not None:
+                        arrays[name.removesuffix(".npy")] = array
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(
             f"{path} is not a whole .npz file ({error}); give a result.zarr or an .npz, or copy "
             "the file again."
