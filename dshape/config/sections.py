@@ -19,6 +19,7 @@ from dshape.config.types import (
     Levels,
     MaskFiles,
     Names,
+    NoiseTables,
     NonNegative,
     Nside,
     Ordering,
@@ -130,7 +131,7 @@ class ExperimentConfig(Section):
     transfer: CurveFiles | None = None
     pixel_window: Annotated[bool | int, BeforeValidator(_pixel_window)] | None = None
     noise_uk_arcmin: Levels | None = None
-    noise_spectrum: SpectraFile | None = None
+    noise_spectrum: NoiseTables | None = None
     noise_variance: VarianceFiles | None = None
     theory: SpectraFile | None = None
 
@@ -163,15 +164,15 @@ class ExperimentConfig(Section):
                 "Give one beam: either experiment.beam_fwhm_arcmin (0 for none), or a table in "
                 "experiment.beam."
             )
-        for key in (*BEAM_KEYS, "noise_uk_arcmin", "noise_variance"):
+        for key in (*BEAM_KEYS, *NOISE_KEYS):
             check_each_field(f"experiment.{key}", getattr(self, key), self.fields)
         return self
 
 
-def check_each_field(key: str, values: ByField | None, fields: str) -> None:
+def check_each_field(key: str, values: object, fields: str) -> None:
     """Refuse a value by field that leaves out one of `fields`."""
     for field in fields:
-        if values is not None and getattr(values, field) is None:
+        if isinstance(values, ByField) and getattr(values, field) is None:
             raise InputError(
                 f'{key} has no entry for {field}, which experiment.fields = "{fields}" needs; '
                 "add one."

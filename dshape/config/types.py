@@ -12,7 +12,9 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     ValidationInfo,
     model_validator,
 )
@@ -122,11 +124,12 @@ class ByField(Section, Generic[_Value]):
 
     @classmethod
     def _expand(cls, given: Any) -> Any:
-        if isinstance(given, cls) or (
-            isinstance(given, dict) and {key.upper() for key in given} & {"T", "E", "P"}
-        ):
-            return given
-        return {"T": given, "E": given}
+        return given if _is_by_field(given) else {"T": given, "E": given}
+
+
+def _is_by_field(given: Any) -> bool:
+    keys = {key.upper() for key in given} if isinstance(given, dict) else set()
+    return isinstance(given, ByField) or bool(keys & {"T", "E", "P"})
 
 
 class _Reference(Section):
@@ -144,6 +147,7 @@ class CurveFile(_Reference):
 
     file: FilePath | None = None
     column: str | None = None
+    columns: Annotated[Names, AfterValidator(distinct)] | None = None
     first_l: Literal[0, 1, 2] | None = None
 
 
@@ -155,6 +159,12 @@ class SpectraFile(_Reference):
     form: Literal["Cl", "Dl"] | None = None
     unit: SquaredUnit | None = None
     first_l: Literal[0, 1, 2] | None = None
+
+
+class NoiseFile(SpectraFile):
+    """A table of noise spectra."""
+
+    deconvolved: bool | None = None
 
 
 class MaskFile(_Reference):
@@ -191,3 +201,13 @@ class MaskFiles(ByField[MaskFile]):
 
 class VarianceFiles(ByField[VarianceFile]):
     """Noise-variance maps by field."""
+
+
+class NoiseFiles(ByField[NoiseFile]):
+    """Tables of noise spectra by field."""
+
+
+NoiseTables = Annotated[
+    Annotated[NoiseFile, Tag("one table")] | Annotated[NoiseFiles, Tag("by field")],
+    Discriminator(lambda given: "by field" if _is_by_field(given) else "one table"),
+]

@@ -12,8 +12,17 @@ MAX_NSIDE = 8192
 TO_MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
 TO_MICROKELVIN_SQUARED = {f"{name}2": factor**2 for name, factor in TO_MICROKELVIN.items()}
 
-_PREFIXES = {"": "", "m": "m", "milli": "m", "u": "u", "mu": "u", "micro": "u", "n": "n"}
-_KELVIN = r"(|m|milli|u|mu|micro|n)k(?:elvins?)?"
+_PREFIXES = {
+    "": "",
+    "m": "m",
+    "milli": "m",
+    "u": "u",
+    "mu": "u",
+    "micro": "u",
+    "n": "n",
+    "nano": "n",
+}
+_KELVIN = r"(|m|milli|u|mu|micro|n|nano)k(?:elvins?)?"
 _THERMODYNAMIC = r"(?:t?cmb|thermodynamic|thermo?|td)?"
 _SQUARED = r"(?:2|sq|squared)"
 _FRAMES = {
@@ -26,7 +35,7 @@ _FRAMES = {
 def _bare(text: str) -> str:
     """Drop case, brackets, LaTeX and punctuation, but no sign or slash that changes a unit."""
     text = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
-    return re.sub(r"\\(mathrm|rm|text)|(?<=[a-z])-(?=[a-z])|[\s_,()\[\]{}$\\^*]", "", text)
+    return re.sub(r"\\(mathrm|rm|text|[;!])|(?<=[a-z])-(?=[a-z])|[\s_,~()\[\]{}$\\^*]", "", text)
 
 
 def unit_name(text: str) -> str | None:

@@ -1,31 +1,23 @@
-"""Functions of l from text tables and FITS extensions; beams and transfer functions among them."""
+"""Functions of l from text tables and FITS extensions."""
 
+import collections
 import dataclasses
-import re
-import warnings
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from dshape._errors import DshapeWarning, InputError
+from dshape._errors import InputError
 from dshape.files.fits import FITS_MAGIC, Extension, extensions
+from dshape.files.headers import is_title
+from dshape.files.names import is_multipole, is_spectrum, is_unnamed, plain, spectrum_pair
 from dshape.files.tables import Table, read_table
 from dshape.files.text import starts_with
 
 _MAX_ROWS = 100_000
-_MULTIPOLE = r"l|ell|el|ells|ℓ|multipoles?|leff|elleff"
-_KINDS = r"(beam|bl?|transfer|tl|fl)"
-_BEAM_COLUMNS = {
-    "T": rf"{_KINDS}?(t|i|int|temp|temperature){_KINDS}?",
-    "E": rf"{_KINDS}?(e|p|pol|polari[sz]ation|grad|gradient){_KINDS}?",
-}
-
-
-def plain(name: str) -> str:
-    """Reduce the name of a column to lower-case letters and digits."""
-    return re.sub(r"[\W_]", "", name.lower())
+_MAX_CURVES = 16  # in a table that runs along its rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,8 +30,8 @@ class Curves:
         Rising multipoles, shape (row,).
     columns
         By name, without l. Unnamed ones are col1, col2, ..., counted as in the file.
-    header
-        The text in which the file may state units.
+    header, notes
+        The titles, and for each column the unit or remark that goes with its name.
     """
 
     path: Path
@@ -47,22 +39,31 @@ class Curves:
     l: np.ndarray
     columns: dict[str, np.ndarray]
     header: str
+    notes: dict[str, str]
 
-    def sample(self, name: str, lmin: int, lmax: int, reach: int) -> np.ndarray:
+    def sample(
+        self, name: str, lmin: int, lmax: int, reach: int, *, from_monopole: bool = False
+    ) -> np.ndarray:
         """Return a column at l = 0 to `reach`, having checked that it covers `lmin` to `lmax`.
 
-        Gaps are interpolated, and the first and last values are held beyond the table.
+        Gaps are interpolated, and the first and last values are held beyond the table. With
+        `from_monopole`, values at l = 0 and 1 serve a table that has none from there to `lmin`.
         """
         l, values = self.l, self.columns[name]
         known = np.isfinite(values)
         if (bad := ~known & (l >= lmin) & (l <= lmax)).any():
             raise InputError(f"{self.path} has no finite {name} at l = {l[bad][0]:g}; fill it in.")
-        known &= l >= 2  # the monopole and dipole are often set to zero
+        # The monopole and dipole are often set to zero.
+        needs_them = from_monopole and not (known & (l >= 2) & (l <= lmin)).any()
+        known &= (l >= 2) | (needs_them & (values != 0))
         l, values = l[known], values[known]
         if len(l) < 2 or l[0] > lmin or l[-1] < lmax:
+            first, last = (l[0], l[-1]) if len(l) else (self.l[0], self.l[-1])
+            ignored = " once l = 0 and 1 are left out" if self.l[0] < 2 and first > lmin else ""
             raise InputError(
-                f"{self.path} covers l = {self.l[0]:g} to {self.l[-1]:g}, but {self.key} needs "
-                f"{lmin} to {lmax}; give a longer table, or change experiment.lmin or lmax."
+                f"{self.path} covers l = {first if first > lmin else self.l[0]:g} to {last:g}"
+                f"{ignored}, but {self.key} needs {lmin} to {lmax}; give a longer table, or "
+                "change experiment.lmin or lmax."
             )
         with np.errstate(over="ignore"):  # in the slopes of a vanishing tail
             return PchipInterpolator(l, values)(np.arange(reach + 1).clip(l[0], l[-1]))
@@ -79,19 +80,12 @@ def read_curves(
     """Read a table against l. `names` replaces the names of all its columns."""
     is_fits = starts_with(path, FITS_MAGIC)
     table = _fits_table(path, key, hdu) if is_fits else read_table(path)
-    values, width = table.values, table.values.shape[1]
-    if names is not None and len(names) != width:
-        raise InputError(
-            f"{path} has {width} columns; give {key}.columns as many names, l included."
-        )
-    labels = list(names or table.names or [f"col{n + 1}" for n in range(width)])
-    if len({plain(label) for label in labels}) < width:
-        raise InputError(f"{path} has two columns of one name ({', '.join(labels)}); rename one.")
-    columns = dict(zip(labels, values.T, strict=True))
-    label = next((name for name in labels if re.fullmatch(_MULTIPOLE, plain(name))), None)
-    first = values[:, 0]
-    if label is None and (first == np.rint(first)).all() and np.ptp(first) >= len(first) / 2:
-        label = labels[0]
+    if names is None or len(names) != table.values.shape[1]:
+        table = _upright(table)
+    table = _labelled(table, path, key, names, may_be_title=not is_fits)
+    labels = _distinct(table)
+    columns = dict(zip(labels, table.values.T, strict=True))
+    label = _multipole_column(columns, path, key, first_l, by_key=names is not None)
     if label is not None:
         l = columns.pop(label)
         order = np.argsort(l, kind="stable")
@@ -99,34 +93,145 @@ def read_curves(
         if not (np.isfinite(l).all() and l[0] >= 0 and (np.diff(l) > 0).all()):
             raise InputError(f"{path} repeats a multipole, or has one that is no number >= 0.")
     else:
-        if first_l is None and not (is_fits or _starts_at_monopole(values)):
+        if _counts_rows(labels[0], table.values[:, 0]):
+            del columns[labels[0]]
+        values = np.transpose(list(columns.values()))
+        if columns and first_l is None and not _starts_at_monopole(values, by_custom=is_fits):
             raise InputError(
-                f"{path} has no column of l; set {key}.first_l to that of its first row."
+                f"{path} has no column of l, and its first rows do not show where it starts; set "
+                f"{key}.first_l to the l of its first row."
             )
-        l = np.arange(len(values), dtype=float) + (first_l or 0)
+        l = np.arange(len(table.values), dtype=float) + (first_l or 0)
     if not columns:
         raise InputError(f"{path} has multipoles but no values; give {key} a table with both.")
-    return Curves(path, key, l, columns, table.header)
+    notes = {name: note for name, note in zip(labels, table.notes, strict=True) if name in columns}
+    return Curves(path, key, l, columns, table.header, notes)
 
 
-def _starts_at_monopole(values: np.ndarray) -> bool:
-    """Tell whether a table with no column of l shows by its first rows that it starts at l = 0."""
+def _could_be_l(values: np.ndarray) -> bool:
+    """Tell whether values run one way, in steps as large as those of multipoles."""
+    if len(values) < 2 or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    return bool(values.min() >= 0 and ((steps >= 0.5).all() or (steps <= -0.5).all()))
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    """Tell whether values are whole numbers as far apart as multipoles, in any order."""
+    if not np.isfinite(values).all():
+        return False
+    return bool((values == np.rint(values)).all() and np.ptp(values) >= len(values) / 2)
+
+
+def _counts_rows(name: str, values: np.ndarray) -> bool:
+    return plain(name) == "index" and bool((np.diff(values) == 1).all())
+
+
+def _upright(table: Table) -> Table:
+    """Turn a table that runs along its rows, as ``numpy.savetxt(path, (l, b))`` writes it."""
+    values = table.values
+    if table.names or not len(values) < _MAX_CURVES < values.shape[1]:
+        return table
+    if _is_whole(values[:, 0]) and not _could_be_l(values[0]):
+        return table
+    return dataclasses.replace(table, values=values.T)
+
+
+def _labelled(
+    table: Table, path: Path, key: str, names: Sequence[str] | None, *, may_be_title: bool
+) -> Table:
+    """Give each column a name and a note. Names that are not used become a title."""
+    width, own = table.values.shape[1], table.names or ()
+    notes = table.notes or ("",) * width
+    if names is not None and len(names) != width:
+        raise InputError(
+            f"{path} has {width} columns; give {key}.columns as many names, l included."
+        )
+    line = " ".join(own)
+    # A title such as "Gaussian beam" can have as many words as the table has columns.
+    is_only_title = (
+        may_be_title
+        and not any(map(is_multipole, own))
+        and _is_whole(table.values[:, 0])
+        and is_title(line)
+    )
+    if names is None and own and not is_only_title:
+        return dataclasses.replace(table, notes=notes)
+    labels = tuple(names or (f"col{n + 1}" for n in range(width)))
+    return Table(table.values, labels, f"{table.header}\n{line}", notes)
+
+
+def _distinct(table: Table) -> list[str]:
+    """Return the names, with the number of the column after any that occurs twice."""
+    names = table.names or ()
+    counts = collections.Counter(map(plain, names))
+    return [name if counts[plain(name)] == 1 else f"{name}#{n}" for n, name in enumerate(names, 1)]
+
+
+def _multipole_column(
+    columns: dict[str, np.ndarray], path: Path, key: str, first_l: int | None, *, by_key: bool
+) -> str | None:
+    """Return the name of the column of l, or None if no column can be that."""
+    named = [name for name in columns if is_multipole(name)]
+    # Beside "ell", a name like "lb" is something else.
+    named = [name for name in named if plain(name) in ("l", "ell")] or named
+    if len(named) == 1:
+        return named[0]
+    first = next(iter(columns))
+    possible = named or [
+        name
+        for name, values in columns.items()
+        if not (spectrum_pair(name) or is_spectrum(name) or _counts_rows(name, values))
+        and (_could_be_l(values) or (name == first and _is_whole(values)))
+    ]
+    if not possible:
+        return None
+    if possible[0] == first and (is_unnamed(first) or by_key):
+        # A steep spectrum can rise like l, but only a row number or a bin's edge is as round.
+        rivals = [name for name in possible[1:] if _is_whole(2 * columns[name])]
+        if not (rivals and len(columns) > 2) and (_is_whole(columns[first]) or first_l is None):
+            return first
+    raise InputError(
+        f"{' or '.join(possible[:4])} in {path} could be l, but no one column is named so; name "
+        f'them all in {key}.columns, with "l" for the multipole or the centre of its bin.'
+    )
+
+
+def _starts_at_monopole(values: np.ndarray, *, by_custom: bool) -> bool:
+    """Tell whether a table with no column of l shows by its first rows that it starts at l = 0.
+
+    In FITS it does so `by_custom`, and a weaker sign is enough.
+    """
     if len(values) < 3:
         return False
+    if (abs(values[:2]) <= 1e-6 * abs(values[2])).all():  # zero, up to the round-off of a transform
+        return True
     # Near l = 0, a beam falls from 1 in proportion to l(l+1).
     fall = 1 - values[:3, 0]
-    return not values[:2].any() or (fall[0] == 0 and abs(3 * fall[1] - fall[2]) < 0.05 * fall[2])
+    if fall[0] == 0 and abs(3 * fall[1] - fall[2]) < 0.05 * fall[2]:
+        return True
+    # Its second step is then twice the first, but only 3/2 or 4/3 of it from l = 1 or 2.
+    first, second = np.diff(fall)
+    is_shifted = first > 1e-6 and 1.25 < second / first < 1.6
+    is_beam = -1e-3 < fall[0] < 1e-7 and not is_shifted
+    return by_custom and bool(is_beam or (values == values[0]).all())
 
 
 def curve_extensions(path: Path) -> list[Extension]:
-    """Return the tables of a FITS file that are no maps."""
+    """Return the tables of a FITS file that are no maps; with none, its images of a few rows."""
+    others = [extension for extension in extensions(path) if "ORDERING" not in extension.header]
     return [
         extension
-        for extension in extensions(path)
+        for extension in others
         if extension.is_table
-        and "ORDERING" not in extension.header
         and len(lengths := {count for _, count in extension.columns.values()}) == 1
         and 1 < max(lengths) <= _MAX_ROWS
+    ] or [
+        extension
+        for extension in others
+        if not extension.is_table
+        and len(shape := extension.shape) in (1, 2)
+        and 0 < math.prod(sorted(shape)[:-1]) < _MAX_CURVES < max(shape) <= _MAX_ROWS
     ]
 
 
@@ -141,56 +246,10 @@ def _fits_table(path: Path, key: str, hdu: int | None) -> Table:
             f"{path} holds several tables against l; set {key}.hdu to one of {numbers}."
         )
     (extension,) = found
+    if not extension.is_table:
+        image = np.atleast_2d(extension.read_image()).astype(float)
+        values = image.T if len(image) < _MAX_CURVES else image
+        return Table(values, None, "", (str(extension.keyword("BUNIT") or ""),) * values.shape[1])
     values = np.column_stack(extension.read_columns(list(extension.columns))).astype(float)
-    units = " ".join(str(extension.keyword(f"TUNIT{n + 1}") or "") for n in extension.columns)
-    return Table(values, tuple(name for name, _ in extension.columns.values()), units)
-
-
-def beam_column(curves: Curves, field: str, column: str | None = None) -> str:
-    """Return the name of the column that holds the beam or transfer function of `field`."""
-    names = list(curves.columns)
-    patterns = [re.escape(plain(column))] if column else [_BEAM_COLUMNS[field], f"{_KINDS}|bell"]
-    for pattern in patterns:
-        if len(found := [name for name in names if re.fullmatch(pattern, plain(name))]) == 1:
-            return found[0]
-    # A window W_l, or anything named as a square, is not the amplitude that is wanted.
-    unfit = "|".join([*_BEAM_COLUMNS.values(), r"w(l|ell)|b(l|ell)?(2|²|sq)|.*(tt|ee)"])
-    if not column and len(names) == 1 and not re.fullmatch(unfit, plain(names[0])):
-        return names[0]
-    wanted = f"named {column!r}" if column else f"clearly that of {field}"
-    raise InputError(
-        f"No column of {curves.path} is {wanted}; set {curves.key}.column to the amplitude, not "
-        f"its square, from {', '.join(names)}."
-    )
-
-
-def tabulated_beam(curves: Curves, name: str, lmin: int, lmax: int, reach: int) -> np.ndarray:
-    """Return b_l, shape (reach + 1,), zero beyond the table."""
-    beam = curves.sample(name, lmin, lmax, reach)
-    if not (0.5 < beam[2] < 1.5 and beam.max() < 1.5):
-        raise InputError(
-            f"{name} in {curves.path} starts at {beam[2]:.3g} and peaks at {beam.max():.3g}, but "
-            f"{curves.key} needs a beam b_l that is 1 at low l; normalise it, or set its column."
-        )
-    beam[np.arange(reach + 1) > curves.l[-1]] = 0
-    return beam
-
-
-def tabulated_transfer(curves: Curves, name: str, lmin: int, lmax: int, reach: int) -> np.ndarray:
-    """Return a transfer function of the maps, shape (reach + 1,), 1 beyond the table."""
-    last = int(curves.l[-1])
-    transfer = curves.sample(name, lmin, min(last, lmax), reach)
-    if transfer.min() < 0 or not 0.1 < transfer.max() < 2:
-        raise InputError(
-            f"{name} in {curves.path} runs from {transfer.min():.3g} to {transfer.max():.3g}, but "
-            f"{curves.key} needs the factor on the alm, from 0 to about 1; choose another column."
-        )
-    if last < lmax and abs(transfer[last] - 1) > 0.05:
-        warnings.warn(
-            f"{curves.key} jumps from {transfer[last]:.3g} to 1 at l = {last}, where "
-            f"{curves.path} ends.",
-            DshapeWarning,
-            stacklevel=2,
-        )
-    transfer[last + 1 :] = 1
-    return transfer
+    units = tuple(str(extension.keyword(f"TUNIT{n + 1}") or "") for n in extension.columns)
+    return Table(values, tuple(name for name, _ in extension.columns.values()), "", units)

@@ -10,12 +10,14 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape.files import conventions
-from dshape.files.curves import Curves, beam_column, curve_extensions, read_curves, tabulated_beam
+from dshape.files.beams import beam_column, tabulated_beam
+from dshape.files.curves import Curves, curve_extensions, read_curves
 from dshape.files.fits import FITS_MAGIC
 from dshape.files.layers import Layer, list_layers, read_layers
+from dshape.files.noise import noise_statement
 from dshape.files.npy import NPY_MAGIC
 from dshape.files.sources import role
-from dshape.files.spectra import stated_convention, theory_convention
+from dshape.files.spectra import theory_convention
 from dshape.files.tables import read_table
 from dshape.files.text import starts_with
 
@@ -32,6 +34,7 @@ _USES = {
     "QQ": "variance of Q",
     "UU": "variance of U",
     "hits": "hit counts, not used",
+    "weight": "inverse variance, not used",
     "inpainted": "inpainted, not used unless named",
 }
 # For each keyword: its label, its parser, and what happens without it.
@@ -141,6 +144,11 @@ def _curve_facts(curves: Curves) -> Facts:
             tabulated_beam(curves, column, math.ceil(max(curves.l[0], 2)), 2, 2)
             uses[f"as beam of {field}"] = column
     if not any("beam" in use for use in uses):
-        stated = zip(("form", "unit"), stated_convention(curves), strict=True)
-        uses["as noise"] = ", ".join(value or f"the key {key} is needed" for key, value in stated)
+        statement = noise_statement(curves)
+        stated = {"form": statement.form, "unit": statement.unit}
+        if statement.deconvolved or statement.beam:
+            stated["deconvolved"] = None
+        uses["as noise"] = ", ".join(
+            text or f"the key {key} is needed" for key, text in stated.items()
+        )
     yield from uses.items()

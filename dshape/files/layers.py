@@ -13,6 +13,7 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.files.conventions import MAX_NSIDE
 from dshape.files.fits import FITS_MAGIC, Extension, extensions
+from dshape.files.names import plain
 from dshape.files.npy import NPY_MAGIC, pickled, read_array, read_header
 from dshape.files.text import open_bytes, starts_with
 from dshape.sky.alm import alm_size
@@ -21,6 +22,12 @@ MAX_ALM_LMAX = 2 * MAX_NSIDE
 # HEALPix marks a missing pixel with -1.6375e30. This finds it even after a change of unit.
 _LARGEST_VALUE = 1e17
 _UNNAMED = {1: "I", 2: "QU", 3: "IQU"}
+_ALM_WORDS = r"(a?lm|part|[teb]|[()\[\]]){0,4}"
+_ALM_COLUMNS = (
+    r"(lm)?(index|idx)(=?l(\^2|\*\*2|\*l)\+l\+m\+1)?",
+    rf"{_ALM_WORDS}re(al)?{_ALM_WORDS}",
+    rf"{_ALM_WORDS}im(ag|aginary)?{_ALM_WORDS}",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +75,7 @@ def list_layers(path: Path, hdu: int | None = None) -> list[Layer]:
     if not starts_with(path, FITS_MAGIC):
         raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix map or alm file.")
     chosen = [e for e in extensions(path) if e.size and hdu in (None, e.number)]
-    if alm := [e for e in chosen if e.is_table and _holds_alm(e)]:
+    if alm := [e for e in chosen if e.is_table and _alm_columns(e)]:
         return [_alm_layer(extension) for extension in alm]
     if layers := [layer for extension in chosen for layer in _map_layers(extension)]:
         return layers
@@ -80,7 +87,12 @@ def list_layers(path: Path, hdu: int | None = None) -> list[Layer]:
                 f"{extension.keyword('NSIDE')}: it is truncated, or its header is wrong."
             )
     where = "" if hdu is None else f" in hdu = {hdu}"
-    raise InputError(f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, and no alm.")
+    names = [name for e in chosen if e.is_table for name, _ in e.columns.values()]
+    listed = f" It has {', '.join(names[:12])}." if names else ""
+    raise InputError(
+        f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, and no alm, whose "
+        f"columns are named INDEX, REAL and IMAG.{listed}"
+    )
 
 
 def _nside_of(path: Path, pixels: int) -> int | None:
@@ -170,21 +182,26 @@ def _first_pixel(extension: Extension, count: int) -> int | None:
     return first if stated and last - first + 1 == count else None
 
 
-def _holds_alm(extension: Extension) -> bool:
-    names = " ".join(name for name, _ in extension.columns.values())
-    return bool(re.match(r"index\S* real\S* imag", names, re.IGNORECASE))
+def _alm_columns(extension: Extension) -> list[int]:
+    """Return the positions of the index and of the real and imaginary parts, or none of them."""
+    found = [
+        [n for n, (name, _) in extension.columns.items() if re.fullmatch(pattern, plain(name))]
+        for pattern in _ALM_COLUMNS
+    ]
+    return [n for (n,) in found] if all(len(matches) == 1 for matches in found) else []
 
 
 def _alm_layer(extension: Extension) -> Layer:
     # The header's MAX-LPOL is often absent, and the rows may come in any order.
-    top = max(float(index.max()) for (index,) in extension.blocks([0]))
+    numbers, real, _ = _alm_columns(extension)
+    top = max(float(index.max()) for (index,) in extension.blocks([numbers]))
     if not 5 <= top <= (MAX_ALM_LMAX + 1) ** 2:
         raise InputError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
     title = str(extension.header.get("EXTNAME", "")).upper()
     match = re.fullmatch(r"(?:ALM)?[ _]?([TEB])[ _]?(?:ALM|LM|MODES?)?", title)
     usual = dict(enumerate("TEB", start=1)).get(extension.number, f"hdu{extension.number}")
     lmax = math.isqrt(int(top) - 1)
-    return Layer(extension.path, match[1] if match else usual, 1, None, lmax, extension)
+    return Layer(extension.path, match[1] if match else usual, real, None, lmax, extension)
 
 
 def read_layers(layers: Sequence[Layer]) -> np.ndarray:
@@ -250,7 +267,7 @@ def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
         if layer.extension is None:
             row[:] = _array_row(read_array(path), layer.position)
             continue
-        index, real, imaginary = layer.extension.read_columns([0, 1, 2])
+        index, real, imaginary = layer.extension.read_columns(_alm_columns(layer.extension))
         index = index.astype(np.int64) - 1  # l² + l + m
         l = np.sqrt(np.maximum(index, 0)).astype(np.int64)
         m = index - l * (l + 1)

@@ -1,13 +1,17 @@
 """Masks and noise-variance maps from files, on the grid and in the frame of the data."""
 
 import dataclasses
+import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from dshape._errors import InputError
-from dshape.files.conventions import TO_MICROKELVIN_SQUARED
+from dshape._errors import DshapeWarning, InputError
+from dshape.files.conventions import squared_unit_name, unit_name
 from dshape.files.layers import Layer, list_layers
+from dshape.files.names import plain
+from dshape.files.scrambled import has_scrambled_edges
 from dshape.files.sources import (
     Hints,
     Source,
@@ -15,13 +19,18 @@ from dshape.files.sources import (
     make_source,
     named,
     role,
-    setting,
+    unit_factors,
     with_role,
 )
 from dshape.sky.regrid import average_onto, regrid_mask
 
-# Smoothing a mask in harmonic space overshoots by about this much.
-_OVERSHOOT = 0.01
+# Smoothing a mask in harmonic space overshoots by up to this much.
+_OVERSHOOT = 0.05
+# It also leaves round-off where the sky is hidden, which as a weight would count as kept sky.
+_LEAST_WEIGHT = 1e-6
+_VARIANCE = r"(noise)?(v|var|variance|cov|covariance|sigma\^?2)(map)?|noise|(col|row)\d+"
+_COUNTS = r"n?hits?|counts?|samples?|obs(ervations)?|s|sec(onds)?|1/.*|.*(\^|\*\*|k)\(?-[12]\)?"
+_FEW_LEVELS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +53,7 @@ class PixelFile:
         for wanted in (*roles, *stokes):
             if found := with_role(layers, *wanted):
                 return found
-        if len(layers) == 1 and not self.beside_sky and role(layers[0]) != "hits":
+        if len(layers) == 1 and not self.beside_sky:
             return layers
         raise InputError(
             f"No column of {self.path} is named as what {self.hints.key} needs for {self.field}; "
@@ -54,15 +63,75 @@ class PixelFile:
     def mask_source(self) -> Source:
         """Find the mask, from the header alone."""
         layers = self._layers((f"{self.field} mask",), ("mask",))
-        return make_source(layers, [1.0] * len(layers), self.hints)
+        if not self.hints.columns and role(layers[0]) == "hits":
+            raise InputError(
+                f"{self.path} holds hit counts; if they are the mask, set {self.hints.key}.column "
+                f'= "{layers[0].name}".'
+            )
+        return make_source(layers, unit_factors(layers, self.hints, None), self.hints)
 
     def variance_source(self) -> Source:
         """Find the variance, to be read in µK², from the header alone."""
         layers = self._layers(("II",) if self.field == "T" else ("QQ", "UU"))
-        units = [setting(layer, "squared unit", self.hints, required=True) for layer in layers]
-        return make_source(layers, [TO_MICROKELVIN_SQUARED[str(u)] for u in units], self.hints)
+        for layer in layers:
+            self._check_is_variance(layer)
+        return make_source(layers, unit_factors(layers, self.hints, "squared unit"), self.hints)
 
-    def read_mask(self, nside: int, frame: str | None) -> np.ndarray:
+    def _check_is_variance(self, layer: Layer) -> None:
+        key, unit = self.hints.key, layer.stated("unit")
+        if unit and squared_unit_name(unit):
+            return
+        if role(layer) in ("hits", "weight") or (unit and re.fullmatch(_COUNTS, plain(unit))):
+            raise InputError(
+                f"{layer.name}{f' in {unit}' * bool(unit)} in {self.path} {self._inverted()}"
+            )
+        if unit and unit_name(unit) and not self.hints.unit:
+            raise InputError(
+                f"{self.path} is in {unit}, like a standard deviation; give {key} its square. If "
+                f'it is the variance already, set {key}.unit to "K2", "mK2" or "uK2".'
+            )
+        known = role(layer) in ("I", "Q", "U", "II", "QQ", "UU")
+        if not (self.hints.columns or known or re.fullmatch(_VARIANCE, plain(layer.name))):
+            raise InputError(
+                f"Neither the name {layer.name!r} nor a unit shows that {self.path} holds a "
+                "variance. Hit counts, weights and standard deviations must be converted; if it "
+                f'is the variance, set {key}.column = "{layer.name}" and {key}.unit.'
+            )
+
+    def _inverted(self) -> str:
+        return (
+            f"seems to hold hit counts or weights, which are high where the noise is low; give "
+            f"{self.hints.key} the variance instead: that of one hit over the count, or 1/weight."
+        )
+
+    def _check_not_counts(self, source: Source, values: np.ndarray) -> None:
+        """Notice a hit map by its whole numbers, unless the header vouches for a variance."""
+        if all(squared_unit_name(layer.stated("unit") or "") for layer in source.layers):
+            return
+        sample = values[0, :: max(values.shape[1] // 100_000, 1)] / source.factors[0]
+        levels = np.unique(sample[sample > 0])
+        # Large numbers are all whole in single precision.
+        exact = levels[levels < 1e5]
+        if len(exact) < 2 or not np.allclose(exact, np.rint(exact), rtol=3e-7, atol=0):
+            return
+        message = (
+            f"{self.path} has only whole numbers, so it {self._inverted()} If it is a variance, "
+            "state its unit in its FITS header."
+        )
+        if len(levels) > _FEW_LEVELS:
+            raise InputError(message)
+        warnings.warn(message, DshapeWarning, stacklevel=3)
+
+    def _warn_if_scrambled(self, source: Source, values: np.ndarray) -> None:
+        if has_scrambled_edges(values):
+            warnings.warn(
+                f"{self.path} is read as {'NESTED' if source.nested else 'RING'}, but is far "
+                f"smoother in the other ordering; check {self.hints.key}.ordering.",
+                DshapeWarning,
+                stacklevel=3,
+            )
+
+    def read_mask(self, nside: int, frame: str | None, *, check: bool = False) -> np.ndarray:
         """Return the mask, shape (pixel,). A pixel that is hidden in any part is hidden."""
         source = self.mask_source()
         values = np.nan_to_num(source.read(), copy=False)
@@ -72,16 +141,24 @@ class PixelFile:
         elif low < -_OVERSHOOT or not 0.5 < high <= 1 + _OVERSHOOT:
             raise InputError(
                 f"{self.path} runs from {low:g} to {high:g}, but {self.hints.key} needs 0 where "
-                f"the sky is hidden and 1 where it is kept; check {self.hints.key}.column."
+                f"the sky is hidden and 1 where it is kept; clip it to that range if it was "
+                f"smoothed, or check {self.hints.key}.column."
             )
         mask = values.min(axis=0).clip(0, 1)
+        # Over the hidden sky, a smoothed mask rings no further above zero than below.
+        mask[mask <= max(_LEAST_WEIGHT, -low)] = 0
+        if check:
+            self._warn_if_scrambled(source, mask)
         return regrid_mask(mask, nside, hidden=0, frames=_frames(source, frame))
 
-    def read_variance(self, nside: int, frame: str | None) -> np.ndarray:
+    def read_variance(self, nside: int, frame: str | None, *, check: bool) -> np.ndarray:
         """Return µK² in each pixel of this grid, shape (pixel,), NaN where bad or negative."""
         source = self.variance_source()
         values = source.read()
         values[values < 0] = np.nan
+        self._check_not_counts(source, values)
+        if check:
+            self._warn_if_scrambled(source, values[0])
         mean = average_onto(values.mean(axis=0), nside, _frames(source, frame))
         return mean * np.float32((nside / int(source.nside or 0)) ** 2)
 

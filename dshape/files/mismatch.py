@@ -13,10 +13,10 @@ import numpy as np
 from dshape._errors import DshapeWarning, InputError
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint
+from dshape.files.scrambled import is_scrambled
 from dshape.sky.gaussian import random_stream, simulate_maps
 from dshape.sky.healpix import stokes_rows
 from dshape.sky.power import masked_alm
-from dshape.sky.regrid import nside_of
 
 _GROSS = 2.0  # a factor in power that stops a run
 _GROSS_NOISE = 4.0  # the same where noise rules, which a simple model often describes only roughly
@@ -88,7 +88,7 @@ class ModelCheck:
             found = self._wrong_sign(maps, power, section, use_te=not worst.is_gross)
             if found is None and worst.is_gross:
                 found = str(worst), _mismodelled(worst, section)
-            if (found or worst.excess > _NOTABLE) and _is_scrambled(reread()[0]):
+            if (found or worst.excess > _NOTABLE) and is_scrambled(reread()[0]):
                 found = str(worst), f"Its pixels seem scrambled: check {section}.ordering."
         if found is not None:
             raise InputError(
@@ -222,19 +222,6 @@ def _wrong_unit(band: _Band, section: str) -> tuple[str, str] | None:
         return None
     size = "large" if steps > 0 else "small"
     return str(band), f"Its values are {1000 ** abs(steps)} times too {size}: check {section}.unit."
-
-
-def _is_scrambled(values: np.ndarray) -> bool:
-    """Tell whether a RING map would be much smoother had it been read in the other ordering."""
-    nside = nside_of(values)
-    if not healpy.isnsideok(nside, nest=True):
-        return False
-    pixels = np.linspace(0, len(values) - 1, 20_000).astype(np.int64)
-    pairs = np.array([pixels, healpy.get_all_neighbours(nside, pixels)[0]])
-    readings = pairs, healpy.ring2nest(nside, pairs), healpy.nest2ring(nside, pairs)
-    steps = [np.abs(values[a] - values[b]) for a, b in readings]
-    as_read, *others = (np.median(step[step > 0]) if (step > 0).any() else np.inf for step in steps)
-    return bool(min(others) < 0.7 * as_read)
 
 
 def _mismodelled(band: _Band, section: str) -> str:

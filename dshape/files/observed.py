@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import healpy
 import numpy as np
 
 from dshape._errors import InputError
@@ -39,11 +40,11 @@ class Grid:
     frame: str | None = None
     masks: tuple[PixelFile, ...] = ()
 
-    def native_mask(self) -> np.ndarray:
-        """Read the user's masks, shape (field, native pixel)."""
+    def native_mask(self, *, check: bool = False) -> np.ndarray:
+        """Read the user's masks, shape (field, native pixel). `check` warns of a wrong ordering."""
         mask = np.ones((len(self.fields), 12 * self.native**2), dtype=np.float32)
         for row, file in enumerate(self.masks):
-            mask[row] = file.read_mask(self.native, self.frame)
+            mask[row] = file.read_mask(self.native, self.frame, check=check)
         return mask
 
     def final_mask(self, mask: np.ndarray) -> np.ndarray:
@@ -79,6 +80,17 @@ class Grid:
             if values.shape != map_shape(self.fields, self.native):
                 raise InputError(f"{source.path} no longer has nside {self.native}; run again.")
             return values
+        self._check_every_m(source, values)
         alm = resize(values, min(source.lmax, 3 * self.native - 1))
         modes = self.fields + "B" * (len(alm) > len(self.fields))
         return synthesis(alm.astype(np.complex64), modes, self.native)
+
+    def _check_every_m(self, source: Source, alm: np.ndarray) -> None:
+        l, m = healpy.Alm.getlm(min(source.lmax or 0, self.lmax))
+        for row in resize(alm[: len(self.fields)], int(l[-1])):
+            lmax, mmax = (int(index[row != 0].max(initial=0)) for index in (l, m))
+            if mmax < lmax > 1:
+                raise InputError(
+                    f"{source.path} has no alm with m above mmax = {mmax}, though l reaches "
+                    f"{lmax}; write it with mmax = lmax, or lower experiment.lmax to {mmax}."
+                )

@@ -12,6 +12,7 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.files import conventions
 from dshape.files.layers import Layer, list_layers, read_layers
+from dshape.files.names import plain
 
 _POLARISATION = r"(pol|polari[sz]ation)"
 # Whole names only: I_STOKES_INP is inpainted, and no map to analyse.
@@ -22,10 +23,11 @@ _ROLES = {
     "T mask": r"(t|i|int|temp|temperature)mask|mask(t|i|int)",
     "E mask": rf"(p|e|qu|{_POLARISATION})mask|mask(p|e|pol)",
     "mask": r"mask",
-    "II": r"(ii|tt)(cov|var)?|[it]var(iance)?",
+    "II": r"(ii|tt)(cov|var)?|tvar|[it]variance",
     "QQ": r"qq(cov|var)?|qvar(iance)?",
     "UU": r"uu(cov|var)?|uvar(iance)?",
-    "hits": r"n?hits?|nobs",
+    "hits": r"n?hits?(map|counts?)?|n(um)?obs|counts?|nsamp(les)?",
+    "weight": r"(ii|tt|qq|uu)?(weights?|i(nv|nverse)?(var|cov)|inv(erse)?(variance|noise)|ninv)",
     "inpainted": r".*inp(ainted)?",
 }
 _SETTINGS: dict[str, tuple[Callable[[str], str | None], str, str]] = {
@@ -97,7 +99,8 @@ class Source:
 
 def role(layer: Layer) -> str | None:
     """Return what the name of a map says that it holds, as a key of `_ROLES`."""
-    name = re.sub(r"[^a-z0-9]", "", layer.name.lower())
+    # I_VAR is the variance of I, but IVAR is an inverse variance.
+    name = plain(re.sub(r"^i[\s_-]var$", "iivar", layer.name.lower()))
     return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
 
 
@@ -112,6 +115,27 @@ def setting(layer: Layer, what: str, hints: Hints, *, required: bool = False) ->
         problem = f"states no {name}" if text is None else f"has the unknown {name} {text!r}"
         raise InputError(f"{layer.path} {problem}; set {hints.key}.{name} to {choices}.")
     return stated
+
+
+def unit_factors(layers: Sequence[Layer], hints: Hints, what: str | None) -> list[float]:
+    """Return the factors to µK or µK², having asked at once for all that the headers lack.
+
+    `what` is "unit", "squared unit", or None for pure numbers.
+    """
+    wanted = [(layer, what, True) for layer in layers if what]
+    wanted += [(layers[0], "ordering", True)] * (layers[0].nside is not None)
+    wanted += [(layers[0], "frame", False)]
+    problems = []
+    for layer, name, required in wanted:
+        try:
+            setting(layer, name, hints, required=required)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        first, *others = dict.fromkeys(problems)
+        raise InputError(" ".join([first, *(p.replace(str(layers[0].path), "It") for p in others)]))
+    factors = conventions.TO_MICROKELVIN | conventions.TO_MICROKELVIN_SQUARED
+    return [factors[str(setting(layer, what, hints))] if what else 1.0 for layer in layers]
 
 
 def make_source(layers: Sequence[Layer], factors: Sequence[float], hints: Hints) -> Source:
@@ -175,8 +199,7 @@ def sky_source(path: Path, fields: str, hints: Hints) -> Source:
     U takes HEALPix's sign. B is read only where the file has it.
     """
     layers = _sky_layers(list_layers(path, hints.hdu), fields, hints)
-    units = [setting(layer, "unit", hints, required=True) for layer in layers]
-    factors = [conventions.TO_MICROKELVIN[str(unit)] for unit in units]
+    factors = unit_factors(layers, hints, "unit")
     if "E" in fields and setting(layers[-1], "convention", hints) == "iau":
         if layers[0].lmax is not None:
             raise InputError(

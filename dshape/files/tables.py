@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _STARTS_NUMBER = re.compile(r"[+-]?([.,]?\d|nan$|inf$)", re.I)
 _DIGITS = re.compile(r"\d|^[+-]?(nan|inf(inity)?)$|^#", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _BRACKETED = re.compile(r"\[[^\]]*\]|(?<!\S)\([^()]*(\([^()]*\)[^()]*)*\)")
+_HELD = re.compile(r"\x01(\d+)\x02")  # stands for a bracket while a line is split
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
 
 
@@ -40,12 +42,22 @@ class Table:
     names
         One for each column, without units in brackets. None if no line names the columns.
     header
-        All the text above the first row, where units may be stated.
+        The text above the first row, but for the names and their notes.
+    notes
+        What stands in brackets after each name, if there are names.
     """
 
     values: np.ndarray
     names: tuple[str, ...] | None = None
     header: str = ""
+    notes: tuple[str, ...] = ()
+
+
+class _NameLine(NamedTuple):
+    place: int
+    names: tuple[str, ...]
+    notes: tuple[str, ...]
+    rest: str
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
@@ -65,16 +77,19 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}
     width = max(map(len, rows.values()))
     _check_last_title(path, header, width)
-    names = _names(header, width)
-    if names and len(rows) > 1 and all(len(cells) == width for cells in rows.values()):
+    line, kept = _names(header, width), list(range(width))
+    if line and len(rows) > 1 and all(len(cells) == width for cells in rows.values()):
         # A named column with no number in any row holds remarks, or nothing.
-        kept = [n for n in range(width) if any(_DIGITS.search(row[n]) for row in rows.values())]
+        kept = [n for n in kept if any(_DIGITS.search(row[n]) for row in rows.values())]
         rows = {number: [cells[n] for n in kept] for number, cells in rows.items()}
-        names = tuple(names[n] for n in kept)
     values = _numbers(path, rows)
-    if names is None or len(names) != values.shape[1]:
-        names = _names(header, values.shape[1])
-    return Table(values, names, "\n".join(header).strip())
+    if line is None or len(kept) != values.shape[1]:
+        line, kept = _names(header, values.shape[1]), list(range(values.shape[1]))
+    if line is None:
+        return Table(values, None, "\n".join(header).strip())
+    header[line.place] = line.rest
+    names, notes = (tuple(texts[n] for n in kept) for texts in (line.names, line.notes))
+    return Table(values, names, "\n".join(header).strip(), notes)
 
 
 def _array_table(path: Path) -> Table:
@@ -189,29 +204,50 @@ def _has_decimal_commas(cells: list[str]) -> bool:
     return any(cell.count(",") == 1 and not _THOUSANDS.fullmatch(cell) for cell in cells)
 
 
-def _names(header: list[str], width: int) -> tuple[str, ...] | None:
+def _names(header: list[str], width: int) -> _NameLine | None:
     """Return the names on the last line of the header that has one for each column.
 
     A line that names l or x comes first: a remark or a row of units may have as many words.
     """
     found = list(_name_lines(header, width))
-    with_axis = [names for names in found if width > 1 and any(map(_AXIS.fullmatch, names))]
+    with_axis = [line for line in found if width > 1 and any(map(_AXIS.fullmatch, line.names))]
     return next(iter(with_axis or found), None)
 
 
-def _name_lines(header: list[str], width: int) -> Iterator[tuple[str, ...]]:
-    for line in reversed(header):
+def _name_lines(header: list[str], width: int) -> Iterator[_NameLine]:
+    for place, line in reversed(list(enumerate(header))):
         line = re.sub(r"^[\s#%!/]*((columns?|fields)\s*[:=])?", "", line, flags=re.I)
-        line = _BRACKETED.sub("", line.split("#")[0])
+        line, _, remark = line.partition("#")
+        line, brackets = _hold_brackets(line)
         for separator in (r"[;|\t]", r",(?![^(]*\))", r"\s{2,}", r"\s+"):
-            cells = [cell.strip().strip("\"'").strip() for cell in re.split(separator, line)]
-            # CLASS numbers its columns, as in 1:l.
-            names = [re.sub(r"^\d+:\s*", "", cell) for cell in cells if cell]
+            names, notes, rest = [], [], remark
+            for cell in re.split(separator, line):
+                # CLASS numbers its columns, as in 1:l.
+                name = re.sub(r"^\d+:\s*", "", _HELD.sub("", cell).strip().strip("\"'").strip())
+                note = " ".join(brackets[int(n)] for n in _HELD.findall(cell))
+                if name:
+                    names.append(name)
+                    notes.append(note)
+                elif notes:
+                    notes[-1] = f"{notes[-1]} {note}".strip()
+                else:
+                    rest += note
             if line.startswith((",", ";")) and len(names) == width - 1:
-                names.insert(0, "index")  # as pandas writes it
+                names, notes = ["index", *names], ["", *notes]  # as pandas writes it
             if len(names) == width and all(map(_is_name, names)):
-                yield tuple(names)
+                yield _NameLine(place, tuple(names), tuple(notes), rest)
                 break
+
+
+def _hold_brackets(line: str) -> tuple[str, list[str]]:
+    """Take the brackets out of a line, since they may hold separators, and mark their places."""
+    brackets: list[str] = []
+
+    def hold(match: re.Match[str]) -> str:
+        brackets.append(match[0])
+        return f"\x01{len(brackets) - 1}\x02"
+
+    return _BRACKETED.sub(hold, line), brackets
 
 
 def _is_name(word: str) -> bool:

@@ -22,7 +22,8 @@ from dshape import DshapeWarning, InputError
 
 L = np.arange(301)
 BEAMS = np.array([healpy.gauss_beam(fwhm * ARCMIN, 300) for fwhm in (100, 150)])
-CL = {name: getattr(SPECTRA, name.lower())[L] for name in ("TT", "EE", "BB", "TE")}
+CL = {name: getattr(SPECTRA, name.lower())[L] for name in ("TT", "EE", "TE")}
+CL["BB"] = CL["EE"] / 50
 TO_DL = L * (L + 1) / (2 * np.pi)
 NOISE = np.array([2e-4 * (1 + 30 / (L + 1)), 5e-4 * (1 + 10 / (L + 1))])
 USED = slice(2, LMAX + 1)
@@ -217,7 +218,7 @@ def test_each_form_of_a_noise_spectrum(form):
     ],
 )
 def test_the_convention_of_a_noise_spectrum_is_never_guessed(title):
-    with pytest.raises(InputError, match=r"experiment\.noise_spectrum\.form"):
+    with pytest.raises(InputError, match=r"set experiment\.noise_spectrum\.(form|unit)"):
         with_noise(noise_spectrum=text([L, *NOISE], f"{title}\nl TT EE", encoding="latin-1"))
 
 
@@ -268,9 +269,7 @@ def test_a_bad_variance_is_harmless_only_under_the_mask():
     assert (inputs.footprint.noise_variance == 4).all()
     with pytest.raises(InputError, match=f"in {int((1 - mask).sum())} kept pixels"):
         with_noise(nside=NSIDE, **keys)
-    with pytest.raises(
-        InputError, match=r"unknown unit 'uK'; set experiment\.noise_variance\.unit"
-    ):
+    with pytest.raises(InputError, match=r"standard deviation.*experiment\.noise_variance\.unit"):
         with_noise(
             nside=NSIDE, **keys | {"noise_variance": write("s.fits", mask + 1, ["RMS"], "uK")}
         )

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from dshape._errors import InputError
@@ -77,9 +77,22 @@ def plan_layout(config: Config) -> Layout:
     if data is None and experiment.nside is None:
         return Layout(experiment.lmax, experiment.pixel_window or None)
 
+    problems: list[str] = []
+
+    def attempt(key: str, find: Callable[..., Source], *arguments: object) -> list[Source]:
+        """Go on after a refusal, so that one message can ask for all that the headers lack."""
+        try:
+            with reading(key):
+                return [find(*arguments)]
+        except InputError as error:
+            problems.append(str(error))
+            return []
+
     def sources(key: str, paths: Sequence[Path], section: MapHints) -> list[Source]:
-        with reading(key):
-            return [sky_source(p, experiment.fields, _hints(key, section)) for p in paths]
+        hints = _hints(key, section)
+        return [
+            s for path in paths for s in attempt(key, sky_source, path, experiment.fields, hints)
+        ]
 
     skies: dict[str, list[Source]] = {}
     halves = []
@@ -95,10 +108,12 @@ def plan_layout(config: Config) -> Layout:
 
     masks = _pixel_files(config, "data.mask", data.mask if data else None)
     variances = _pixel_files(config, "experiment.noise_variance", experiment.noise_variance)
-    with reading("data.mask"):
-        others = [(file.hints.key, file.mask_source()) for file in masks]
-    with reading("experiment.noise_variance"):
-        others += [(file.hints.key, file.variance_source()) for file in variances]
+    others = [(f.hints.key, s) for f in masks for s in attempt("data.mask", f.mask_source)]
+    for file in variances:
+        found = attempt("experiment.noise_variance", file.variance_source)
+        others += [(file.hints.key, source) for source in found]
+    if problems:
+        raise InputError("\n".join(dict.fromkeys(problems)))
     keyed = [(key.partition(".")[0], source) for key, parts in skies.items() for source in parts]
     reference = next(iter(skies.values()), [])
     native, nside = _resolutions(config, reference, [source for _, source in others])

@@ -8,14 +8,17 @@ import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
 from dshape.config.load import Config
-from dshape.config.types import CurveFiles, SpectraFile
+from dshape.config.types import CurveFiles, NoiseFiles, SpectraFile
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, gaussian_beam, white_noise
-from dshape.files.curves import Curves, beam_column, read_curves, tabulated_beam, tabulated_transfer
+from dshape.files.beams import beam_column, tabulated_beam, tabulated_transfer
+from dshape.files.curves import Curves, read_curves
+from dshape.files.halves import unlike_halves
 from dshape.files.mismatch import ModelCheck
+from dshape.files.noise import noise_spectrum
 from dshape.files.observed import Grid
 from dshape.files.sources import Source
-from dshape.files.spectra import noise_spectra, theory_spectra
+from dshape.files.spectra import theory_spectra
 from dshape.pipeline.inputs.layout import (
     Layout,
     check_every_simulation,
@@ -73,7 +76,8 @@ class Inputs:
 def load_inputs(config: Config) -> Inputs:
     """Read the maps, masks, beams and noise. The quick checks of headers and tables come first."""
     settings, layout = config.experiment, plan_layout(config)
-    beam, noise, theory = _beam(config, layout), _stated_noise(config, layout), None
+    instrument, beam = _beams(config, layout)
+    noise, theory = _stated_noise(config, instrument), None
     if (table := settings.theory) is not None:
         with reading("experiment.theory"):
             curves = _spectra_table(table, "experiment.theory")
@@ -86,7 +90,8 @@ def load_inputs(config: Config) -> Inputs:
 
     footprint, maps, f_sky = None, None, 1.0
     if (grid := layout.grid) is not None:
-        footprint, maps, measured = _read_sky(layout, grid)
+        check = config.data is None or config.data.check
+        footprint, maps, measured = _read_sky(layout, grid, beam, check=check)
         noise = measured if noise is None else noise
         if footprint.mask is not None:
             # The cubic statistic responds to the cube of an apodised mask.
@@ -135,7 +140,8 @@ def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
             check(maps, simulations.sources(purpose, 0), "simulations")
 
 
-def _beam(config: Config, layout: Layout) -> np.ndarray:
+def _beams(config: Config, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Return the instrument's beam, then that times the transfer function and pixel window."""
     settings, reach = config.experiment, layout.reach
 
     def tabulated(
@@ -146,15 +152,18 @@ def _beam(config: Config, layout: Layout) -> np.ndarray:
         key = field_key(key, files, field)
         with reading(key):
             path = entry.file or own_file(config, key)
-            curves = read_curves(path, key, hdu=entry.hdu, first_l=entry.first_l)
+            curves = read_curves(
+                path, key, hdu=entry.hdu, first_l=entry.first_l, names=entry.columns
+            )
             column = beam_column(curves, field, entry.column)
             return convert(curves, column, settings.lmin, settings.lmax, reach)
 
-    rows = []
+    instrument, rows = [], []
     for field in settings.fields:
         widths = settings.beam_fwhm_arcmin
         beam = gaussian_beam(getattr(widths, field) if widths else 0, reach)
         beam *= tabulated("experiment.beam", settings.beam, field, tabulated_beam)
+        instrument.append(beam.copy())
         beam *= tabulated("experiment.transfer", settings.transfer, field, tabulated_transfer)
         rows.append(beam * pixel_window(layout.window, field, reach) if layout.window else beam)
     if layout.window and settings.lmax >= 3 * layout.window:
@@ -162,30 +171,40 @@ def _beam(config: Config, layout: Layout) -> np.ndarray:
             f"experiment.lmax = {settings.lmax} is beyond the pixels of experiment.pixel_window = "
             f"{layout.window}; give the nside of the original map."
         )
-    return np.array(rows)
+    return np.array(instrument), np.array(rows)
 
 
 def _spectra_table(table: SpectraFile, key: str) -> Curves:
     return read_curves(table.file, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
 
 
-def _stated_noise(config: Config, layout: Layout) -> np.ndarray | None:
-    """Return N_l from a level or a table, shape (field, reach + 1); None if maps give it."""
-    settings = config.experiment
+def _stated_noise(config: Config, beam: np.ndarray) -> np.ndarray | None:
+    """Return N_l from a level or a table, in the shape of `beam`; None if maps give it."""
+    settings, reach = config.experiment, beam.shape[1] - 1
     if (levels := settings.noise_uk_arcmin) is not None:
-        return np.array([white_noise(getattr(levels, f), layout.reach) for f in settings.fields])
-    if (table := settings.noise_spectrum) is None:
+        return np.array([white_noise(getattr(levels, f), reach) for f in settings.fields])
+    if (tables := settings.noise_spectrum) is None:
         return None
-    with reading("experiment.noise_spectrum"):
-        curves = _spectra_table(table, "experiment.noise_spectrum")
-        limits = settings.lmin, settings.lmax, layout.reach
-        return noise_spectra(curves, settings.fields, *limits, form=table.form, unit=table.unit)
+    rows = []
+    for field, row in zip(settings.fields, beam, strict=True):
+        key, alone = "experiment.noise_spectrum", len(settings.fields) == 1
+        if isinstance(tables, NoiseFiles):
+            key, table, alone = f"{key}.{field}", getattr(tables, field), True
+        else:
+            table = tables
+        with reading(key):
+            curves, limits = _spectra_table(table, key), (settings.lmin, settings.lmax)
+            keys = {name: getattr(table, name) for name in ("form", "unit", "deconvolved")}
+            rows.append(noise_spectrum(curves, field, *limits, row, alone=alone, **keys))
+    return np.array(rows)
 
 
-def _read_sky(layout: Layout, grid: Grid) -> tuple[Footprint, np.ndarray | None, np.ndarray | None]:
+def _read_sky(
+    layout: Layout, grid: Grid, beam: np.ndarray, *, check: bool
+) -> tuple[Footprint, np.ndarray | None, np.ndarray | None]:
     """Return the footprint, the data, and the N_l of half-mission or variance maps."""
     with reading("data.mask"):
-        native_mask = grid.native_mask()
+        native_mask = grid.native_mask(check=check)
     maps = None
     if layout.sky:
         with reading("data.map"):
@@ -213,22 +232,22 @@ def _read_sky(layout: Layout, grid: Grid) -> tuple[Footprint, np.ndarray | None,
 
     variance = noise = None
     if layout.variances:
-        variance = _variance(layout, grid, native_mask)
+        variance = _variance(layout, grid, native_mask, check=check)
         mean = np.sum(variance * mask**2, axis=1, dtype=float) / np.sum(
             mask**2, axis=1, dtype=float
         )
         noise = np.outer(mean * pixel_area(grid.nside), np.ones(layout.reach + 1))
     elif layout.halves:
-        noise = _half_mission_noise(layout, grid, native_mask)
+        noise = _half_mission_noise(layout, grid, native_mask, beam, check=check)
     return Footprint(grid.nside, None if (mask == 1).all() else mask, variance), maps, noise
 
 
-def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray) -> np.ndarray:
+def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: bool) -> np.ndarray:
     """Return the noise variance on the grid of the analysis, shape (field, pixel), µK²."""
     rows = []
     for file, weights in zip(layout.variances, native_mask, strict=True):
         with reading(file.hints.key):
-            values = file.read_variance(grid.native, grid.frame)
+            values = file.read_variance(grid.native, grid.frame, check=check)
         bad = ~(values > 0)
         if count := np.count_nonzero(weights[bad]):
             raise InputError(
@@ -244,19 +263,32 @@ def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray) -> np.ndarray
     return np.array(rows)
 
 
-def _half_mission_noise(layout: Layout, grid: Grid, native_mask: np.ndarray) -> np.ndarray:
+def _half_mission_noise(
+    layout: Layout, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
+) -> np.ndarray:
     with reading("data.half_missions"):
-        difference = grid.native_maps(layout.halves[0])
-        difference -= grid.native_maps(layout.halves[1])
-    difference /= 2
+        first, second = (grid.native_maps(half) for half in layout.halves)
     # Each half misses some pixels. They are left out of this estimate, but stay in the data.
     mask = native_mask.copy()
-    grid.hide_bad_pixels(difference, mask)
+    for half in (first, second):
+        grid.hide_bad_pixels(half, mask)
     if (mask.sum(axis=1) < 0.5 * native_mask.sum(axis=1)).any():
         raise InputError(
             "data.half_missions are NaN or UNSEEN on most of the kept sky; give fuller maps."
         )
-    noise = noise_from_difference(difference, mask, grid.fields, layout.reach)
+    if check:
+        data, *halves = ({source.path for source in sky} for sky in (layout.sky, *layout.halves))
+        sign = unlike_halves((first, second), mask, grid.fields, beam)
+        if sign := sign or ("one of them is data.map itself" if data in halves else None):
+            raise InputError(
+                f"The two data.half_missions are not halves of one sky: {sign}. Give the halves "
+                "themselves, not their sum or difference. If they are right, set "
+                "data.check = false."
+            )
+    first -= second
+    first /= 2
+    del second, half
+    noise = noise_from_difference(first, mask, grid.fields, layout.reach)
     if not (noise > 0).all():
         raise InputError(
             "The two data.half_missions are the same map; give two independent halves."
