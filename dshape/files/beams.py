@@ -24,11 +24,14 @@ def beam_column(curves: Curves, field: str, column: str | None = None) -> str:
         or [name for name in names if len(names) == 1 and is_unnamed(name)]
     )
     if len(found) != 1:
+        remark = ""
+        if all(map(is_square, names)):
+            remark = " If the table has only the square, write one of its square root."
+        elif all(map(is_unnamed, names)):
+            remark = " They have no names; the rows of an image count as columns."
         raise InputError(
             f"No column of {curves.path} is clearly that of {field}; set {curves.key}.column to "
-            f"the amplitude, not its square, from {', '.join(names)}."
-            + " If the table has only the square, write one of its square root."
-            * all(map(is_square, names))
+            f"the amplitude, not its square, from {', '.join(names)}.{remark}"
         )
     (name,) = found
     note = curves.notes[name]

@@ -153,7 +153,7 @@ def _labelled(
         may_be_title
         and not any(map(is_multipole, own))
         and _is_whole(table.values[:, 0])
-        and is_title(line)
+        and (is_title(line) or "=" in line or len(own[0].split()) > 2)
     )
     if names is None and own and not is_only_title:
         return dataclasses.replace(table, notes=notes)
@@ -204,7 +204,8 @@ def _starts_at_monopole(values: np.ndarray, *, by_custom: bool) -> bool:
     """
     if len(values) < 3:
         return False
-    if (abs(values[:2]) <= 1e-6 * abs(values[2])).all():  # zero, up to the round-off of a transform
+    values = np.nan_to_num(values, posinf=0, neginf=0)  # as from dividing by l(l+1)
+    if (abs(values[:2]) <= 1e-6 * abs(values[2])).all():  # zero, up to a transform's round-off
         return True
     # Near l = 0, a beam falls from 1 in proportion to l(l+1).
     fall = 1 - values[:3, 0]

@@ -42,11 +42,15 @@ _ARITHMETIC = re.compile(
     r"(?<![a-z])(multipl[iy]|divid|times\b|(re)?scal(ed|ing)|scale\s*[=:]|factor|normali[sz]"
     r"|invers|invert|reciprocal|sqrt|square|root|log(10|2|arithm\w*)?\b|ln\b|db\b|ratio\b"
     r"|rms|inv\b|std\b"
-    r"|relative|weighted|per\s+(mode|ster|sr|pix)|antenna|rayleigh|rj\b|[x×*]\s*1(e|0))",
+    r"|thousand|million|percent"
+    r"|relative|weight(ed|ing)|per\s+(mode|ster|sr|pix)|antenna|rayleigh|rj\b|[x×*]\s*1(e|0))",
     re.I,
 )
+# A power, a fraction or a bare factor. A setting, such as "r = 1e-3", is none.
+_OPERATOR = re.compile(r"\^|\w\*\*\d|(?<![\w/])1\s*/(?!f\b)|(?<![=\s\w])\s*1e[+-]?\d", re.I)
+_PRODUCT = re.compile(rf"(?<![a-z])({_L}|\x00)\s+\x00", re.I)
 _HARMLESS = _whole(
-    r"l|ell|multipoles?|tt|ee|bb|te|t|e|and|the|of|in|is|are|as|for|from|with|all|both|vs"
+    r"l|ell|multipoles?|tt|ee|bb|te|t|e|and|the|of|in|is|are|as|for|from|at|with|all|both|vs"
     r"|columns?|units?|form|values?|table|given|noise|power|spectrum|spectra|angular|curves?|model"
     r"|white|total|raw|instrument(al)?|temperature|polari[sz]ation|thermodynamic|cmb|map|beam"
     r"|gaussian|transfer|function|estimated?|measured|smoothed|baseline|goal|forecast|my|our"
@@ -55,7 +59,7 @@ _HARMLESS = _whole(
     r"|b(_?l|_?ell|\(l\))|amplitude"
 )
 # Such as SMICA, LiteBIRD or CMB-S4.
-_ACRONYM = re.compile(r"(?<![\w^-])[A-Z][a-z]*[A-Z][A-Za-z]*\d*(-[A-Z]\w*)?(?![\w^-])")
+_ACRONYM = re.compile(r"(?<![\w^-])(?!GHz)[A-Z][a-z]*[A-Z][A-Za-z]*\d*(-[A-Z]\w*)?(?![\w^-])")
 _PUNCTUATION = re.compile(r"[\s,;:=()\[\]\"'|]+|\.(?!\d)|[#*-]{3,}")
 _COMMENT_MARK = re.compile(r"^[\s#%!]*(//|[*-]\s)?")
 _BEAM = rf"(?:(?:the\s)?(?:squared\s)?beam|b_?{_L})"
@@ -69,7 +73,8 @@ _DECONVOLVED = re.compile(rf"{_DIVIDED}|/\s*{_BEAM}(?:\^|\*\*)2(?!\d)", re.I)
 _OF_BEAM = re.compile(rf"beam|convol|window|(?<![a-z])[bw]_?{_L}(?![a-z])", re.I)
 _WIDTH = re.compile(r"fwhm|arcmin|\d\s*['′]", re.I)
 _NO_AMPLITUDE = re.compile(
-    rf"(?<![a-z])(squared?|w_?{_L}\b|db\b|decibel|log(10)?\b|ln\b|inverse|power\s(beam|window)"
+    rf"(?<![a-z])(squared?|w_?{_L}\b|db\b|decibel|log(10)?\b|ln\b|inverse|power\s(beam|window|transfer)"
+    rf"|{_BEAM}(2\b|\s*[x×*]\s*{_BEAM})"
     rf"|beam\spower|in\spower|1\s*[/-]\s*{_BEAM}|([btf]_?{_L}?|beam|transfer)(\({_L}\))?[|)]?"
     r"\s*(\^|\*\*)\(?-?\d)",
     re.I,
@@ -132,8 +137,11 @@ def is_title(line: str) -> bool:
     return _is_harmless(_take_apart(without_markup(line[:_MAX_LINE]))[2])
 
 
-def read_statement(header: str, labels: Iterable[str] = ()) -> Statement:
-    """Read the `header` of a spectrum, and the `labels` of its columns, which are no free text."""
+def read_statement(header: str, labels: Iterable[str], *, named: bool) -> Statement:
+    """Read the `header` of a spectrum, and the `labels` of its columns, which are no free text.
+
+    If the columns are `named` elsewhere, "l N_l" does not list them, and may be a product.
+    """
     stated: dict[str, dict[str, str]] = {"form": {}, "unit": {}}
     doubts: dict[str, str] = {}
     deconvolved = beam = None
@@ -149,8 +157,9 @@ def read_statement(header: str, labels: Iterable[str] = ()) -> Statement:
         forms, units, rest = _take_apart(line)
         if is_label or forms or units or _SPEAKS.search(line):
             clear = _is_harmless(rest) and len(written) <= _MAX_LINE
+            clear &= not (named and _PRODUCT.search(rest))
         else:
-            clear = not _ARITHMETIC.search(line)
+            clear = not (_ARITHMETIC.search(line) or _OPERATOR.search(line))
         for what, values in (("form", forms), ("unit", units)):
             if clear:
                 stated[what] |= dict.fromkeys(values, quote)

@@ -8,7 +8,9 @@ _CENTRE = r"(bin|eff|effective|cent(er|re)|mean|mid|avg?)"
 _MULTIPOLE = rf"el|{_L}([sbc]|{_CENTRE})?|{_CENTRE}ell|multipoles?(moment)?{_L}?"
 _UNNAMED = r"col\d+"
 _BAND = r"(f?\d{2,3}(ghz)?)?"
-_AMPLITUDE = rf"(beam|b|[btf]{_L}|tf|transfer|func(tion)?|amp(litude)?|nominal|values?|pixwin)"
+_AMPLITUDE = (
+    rf"(beam|b|[btf]{_L}|tf|transfer|func(tion)?|amp(litude)?|gauss(ian)?|nominal|values?|pixwin)"
+)
 _FIELDS = {
     "T": r"t|i|int|intensity|temp|temperature",
     "E": r"e|p|pol|polari[sz]ation|grad|gradient",

@@ -20,7 +20,8 @@ def noise_statement(curves: Curves) -> Statement:
     # A unit after the last name may be meant for all the columns.
     lone = len(curves.columns) == 1
     labels = [note for name, note in curves.notes.items() if lone or name in known]
-    return read_statement("\n".join([curves.header, *known, *curves.notes.values()]), labels)
+    header = "\n".join([curves.header, *known, *curves.notes.values()])
+    return read_statement(header, labels, named=bool(known))
 
 
 def noise_spectrum(
@@ -58,7 +59,8 @@ def _settle(
     """Return the form and the unit, or ask at once for every key that is needed."""
     statement, key, path = noise_statement(curves), curves.key, curves.path
     stated = {"form": statement.form, "unit": statement.unit}
-    problems, cautions = [], []
+    problems: list[str] = []
+    cautions: list[str] = []
     if needed := [what for what in given if not (given[what] or stated[what])]:
         settings = ", and ".join(f"{key}.{what} to {_CHOICES[what]}" for what in needed)
         doubt = next((statement.doubts[what] for what in needed if what in statement.doubts), None)

@@ -5,7 +5,7 @@ import numpy as np
 
 from dshape.sky.regrid import nside_of
 
-_LEAST_EDGES = 30
+_LEAST_EDGES = 100
 
 
 def _steps(values: np.ndarray, sample: int, *, along_rings: bool = False) -> list[np.ndarray]:
@@ -30,12 +30,12 @@ def is_scrambled(values: np.ndarray) -> bool:
 def has_scrambled_edges(values: np.ndarray) -> bool:
     """Tell the same of a mask, or any map that is flat but for its edges.
 
-    A cut in latitude, scrambled, can have edges as short as before, but they then cross the rings.
+    Edges are summed along the rings and across them, since a cut in latitude that is scrambled
+    can have as many as before in one direction, and one that is right has none in the other.
     """
-    along, across = (
-        np.nan_to_num(_steps(values, 200_000, along_rings=flag)) for flag in (True, False)
-    )
-    if np.count_nonzero(along[0]) < _LEAST_EDGES:
+    steps = np.nan_to_num([_steps(values, 200_000, along_rings=flag) for flag in (True, False)])
+    edges = steps.sum(axis=2, dtype=float)
+    if np.count_nonzero(steps[:, 0]) < _LEAST_EDGES or not edges[:, 0].all():
         return False
-    smoother = along[1:].sum(axis=1) < 0.7 * along[0].sum()
-    return bool((smoother & (across[1:].sum(axis=1) < 1.2 * across[0].sum())).any())
+    along, across = edges[:, 1:] / edges[:, :1]
+    return bool((((along < 0.7) & (across < 1.2)) | ((across < 0.6) & (along * across < 1))).any())

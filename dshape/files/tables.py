@@ -216,7 +216,7 @@ def _names(header: list[str], width: int) -> _NameLine | None:
 
 def _name_lines(header: list[str], width: int) -> Iterator[_NameLine]:
     for place, line in reversed(list(enumerate(header))):
-        line = re.sub(r"^[\s#%!/]*((columns?|fields)\s*[:=])?", "", line, flags=re.I)
+        line = re.sub(r"^[\s#%!/]*((columns?|fields)\s*\d*\s*[:=])?", "", line, flags=re.I)
         line, _, remark = line.partition("#")
         line, brackets = _hold_brackets(line)
         for separator in (r"[;|\t]", r",(?![^(]*\))", r"\s{2,}", r"\s+"):

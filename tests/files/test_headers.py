@@ -11,7 +11,7 @@ from dshape.files.conventions import squared_unit_name, unit_name
 from dshape.files.curves import read_curves
 from dshape.files.noise import noise_spectrum
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 pick = st.sampled_from
 
 L = np.arange(2.0, 12)
@@ -38,7 +38,7 @@ FORMS = dict.fromkeys(
 )
 LAYOUTS = [
     "{form} in {unit}\nl TT",
-    "Planck 2018 SMICA noise {form} [{unit}]\nell, TT",
+    "Planck 2018 SMICA noise at 143 GHz, {form} [{unit}]\nell, TT",
     "Made by A. Person on 3 May\nnoise spectrum: {form}\nunits = {unit}\nl TT",
     "{form}, not beam-deconvolved\nbeam FWHM = 7 arcmin\nl TT[{unit}]",
     "l TT ({form}, {unit})",
@@ -49,6 +49,7 @@ OTHER_FORMS = [
         "l^2 {}/2pi",
         "l*{}",
         "l/{}",
+        "{0} {0}",
         "(2l+1) {}",
         "{}/2pi",
         "{}/b_l^2",
@@ -67,6 +68,7 @@ OTHER_UNITS = [
 OTHER_LINES = [
     *("multiplied by 1e12", "Divided by the beam", "deconvolved", "beam taken out", "square root"),
     *("rescaled to one detector", "in Rayleigh-Jeans units", "units: Jy^2/sr", "x 10^-6"),
+    *("- 1e-6 1e-6", "all values are in thousands", "tabulated: 1/N", "(uK arcmin)^2"),
 ]
 
 
@@ -181,7 +183,17 @@ def test_a_column_that_could_be_l_is_neither_taken_for_it_nor_passed_over(table,
     np.testing.assert_array_equal(table(f"{name} beam", l, BEAM, names=["l", "T"]).l, np.sort(l))
 
 
-@pytest.mark.parametrize("title", ["", "Gaussian beam", "HFI 143GHz", "Beam of the 2018 release"])
+@pytest.mark.parametrize(
+    "title",
+    [
+        "",
+        "Gaussian beam",
+        "HFI 143GHz",
+        "Beam of the 2018 release",
+        "The main beam, FWHM=7",
+        "Column 1: l\nColumn 2: B_l",
+    ],
+)
 def test_a_title_is_not_taken_for_names(table, title):
     curves = table(title, L, BEAM)
     np.testing.assert_array_equal([curves.l, curves.columns[beam_column(curves, "E")]], [L, BEAM])

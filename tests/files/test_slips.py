@@ -21,6 +21,7 @@ from files.input_files import (
 
 from dshape import DshapeWarning, InputError
 from dshape.config.load import load_config
+from dshape.files.scrambled import has_scrambled_edges
 from dshape.pipeline.inputs.load import check_against_model
 
 L = np.arange(201)
@@ -149,7 +150,7 @@ def test_a_beam_along_rows_or_in_an_image():
     fits.writeto("four.fits", healpy.gauss_beam(120 * ARCMIN, 200, pol=True).T)
     for entry in ("rows.txt", "one.fits", {"file": "four.fits", "column": "col1"}):
         np.testing.assert_allclose(beam(entry)[USED], BEAM[USED])
-    with pytest.raises(InputError, match=r"beam\.column .* from col1, col2, col3, col4\.$"):
+    with pytest.raises(InputError, match=r"beam\.column .* from col1, col2, col3, col4\..*image"):
         beam("four.fits")
 
 
@@ -263,6 +264,22 @@ def test_a_mask_under_the_wrong_ordering_warns(nside, nested):
     with pytest.warns(DshapeWarning, match=rf"read as {stated}.*data\.mask\.ordering"):
         load(data, T | {"nside": nside})
     assert load(data | {"check": False}, T | {"nside": nside}).footprint.mask.any()
+
+
+def test_only_a_scrambled_mask_is_called_so():
+    x, y, z = healpy.pix2vec(64, np.arange(12 * 64**2))
+    holes = np.random.default_rng(0).random(len(z)) > 0.002
+    for kept in (abs(z) > 0.02, abs(z + 0.03 * x) > 0.03, z > 0.9, x > 0.9, y > 0, holes * (z > 0)):
+        assert not has_scrambled_edges(1.0 * kept)
+        assert has_scrambled_edges(healpy.reorder(1.0 * kept, r2n=True))
+    assert not has_scrambled_edges(1.0 * holes)
+
+
+def test_the_ordering_of_real_masks(shared):
+    for name in ("common_mask_T_n128.fits", "wmap7_mask_n32.fits"):
+        mask = healpy.read_map(shared / "sky" / name)
+        assert not has_scrambled_edges(mask)
+        assert has_scrambled_edges(healpy.reorder(mask, r2n=True))
 
 
 def halves(first, second, **data):
