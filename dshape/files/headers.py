@@ -41,8 +41,7 @@ _SPEAKS = re.compile(
 _ARITHMETIC = re.compile(
     r"(?<![a-z])(multipl[iy]|divid|times\b|(re)?scal(ed|ing)|scale\s*[=:]|factor|normali[sz]"
     r"|invers|invert|reciprocal|sqrt|square|root|log(10|2|arithm\w*)?\b|ln\b|db\b|ratio\b"
-    r"|rms|inv\b|std\b"
-    r"|thousand|million|percent"
+    r"|rms|inv\b|std\b|thousand|million|percent"
     r"|relative|weight(ed|ing)|per\s+(mode|ster|sr|pix)|antenna|rayleigh|rj\b|[x×*]\s*1(e|0))",
     re.I,
 )
@@ -68,13 +67,13 @@ _DIVIDED = (
     rf"|beam[\s_-](?:corrected|removed|divided)|(?:divided\sby|corrected\sfor)\s{_BEAM}"
     r"(?:\^2|\ssquared)?"
 )
-_NOT_DECONVOLVED = _whole(rf"(?:not|non|un)[\s-]?(?:{_DIVIDED})|(?:no|without)\s{_BEAM}")
+_NOT_DECONVOLVED = _whole(rf"(?:not|non|un)[\s-]?(?:{_DIVIDED})")
 _DECONVOLVED = re.compile(rf"{_DIVIDED}|/\s*{_BEAM}(?:\^|\*\*)2(?!\d)", re.I)
 _OF_BEAM = re.compile(rf"beam|convol|window|(?<![a-z])[bw]_?{_L}(?![a-z])", re.I)
-_WIDTH = re.compile(r"fwhm|arcmin|\d\s*['′]", re.I)
+_WIDTH = re.compile(r"(?!.*(convol|remov|correct|out\b)).*(fwhm|arcmin|\d\s*['′])", re.I)
 _NO_AMPLITUDE = re.compile(
-    rf"(?<![a-z])(squared?|w_?{_L}\b|db\b|decibel|log(10)?\b|ln\b|inverse|power\s(beam|window|transfer)"
-    rf"|{_BEAM}(2\b|\s*[x×*]\s*{_BEAM})"
+    rf"(?<![a-z])(squared?|w_?{_L}\b|db\b|decibel|log(10)?\b|ln\b|inverse"
+    rf"|power\s(beam|window|transfer)|{_BEAM}(2\b|\s*[x×*]\s*{_BEAM})"
     rf"|beam\spower|in\spower|1\s*[/-]\s*{_BEAM}|([btf]_?{_L}?|beam|transfer)(\({_L}\))?[|)]?"
     r"\s*(\^|\*\*)\(?-?\d)",
     re.I,
@@ -148,11 +147,12 @@ def read_statement(header: str, labels: Iterable[str], *, named: bool) -> Statem
     lines = [(line, False) for line in header.split("\n")] + [(label, True) for label in labels]
     for written, is_label in lines:
         quote = written.strip("#%! \t")[:80]
-        line = _NOT_DECONVOLVED.sub(" ", without_markup(written[:_MAX_LINE]))
+        line = re.sub(r"\bf_?NL\b", "forecast", without_markup(written[:_MAX_LINE]))  # no N_l
+        line = _NOT_DECONVOLVED.sub(" ", line)
         line, divided = _DECONVOLVED.subn(" ", line)
         if divided:
             deconvolved = quote
-        elif _OF_BEAM.search(line) and (re.search("convol", line, re.I) or not _WIDTH.search(line)):
+        elif _OF_BEAM.search(line) and not _WIDTH.match(line):
             beam = quote
         forms, units, rest = _take_apart(line)
         if is_label or forms or units or _SPEAKS.search(line):

@@ -38,4 +38,8 @@ def has_scrambled_edges(values: np.ndarray) -> bool:
     if np.count_nonzero(steps[:, 0]) < _LEAST_EDGES or not edges[:, 0].all():
         return False
     along, across = edges[:, 1:] / edges[:, :1]
-    return bool((((along < 0.7) & (across < 1.2)) | ((across < 0.6) & (along * across < 1))).any())
+    shorter = ((along < 0.7) & (across < 1.2)) | ((across < 0.6) & (along * across < 1))
+    # A map that is rough in every ordering, such as a chequerboard, favours none.
+    sample = np.nan_to_num(values[:: len(values) // 200_000 | 1])
+    smooth = edges[:, 1:].max(axis=0) / steps.shape[2] < 0.75 * abs(sample - sample.mean()).mean()
+    return bool((shorter & smooth).any())

@@ -39,7 +39,7 @@ FORMS = dict.fromkeys(
 LAYOUTS = [
     "{form} in {unit}\nl TT",
     "Planck 2018 SMICA noise at 143 GHz, {form} [{unit}]\nell, TT",
-    "Made by A. Person on 3 May\nnoise spectrum: {form}\nunits = {unit}\nl TT",
+    "For f_NL, by A. Person on 3 May\nnoise spectrum: {form}\nunits = {unit}\nl TT",
     "{form}, not beam-deconvolved\nbeam FWHM = 7 arcmin\nl TT[{unit}]",
     "l TT ({form}, {unit})",
 ]
@@ -68,7 +68,14 @@ OTHER_UNITS = [
 OTHER_LINES = [
     *("multiplied by 1e12", "Divided by the beam", "deconvolved", "beam taken out", "square root"),
     *("rescaled to one detector", "in Rayleigh-Jeans units", "units: Jy^2/sr", "x 10^-6"),
-    *("- 1e-6 1e-6", "all values are in thousands", "tabulated: 1/N", "(uK arcmin)^2"),
+    *(
+        "- 1e-6 1e-6",
+        "all values are in thousands",
+        "tabulated: 1/N",
+        "no beam",
+        "7 arcmin beam removed",
+        "(uK arcmin)^2",
+    ),
 ]
 
 

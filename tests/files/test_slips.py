@@ -273,6 +273,7 @@ def test_only_a_scrambled_mask_is_called_so():
         assert not has_scrambled_edges(1.0 * kept)
         assert has_scrambled_edges(healpy.reorder(1.0 * kept, r2n=True))
     assert not has_scrambled_edges(1.0 * holes)
+    assert not has_scrambled_edges(np.arange(len(z)) % 2.0)
 
 
 def test_the_ordering_of_real_masks(shared):
