@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="NAME",
-        help=f"one of {', '.join(NAMES)}, with any parameters as in spin2:mu=3,c_s=5; or a table "
-        "of x, y and S (default: local equilateral orthogonal)",
+        help=f"one of {', '.join(NAMES)}, with any parameters as in spin2:mu=3,c_s=5 or "
+        "sigma3:rho=2,mu=1,c_s=1; or a table of x, y and S (default: local equilateral orthogonal)",
     )
     parser.add_argument("--joint", action="store_true", help="fit together, not each alone")
     parser.add_argument("--average", action="store_true", help="average templates over the bins")
@@ -34,8 +34,10 @@ def run(arguments: argparse.Namespace) -> None:
         average=arguments.average,
     )
     if arguments.json:
-        rows = zip(fit.names, fit.fnl, fit.sigma, strict=True)
-        fits = {name: {"fnl": fnl, "sigma": sigma} for name, fnl, sigma in rows}
+        fits = {
+            name: {"fnl": fit.fnl[n], "sigma": fit.sigma[n], **fit._limits_of(n)}
+            for n, name in enumerate(fit.names)
+        }
         print(json.dumps({"chi2": fit.chi2, "fits": fits}))
     elif arguments.csv or arguments.latex:
         print(fit.to_csv() if arguments.csv else fit.to_latex(), end="")

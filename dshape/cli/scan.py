@@ -1,15 +1,23 @@
-"""``dshape scan``: the exchange of massive particles, over mass and sound speed."""
+"""``dshape scan``: the exchange of massive particles, over mass, sound speed and mixing."""
 
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dshape._errors import InputError
 from dshape.cli.result import add_result_arguments, load_result
-from dshape.theory.masses import CONVENTIONS, SPINS
+from dshape.inference.measurement import Measurement
+from dshape.theory.coupling import remarks
+from dshape.theory.masses import CONVENTIONS, MIXED, SPINS
 from dshape.theory.template import parse_number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MAX_COUNT = 10**7  # values on one axis: more could not be scanned, and are slow even to list
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +25,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_result_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="write scan.zarr and scan.png here")
     many: dict = {"action": "extend", "nargs": "+"}
-    parser.add_argument("--vertex", choices=SPINS, help="default: all", **many)
+    parser.add_argument(
+        "--vertex",
+        choices=[*SPINS, *MIXED],
+        metavar="NAME",
+        help=f"at weak mixing, out of {', '.join(SPINS)} (the default); or at any mixing, out of "
+        f"{', '.join(MIXED)} (the default with --rho)",
+        **many,
+    )
+    parser.add_argument(
+        "--rho", help="the mixing: values, or logarithmic ranges (default: 0.1:20:40)", **many
+    )
     parser.add_argument(
         "--mu",
         help="values, or ranges FIRST:LAST:COUNT; imaginary for light fields, as in "
@@ -25,13 +43,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         **many,
     )
     parser.add_argument(
-        "--c-s", help="values, or logarithmic ranges (default: 0.01:100:51)", **many
+        "--c-s",
+        help="values, or logarithmic ranges (default: 0.01:100:51, or 0.01:10:7 at any mixing)",
+        **many,
     )
     parser.add_argument(
         "--convention",
         choices=CONVENTIONS,
         default=CONVENTIONS[0],
         help="the propagator of spinning fields (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--marginalise",
+        metavar="NAME",
+        help="fit again with these templates left free, such as equilateral orthogonal, and write "
+        "scan_marginalised.zarr and scan_marginalised.png too",
+        **many,
     )
     parser.add_argument("--average", action="store_true", help="average shapes over the bins")
     parser.add_argument(
@@ -42,46 +69,106 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Scan, print the largest significances, and write the dataset and its heat maps."""
-    from dshape.inference.look_elsewhere import look_elsewhere
-    from dshape.inference.scan import scan_exchange
-
     if arguments.seed < 0:
         raise InputError(f"--seed {arguments.seed} is negative; give 0 or more.")
+    options = _options(arguments)
     measurement = load_result(arguments)
-    scan = scan_exchange(
-        measurement,
-        vertices=arguments.vertex or tuple(SPINS),
-        mu=_values(arguments.mu, np.linspace),
-        c_s=_values(arguments.c_s, np.geomspace),
-        convention=arguments.convention,
-        average=arguments.average,
-    )
-    print(f"{int(scan['sigma'].count())} models, {arguments.convention} convention")
-    for vertex in scan["vertex"].to_numpy():
-        part = scan.sel(vertex=vertex)
-        if measurement.kind == "forecast":
-            print(f"  {vertex:<14} median σ(f_NL) = {float(part['sigma'].median()):.3g}")
-            continue
-        best = part.isel(abs(part["snr"]).argmax(...))
-        mu = float(best["mu"])
+    if arguments.draws < 1 and measurement.kind != "forecast":
+        raise InputError(f"draws = {arguments.draws}; give at least 1.")
+
+    from dshape.inference.nuisance import Nuisance
+    from dshape.inference.scan import fitted, scan_exchange, scan_mixed
+
+    free = Nuisance.evaluate(measurement, arguments.marginalise or (), average=arguments.average)
+    if "rho" in options:
+        scan = scan_mixed(measurement, **options)
+        models = scan["tachyonic"].isel(vertex=0)
         print(
-            f"  {vertex:<14} largest |S/N| {abs(float(best['snr'])):.2f} at "
-            f"mu = {abs(mu):.3g}{'j' * (mu < 0)}, c_s = {float(best['c_s']):.3g}: "
-            f"f_NL = {float(best['fnl']):.3g} ± {float(best['sigma']):.3g}"
+            f"{scan['sigma'].size} templates from {models.size} models, of which "
+            f"{int(models.sum())} have m² < 0; λ is in units of H"
         )
+    else:
+        scan = scan_exchange(measurement, **options)
+        print(f"{int(scan['sigma'].count())} models, {arguments.convention} convention")
+    _report(measurement, scan, "scan", arguments)
+    if free.names:
+        print(f"With {', '.join(free.names)} marginalised")
+        _report(measurement, fitted(measurement, scan, free), "scan_marginalised", arguments)
+    if arguments.out:
+        print(f"Wrote {arguments.out}")
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `scan_mixed`, which alone has rho, or those of `scan_exchange`."""
+    chosen = arguments.vertex or (MIXED if arguments.rho else SPINS)
+    options = {
+        "vertices": list(chosen),
+        "mu": _values(arguments.mu, np.linspace),
+        "c_s": _values(arguments.c_s, np.geomspace),
+        "average": arguments.average,
+    }
+    weak = [vertex for vertex in chosen if vertex in SPINS]
+    if len(weak) == len(chosen) and not arguments.rho:
+        return options | {"convention": arguments.convention}
+    if weak:
+        raise InputError(
+            f"{weak[0]} is computed at weak mixing; scan it with no --rho and no mixed vertex."
+        )
+    if arguments.convention != CONVENTIONS[0]:
+        raise InputError("--convention is for spinning fields; leave it out at any mixing.")
+    return options | {"rho": _values(arguments.rho, np.geomspace)}
+
+
+def _report(
+    measurement: Measurement, scan: "xr.Dataset", stem: str, arguments: argparse.Namespace
+) -> None:
+    """Print one line for each vertex and the global significance, and write the files."""
+    from dshape.inference.look_elsewhere import look_elsewhere
+
+    width = max(14, *map(len, scan["vertex"].to_numpy()))
+    for vertex in scan["vertex"].to_numpy():
+        print(f"  {vertex:<{width}} {_summary(scan.sel(vertex=vertex))}")
     if measurement.kind != "forecast":
         overall = look_elsewhere(measurement, scan, draws=arguments.draws, rng=arguments.seed)
         print(f"Global significance: {overall._facts()['global']}")
-        scan.attrs |= {"global_p_value": overall.p_value, "draws": overall.draws}
+        if "tachyonic" in scan and scan["tachyonic"].any():
+            stable = scan.assign(template=scan["template"].where(~scan["tachyonic"]))
+            if scan["snr"].where(~scan["tachyonic"]).count():
+                part = look_elsewhere(
+                    measurement, stable, draws=arguments.draws, rng=arguments.seed
+                )._facts()
+                print(f"  where m² ≥ 0: {part['global']}, for |S/N| {part['largest |S/N|']}")
+        scan = scan.assign_attrs(global_p_value=overall.p_value, draws=overall.draws)
 
     if arguments.out:
         arguments.out.mkdir(parents=True, exist_ok=True)
-        scan.drop_dims("bin").to_zarr(arguments.out / "scan.zarr", mode="w", zarr_format=2)
-        if scan.sizes["mu"] * scan.sizes["c_s"] > 1:
+        scan.drop_dims("bin").to_zarr(arguments.out / f"{stem}.zarr", mode="w", zarr_format=2)
+        if scan["sigma"].size > scan.sizes["vertex"]:
             from dshape.plot import scan_maps
 
-            scan_maps(scan).savefig(arguments.out / "scan.png")
-        print(f"Wrote {arguments.out}")
+            scan_maps(scan).savefig(arguments.out / f"{stem}.png")
+
+
+def _summary(part: "xr.Dataset") -> str:
+    """Describe the scan of one vertex."""
+    mixed = "coupling" in part
+    if not part["sigma"].count():
+        return "nothing is left to fit"
+    if part.attrs["kind"] == "forecast":
+        text = f"median σ(f_NL) = {float(part['sigma'].median()):.3g}"
+        return text + (f", σ(λ) = {float(part['coupling_sigma'].median()):.3g}" if mixed else "")
+    best = part.isel(abs(part["snr"]).argmax(...))
+    mu = float(best["mu"])
+    text = (
+        f"largest |S/N| {abs(float(best['snr'])):.2f} at "
+        + (f"rho = {float(best['rho']):.3g}, " if mixed else "")
+        + f"mu = {abs(mu):.3g}{'j' * (mu < 0)}, c_s = {float(best['c_s']):.3g}: "
+        f"f_NL = {float(best['fnl']):.3g} ± {float(best['sigma']):.3g}"
+    )
+    if mixed:
+        text += f", λ = {float(best['coupling']):.3g} ± {float(best['coupling_sigma']):.3g}"
+        text += f" ({broken})" if (broken := remarks(best)) else ""
+    return text
 
 
 def _values(words: list[str] | None, spacing: Callable[..., np.ndarray]) -> np.ndarray | None:
@@ -94,6 +181,8 @@ def _values(words: list[str] | None, spacing: Callable[..., np.ndarray]) -> np.n
         if len(numbers) == 1:
             values.append(np.array(numbers))
             continue
+        if isinstance(numbers[-1], int) and numbers[-1] + sum(map(len, values)) > _MAX_COUNT:
+            raise InputError(f"{word!r} has too many values to scan; lower its COUNT.")
         try:
             first, last, count = numbers
             with np.errstate(invalid="raise"):

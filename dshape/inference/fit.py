@@ -8,18 +8,20 @@ import os
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from dshape._errors import InputError
 from dshape.inference.escape import for_latex, for_spreadsheet
 from dshape.inference.significance import chi2_p_value
+from dshape.theory.coupling import Lagrangian, remarks
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DEGENERATE = 1e-10  # an eigenvalue of the templates' correlation matrix
+_MATH = str.maketrans({"±": r"\pm", "²": "^2", "λ": r"\lambda"})
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +54,7 @@ class Fit:
     chi2: float | None = None
     dof: int | None = None
     forecast: bool = False
+    _theory: Lagrangian | None = None
 
     @classmethod
     def _solve(
@@ -87,6 +90,16 @@ class Fit:
         return self.fnl / self.sigma
 
     @property
+    def coupling(self) -> np.ndarray:
+        """The λ of L ⊃ −λ × vertex in units of H, shape (template,). NaN but for mixed vertices."""
+        return self._limits().get("coupling", np.full(len(self.names), np.nan))
+
+    @property
+    def coupling_sigma(self) -> np.ndarray:
+        """The error of `coupling`, shape (template,)."""
+        return self._limits().get("coupling_sigma", np.full(len(self.names), np.nan))
+
+    @property
     def p_value(self) -> float | None:
         """The chance that noise alone gives a larger `chi2`. None for a forecast."""
         if self.chi2 is None or self.dof is None or self.forecast:
@@ -101,14 +114,27 @@ class Fit:
         scaled = self.covariance / np.outer(self.sigma, self.sigma)
         return np.full(len(self.names), self.snr @ np.linalg.solve(scaled, self.snr))
 
+    def _limits(self) -> dict[str, np.ndarray]:
+        return self._theory.limits(self.fnl, self.sigma) if self._theory else {}
+
+    def _limits_of(self, n: int) -> dict[str, Any]:
+        """Return the limits of one template as plain values, or none unless it is mixed."""
+        limits = {key: values[n].item() for key, values in self._limits().items()}
+        return limits if np.isfinite(self.coupling[n]) else {}
+
     def _columns(self) -> dict[str, np.ndarray]:
+        limits = self._limits()
         if self.forecast:
-            return {"sigma": self.sigma}
+            limits.pop("coupling", None)
+            return {"sigma": self.sigma} | limits
         p_values = np.array([math.erfc(abs(snr) / math.sqrt(2)) for snr in self.snr])
-        return {"fnl": self.fnl, "sigma": self.sigma, "snr": self.snr, "p_value": p_values}
+        return {"fnl": self.fnl, "sigma": self.sigma, "snr": self.snr, "p_value": p_values} | limits
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """Return f_NL, σ, S/N and the two-sided p-value of f_NL = 0, one row for each template."""
+        """Return f_NL, σ, S/N and the two-sided p-value of f_NL = 0, one row for each template.
+
+        Mixed vertices add the coupling, its error, m²/H², and whether they are out of bounds.
+        """
         import pandas as pd
 
         return pd.DataFrame(self._columns(), index=pd.Index(self.names, name="template"))
@@ -125,8 +151,10 @@ class Fit:
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return a LaTeX tabular, and write it to `path` if that is given."""
         heads = [r"$\sigma(f_{\rm NL})$"] if self.forecast else [r"$f_{\rm NL}$", "S/N"]
+        if self._theory:
+            heads += [r"$\sigma(\lambda)$" if self.forecast else r"$\lambda$", "Out of bounds"]
         rows = [["Template", *heads]] + [
-            [for_latex(name), *(f"${cell}$".replace("±", r"\pm") for cell in cells)]
+            [for_latex(name), *(f"${cell.translate(_MATH)}$" if cell else "" for cell in cells)]
             for name, *cells in self._rows(r"\times 10^{{{}}}")[1:]
         ]
         head, *body = (" & ".join(row) + r" \\" for row in rows)
@@ -137,16 +165,23 @@ class Fit:
     def _rows(self, power: str = "e{}") -> list[list[str]]:
         """Return the table as text, heading first, rounded to three figures of each error."""
         rows = [["template", "σ(f_NL)"] if self.forecast else ["template", "f_NL", "S/N"]]
-        for name, fnl, sigma in zip(self.names, self.fnl, self.sigma, strict=True):
-            order = math.floor(math.log10(sigma))
-            shift = 0 if -3 <= order <= 5 else order
-            value, error = (
-                f"{v / 10.0**shift:.{max(0, 2 - order + shift)}f}" for v in (fnl, sigma)
-            )
-            cell = error if self.forecast else f"{value} ± {error}"
-            cell = f"({cell}){power.format(shift)}" if shift else cell
-            rows.append([name, cell] if self.forecast else [name, cell, f"{fnl / sigma:.2f}"])
+        if self._theory:
+            rows[0] += ["σ(λ)" if self.forecast else "λ", "out of bounds"]
+        for n, name in enumerate(self.names):
+            row = [name, self._cell(self.fnl[n], self.sigma[n], power)]
+            row += [] if self.forecast else [f"{self.snr[n]:.2f}"]
+            if limits := self._limits_of(n):
+                row += [self._cell(limits["coupling"], limits["coupling_sigma"], power)]
+                row += [remarks(limits)]
+            rows.append(row + [""] * (len(rows[0]) - len(row)))
         return rows
+
+    def _cell(self, best: float, sigma: float, power: str) -> str:
+        order = math.floor(math.log10(sigma))
+        shift = 0 if -3 <= order <= 5 else order
+        value, error = (f"{v / 10.0**shift:.{max(0, 2 - order + shift)}f}" for v in (best, sigma))
+        cell = error if self.forecast else f"{value} ± {error}"
+        return f"({cell}){power.format(shift)}" if shift else cell
 
     def _caption(self) -> str:
         text = "fitted jointly" if self.joint else "each template alone"
@@ -161,7 +196,7 @@ class Fit:
         rows = self._rows()
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [
-            "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)])
+            "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
             for name, *cells in rows
         ]
         return "\n".join([f"<dshape.Fit> {self._caption()}", *lines])

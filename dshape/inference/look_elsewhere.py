@@ -8,6 +8,7 @@ import numpy as np
 from dshape._errors import InputError
 from dshape._repr import Described
 from dshape.inference.measurement import Measurement
+from dshape.inference.nuisance import whiten_without
 from dshape.inference.significance import sigmas
 
 if TYPE_CHECKING:
@@ -75,7 +76,8 @@ def look_elsewhere(
     measurement
         The data and their covariance.
     scan
-        From `scan` or `scan_exchange`, or a selection out of one. By default, search the bins.
+        From `scan`, `scan_exchange` or `scan_mixed`, or a selection out of one. What it
+        marginalises is marginalised in the draws too. By default, search the bins.
     draws
         How many realisations of the noise to search.
     rng
@@ -102,8 +104,11 @@ def look_elsewhere(
     largest = _largest_in_noise(trials, draws, np.random.default_rng(rng))
     best = usable[observed.argmax()]
     where = {name: values[[best]].tolist()[0] for name, values in places.items()}
-    if scan is not None and "convention" in scan.attrs and where.get("mu", 0) < 0:
-        where["mu"] = complex(0, -where["mu"])
+    if scan is not None:
+        from dshape.inference.scan import has_signed_mu  # it imports xarray
+
+        if has_signed_mu(scan) and where.get("mu", 0) < 0:
+            where["mu"] = complex(0, -where["mu"])
     return Significance(float(observed.max()), where, int((largest >= observed.max()).sum()), draws)
 
 
@@ -111,7 +116,8 @@ def _scan_trials(
     measurement: Measurement, scan: "xr.Dataset"
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the whitened templates, (trial, informative bin), and each one's parameters."""
-    if "template" not in scan or not all(
+    needed = {"template", "nuisance"} if "marginalised" in scan.attrs else {"template"}
+    if not needed <= set(scan.data_vars) or not all(
         np.array_equal(scan[name], getattr(measurement, name)) for name in ("x", "y")
     ):
         raise InputError(f"The scan has no templates on the bins of {measurement.name}; redo it.")
@@ -121,7 +127,13 @@ def _scan_trials(
         str(name): values.broadcast_like(grid).transpose(*grid.dims).to_numpy().ravel()
         for name, values in grid.coords.items()
     }
-    return measurement._whiten(templates.to_numpy().reshape(-1, len(measurement))), places
+    nuisance = np.empty(0)
+    if "nuisance" in scan.data_vars:
+        # xarray's where() spreads a variable over the parameters, and blanks some of its copies.
+        copies = scan["nuisance"].transpose(..., "nuisance_template", "bin").to_numpy()
+        nuisance = np.fmax.reduce(copies.reshape(-1, *copies.shape[-2:]))
+    flat = templates.to_numpy().reshape(-1, len(measurement))
+    return whiten_without(measurement, flat, np.nan_to_num(nuisance)), places
 
 
 def _largest_in_noise(trials: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -28,6 +28,7 @@ from dshape.inference.fit import Fit
 from dshape.inference.significance import chi2_p_value
 from dshape.inference.sources import ATTRIBUTES, DIMENSIONS, read_fields
 from dshape.theory.bins import Triangles
+from dshape.theory.coupling import Lagrangian
 from dshape.theory.template import TemplateLike, as_template
 
 if TYPE_CHECKING:
@@ -243,7 +244,10 @@ class Measurement(Described):
             for n, name in enumerate(names)
         ]
         fit = Fit._solve(names, white @ self._white_estimate, white @ white.T, joint=joint)
-        return dataclasses.replace(fit, chi2=self.chi2, dof=self.dof, forecast=self._is_forecast)
+        theory = Lagrangian.stack([model._lagrangian() for model in models], (len(models),))
+        return dataclasses.replace(
+            fit, chi2=self.chi2, dof=self.dof, forecast=self._is_forecast, _theory=theory
+        )
 
     def fit_direct(self, *names: str, joint: bool = False) -> Fit:
         """Return the amplitudes from the run's direct estimators, with their Fisher errors.

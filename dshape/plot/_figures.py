@@ -14,9 +14,11 @@ from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scale import scale_errors, scale_signal_to_noise
 from dshape.plot._scan import draw_panels
 from dshape.plot._squeezed import error_comparison, squeezed_limit
+from dshape.plot._style import literal
 
 _STANDARD = ("local", "equilateral", "orthogonal")
 _MAX_SHAPES = 6
+_MAX_COLUMNS = 4
 
 
 def _figure(width: float = 7.5, height: float = 4.2) -> Figure:
@@ -63,20 +65,50 @@ def _shapes_to_show(measurement: Measurement) -> list[tuple[float, float]]:
 
 
 def scan_maps(scan: xr.Dataset) -> Figure:
-    """Return the S/N and σ(f_NL) of a scan, with one column for each vertex."""
+    """Return the S/N and σ(f_NL) of a scan, with one panel of each for each vertex.
+
+    Mixed vertices add σ(λ). A scan over ρ, μ and c_s is drawn on (ρ, μ), at the c_s of each cell's
+    largest |S/N|, or for a forecast at the c_s nearest to 1.
+    """
     if "sigma" not in scan:
         raise InputError("This dataset is not a scan; give the result of scan or scan_exchange.")
-    columns = [scan.sel(vertex=v) for v in scan["vertex"]] if "vertex" in scan.dims else [scan]
     quantities = ["sigma"] if scan.attrs.get("kind") == "forecast" else ["snr", "sigma"]
-    figure = _figure(1.8 + 2.9 * len(columns), 0.3 + 2.9 * len(quantities))
-    grid = figure.subplots(len(quantities), len(columns), sharex=True, sharey="row", squeeze=False)
-    for quantity, row in zip(quantities, grid, strict=True):
-        draw_panels(columns, quantity, list(row))
-    for ax in grid.flat:
+    notes = [f"{literal(names)} marginalised"] if (names := scan.attrs.get("marginalised")) else []
+    if "coupling_sigma" in scan.data_vars:
+        quantities.append("coupling_sigma")
+        scan, note = _at_one_speed(scan.drop_dims("bin", errors="ignore"))
+        notes += [*note, r"hatched: $m^2 < 0$", r"dotted: $|\lambda| > 1$ is allowed"]
+    panels = [scan.sel(vertex=v) for v in scan["vertex"]] if "vertex" in scan.dims else [scan]
+    columns = min(len(panels), _MAX_COLUMNS)
+    rows = -(-len(panels) // columns)
+    figure = _figure(
+        1.8 + 2.9 * columns, 0.3 + (2.9 if rows == 1 else 2.4) * rows * len(quantities)
+    )
+    blocks = figure.subplots(len(quantities) * rows, columns, sharex=True, squeeze=False)
+    for quantity, block in zip(quantities, blocks.reshape(len(quantities), -1), strict=True):
+        for ax in block[1:]:
+            ax.sharey(block[0])
+        draw_panels(panels, quantity, list(block[: len(panels)]))
+        for ax in block[len(panels) :]:
+            ax.set_axis_off()
+    for ax in blocks.flat:
         ax.label_outer()
-    for ax in grid[1:].flat:
+    for ax in blocks[1:].flat if rows == 1 else ():
         ax.set_title("")
+    if notes:
+        figure.suptitle("; ".join(notes), fontsize="medium", wrap=True)
     return figure
+
+
+def _at_one_speed(scan: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Return a mixed scan over two parameters at most, and the words for what was chosen."""
+    if min(scan.sizes.get(name, 1) for name in ("rho", "mu", "c_s")) == 1:
+        return scan, []
+    if scan.attrs.get("kind") == "forecast":
+        scan = scan.isel(c_s=abs(np.log(scan["c_s"].to_numpy())).argmin())
+        return scan, [f"$c_s$ = {float(scan['c_s']):.3g}"]
+    best = abs(scan["snr"]).fillna(-1).argmax(["c_s"])
+    return scan.isel(best), ["each cell at the $c_s$ of its largest |S/N|"]
 
 
 def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:

@@ -4,17 +4,33 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dshape._errors import InputError
+from dshape.inference.scan import has_signed_mu
 from dshape.plot._style import axes_or_new, label_logarithmic, literal, require_data, snr_colours
 
-_LABELS = {"snr": r"$f_{\rm NL}\,/\,\sigma(f_{\rm NL})$", "sigma": r"$\sigma(f_{\rm NL})$"}
+_LABELS = {
+    "snr": r"$f_{\rm NL}\,/\,\sigma(f_{\rm NL})$",
+    "sigma": r"$\sigma(f_{\rm NL})$",
+    "coupling_sigma": r"$\sigma(\lambda)$, in units of $H$",
+}
+_AXES = {"mu": r"$\mu$", "c_s": "$c_s$", "rho": r"$\rho$"}
 _VERTICES = {
     "pidot2_sigma": r"$\dot\pi^2\sigma$",
     "gradpi2_sigma": r"$(\partial_i\pi)^2\sigma$",
     "spin1": r"$\dot\pi\,\partial_i\pi\,\sigma^i$",
     "spin2": r"$\dot\pi\,\partial_{ij}\pi\,\hat\sigma^{ij}$",
+    "pidot3": r"$\dot\pi^3$",
+    "sigma_pidot2": r"$\sigma\dot\pi^2$",
+    "pidot_sigma2": r"$\dot\pi\sigma^2$",
+    "pidot_sigmadot2": r"$\dot\pi\dot\sigma^2$",
+    "sigma3": r"$\sigma^3$",
+    "pidot_dpi2": r"$\dot\pi(\partial_i\pi)^2$",
+    "sigma_dpi2": r"$\sigma(\partial_i\pi)^2$",
+    "sigmadot_dpi_dsigma": r"$\dot\sigma\,\partial_i\pi\,\partial_i\sigma$",
 }
 _MASS = FuncFormatter(lambda value, _: f"{-value:g}$i$" if value < 0 else f"{value:g}")
 
@@ -27,7 +43,7 @@ def scan_map(scan: xr.Dataset, quantity: str = "snr", *, ax: Axes | None = None)
     scan
         From `dshape.scan`, or a selection such as ``scan_exchange(...).sel(vertex="spin2")``.
     quantity
-        ``"snr"`` or ``"sigma"``.
+        ``"snr"``, ``"sigma"``, or for a mixed vertex ``"coupling_sigma"``.
     ax
         Where to draw.
     """
@@ -42,7 +58,7 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
         require_data(scans[0].attrs.get("kind", ""))
     everything = np.array([scan[quantity] for scan in scans])
     colours, extend = snr_colours(everything), "neither"
-    if quantity == "sigma":
+    if quantity != "snr":
         # σ falls to zero along the ridges where S(1, 1) does, so those set no scale.
         low, high = np.nanpercentile(everything, [1, 99])
         colours, extend = {"cmap": "viridis", "norm": LogNorm(low / 1.2, high * 1.2)}, "both"
@@ -55,31 +71,52 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
                 'scan.sel(vertex="spin2").'
             )
         values = values.sortby(list(values.dims))
-        exchange = "convention" in scan.attrs
+        exchange = has_signed_mu(scan)
         for dimension, axis in zip(values.dims, (ax.xaxis, ax.yaxis), strict=False):
             if _is_geometric(values[dimension].to_numpy()):
                 ax.set(**{"xscale" if axis is ax.xaxis else "yscale": "log"})
-            names = {"mu": r"$\mu$", "c_s": "$c_s$"}
-            axis.set_label_text(names.get(str(dimension)) or literal(str(dimension)))
+            axis.set_label_text(_AXES.get(str(dimension)) or literal(str(dimension)))
             if exchange and dimension == "mu" and values["mu"].min() < 0:
                 axis.set_major_formatter(_MASS)
                 axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
         if values.ndim == 1:
             ax.plot(values[values.dims[0]], values)
-            ax.set(ylabel=_LABELS[quantity], yscale="log" if quantity == "sigma" else "linear")
+            ax.set(ylabel=_LABELS[quantity], yscale="linear" if quantity == "snr" else "log")
         else:
             first, second = (_edges(values[d].to_numpy()) for d in values.dims)
             mesh = ax.pcolormesh(first, second, values.T, rasterized=True, **colours)
             ax.set_facecolor("0.8")
+        if "tachyonic" in scan.data_vars:
+            _mark_bounds(ax, scan.squeeze().sortby(list(values.dims)), quantity)
         if exchange:
             ax.set_title(_VERTICES[str(scan["vertex"].item())])
     if mesh is not None:
         bar = axes[0].figure.colorbar(
             mesh, ax=axes, label=_LABELS[quantity], extend=extend, pad=0.015
         )
-        if quantity == "sigma":
+        if quantity != "snr":
             label_logarithmic(bar)
     return axes
+
+
+def _mark_bounds(ax: Axes, scan: xr.Dataset, quantity: str) -> None:
+    """Hatch the cells with m² < 0, and in a map of σ(λ) dot those that allow |λ| > 1."""
+    marks = {"tachyonic": "//"} | ({"strongly_coupled": ".."} if "coupling" in quantity else {})
+    for flag, hatch in marks.items():
+        cells = scan[flag].transpose(*scan[quantity].dims)
+        edges = [_edges(cells[d].to_numpy()) for d in cells.dims]
+        transform = ax.transData
+        if cells.ndim == 1:
+            edges, transform = [*edges, np.arange(2)], ax.get_xaxis_transform()
+        across, up = edges
+        boxes = [
+            np.column_stack([across[[i, i + 1, i + 1, i, i]], up[[j, j, j + 1, j + 1, j]]])
+            for i, j in np.argwhere(cells.to_numpy().reshape(len(across) - 1, -1))
+        ]
+        if boxes:
+            outline = Path.make_compound_path(*(Path(box, closed=True) for box in boxes))
+            style: dict = {"fill": False, "lw": 0, "edgecolor": (0, 0, 0, 0.35), "hatch": hatch}
+            ax.add_artist(PathPatch(outline, transform=transform, label=flag, **style))
 
 
 def _is_geometric(values: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from dshape._errors import InputError
 
 _NODES = 8  # Gauss–Legendre nodes along each k of a bin
+_SMALLEST_X = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,3 +77,19 @@ class Triangles:
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Average flat values (..., triangle) into bins, (..., bin)."""
         return (values.reshape(*values.shape[:-1], *self.weights.shape) * self.weights).sum(axis=-1)
+
+
+def sorted_sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the sides in increasing order, with the longest 1, shape (3, triangle)."""
+    sides = np.sort([x, y, np.ones_like(x)], axis=0)
+    with np.errstate(invalid="ignore"):
+        sides /= sides[2]
+    # The tilt takes folded triangles a little past the fold, where the integral still converges.
+    closes = (sides[0] + sides[1] >= 0.9) & (sides[0] >= 0.6 * (1 - sides[1]))
+    valid = closes & (sides[0] >= _SMALLEST_X)
+    if not valid.all():
+        raise InputError(
+            f"(x, y) = ({x[~valid][0]:g}, {y[~valid][0]:g}) cannot be computed; give a triangle "
+            f"with {_SMALLEST_X:g} <= x <= y <= 1 <= x + y."
+        )
+    return sides

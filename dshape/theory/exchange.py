@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from dshape._errors import InputError
+from dshape.theory.bins import sorted_sides
 from dshape.theory.masses import CONVENTIONS, check_models, mass_index, spin_of
 from dshape.theory.mode import TAIL_POWERS, TimeGrid, mode_weights
 
@@ -20,7 +21,6 @@ _POWERS = np.arange(8)  # polynomials in τ are arrays of coefficients over thes
 _SMALLEST_NU = 1e-5
 _REMOVABLE = (0.5, 1.0)  # values of ν at which separate terms diverge
 _STENCIL = 1e-3 * np.array([-3, -2, -1, 1, 2, 3])
-_SMALLEST_X = 1e-6
 _BLOCK = 512  # models or triangles at a time, to stay in cache
 
 
@@ -91,7 +91,7 @@ def exchange_factors(
         raise InputError("There is no model to compute; give at least one mu and one c_s.")
     nu = mass_index(mu)
     check_models(vertex, nu, c_s)
-    sides = _triangles(x, y)
+    sides = sorted_sides(x, y)
     grid = TimeGrid.covering(sides.min(), nu.imag.max())
     models = [
         _regular_model_terms(vertex, grid, nu[n : n + _BLOCK], c_s[n : n + _BLOCK], convention)
@@ -105,22 +105,6 @@ def exchange_factors(
         for n in range(0, len(x), _BLOCK)
     ]
     return np.vstack(models), np.vstack(triangles).T
-
-
-def _triangles(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return the sides in increasing order, with the longest 1, shape (3, triangle)."""
-    sides = np.sort([x, y, np.ones_like(x)], axis=0)
-    with np.errstate(invalid="ignore"):
-        sides /= sides[2]
-    # The tilt takes folded triangles a little past the fold, where the integral still converges.
-    closes = (sides[0] + sides[1] >= 0.9) & (sides[0] >= 0.6 * (1 - sides[1]))
-    valid = closes & (sides[0] >= _SMALLEST_X)
-    if not valid.all():
-        raise InputError(
-            f"(x, y) = ({x[~valid][0]:g}, {y[~valid][0]:g}) cannot be computed; give a triangle "
-            f"with {_SMALLEST_X:g} <= x <= y <= 1 <= x + y."
-        )
-    return sides
 
 
 def _times_tau(polynomial: np.ndarray, power: int = 1) -> np.ndarray:

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from dshape._errors import InputError
 from dshape._repr import Described
 from dshape.theory.bins import Triangles
+from dshape.theory.coupling import Lagrangian
 from dshape.theory.formula import Formula
-from dshape.theory.masses import CONVENTIONS, SPINS
+from dshape.theory.masses import CONVENTIONS, MIXED, SPINS, mass_index
 from dshape.theory.standard import SHAPES
 from dshape.theory.tabulated import Interpolated, arrange_columns, read_template
 
-NAMES = (*SHAPES, *SPINS)
+NAMES = tuple(dict.fromkeys([*SHAPES, *SPINS, *MIXED]))
 
 TemplateLike: TypeAlias = "Template | str | os.PathLike[str] | Callable[..., Any] | ArrayLike"
 
@@ -33,8 +34,8 @@ class Template(Described):
         One of:
 
         - a name: ``local``, ``equilateral``, ``orthogonal``, ``flattened``, ``pidot3``,
-          ``pidot_gradpi2``, ``collider``, or a vertex of `exchange_shape`. Parameters may follow
-          it, as in ``"spin2:mu=3,c_s=5"``;
+          ``pidot_gradpi2``, ``collider``, or a vertex of `exchange_shape` or `mixed_shape`.
+          Parameters may follow it, as in ``"spin2:mu=3,c_s=5"`` or ``"sigma3:rho=2,mu=1,c_s=1"``;
         - a function S(x, y) or S(k1, k2, k3), called with x ≤ y ≤ 1 or k1 ≤ k2 ≤ k3 in 1/Mpc;
         - a file, DataFrame or array with the columns x, y and S, which is interpolated;
         - a file or array with one value for each bin, which is used exactly as it is.
@@ -65,10 +66,15 @@ class Template(Described):
         **parameters: Any,
     ) -> None:
         self._tilt, self._normalise = tilt, normalise
+        self._mixed: tuple[str, dict[str, Any]] | None = None
         if isinstance(source, str) and source.partition(":")[0].strip() in NAMES:
             label, _, text = (part.strip() for part in source.partition(":"))
             parameters = _parse_parameters(text, source) | parameters
-            source = SHAPES.get(label) or partial(_exchange, label)
+            # With no parameters, pidot3 is the self-interaction of an unmixed π.
+            if label in MIXED and (parameters or label not in SHAPES):
+                source, self._mixed = partial(_mixed, label), (label, parameters)
+            else:
+                source = SHAPES.get(label) or partial(_exchange, label)
         elif isinstance(source, str | os.PathLike):
             label, source = os.fspath(source), _read(Path(source))
         else:
@@ -94,6 +100,16 @@ class Template(Described):
     @property
     def _is_binned(self) -> bool:
         return isinstance(self._shape, np.ndarray)
+
+    def _lagrangian(self) -> Lagrangian | None:
+        """Return the theory behind a mixed vertex, and None for any other template."""
+        if self._mixed is None:
+            return None
+        from dshape.theory.mixed import mixed_shape
+
+        vertex, model = self._mixed
+        corner = mixed_shape(vertex, **model, x=1, y=1, normalise=False)
+        return Lagrangian.of(corner, np.asarray(model["rho"]), mass_index(model["mu"]))
 
     def _binned(self, n_bins: int, triangles: Callable[[], Triangles]) -> np.ndarray:
         """Return the value in each bin. `triangles` is called only if a formula needs them."""
@@ -134,6 +150,16 @@ def _exchange(
     from dshape.theory.exchange import exchange_shape  # SciPy is slow to import
 
     return exchange_shape(vertex, mu, c_s, x, y, convention=convention)
+
+
+def _mixed(
+    vertex: str, x: np.ndarray, y: np.ndarray, *, rho: float, mu: complex, c_s: float
+) -> np.ndarray:
+    from dshape.theory.mixed import mixed_shape  # numba is slow to import
+
+    if any(map(np.ndim, (rho, mu, c_s))):
+        raise InputError(f"Template {vertex} takes one rho, mu and c_s; scan it over several.")
+    return mixed_shape(vertex, rho, mu, c_s, x, y)
 
 
 def parse_number(text: str) -> float | complex:

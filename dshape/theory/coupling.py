@@ -1,0 +1,55 @@
+"""From f_NL to the coupling of a mixed vertex, and the bounds of that theory."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from dshape.cosmology import Cosmology
+
+_REMARKS = {"tachyonic": "m² < 0", "strongly_coupled": "|λ| > 1"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lagrangian:
+    """What a fit needs to know of the theory behind its templates. NaN where there is none.
+
+    `fnl_per_coupling` is f_NL at λ = 1, and `mass_squared` is m², both in units of H.
+    """
+
+    fnl_per_coupling: np.ndarray
+    mass_squared: np.ndarray
+
+    @classmethod
+    def of(cls, corner: np.ndarray, rho: np.ndarray, nu: np.ndarray) -> Self:
+        """Take S(1, 1) at unit coupling, the mixing and the index, which broadcast together."""
+        mass_squared = np.broadcast_to((2.25 - nu**2).real - rho**2, corner.shape)
+        return cls(10 / 9 * corner / np.sqrt(Cosmology.As), mass_squared)
+
+    @classmethod
+    def stack(cls, parts: "list[Lagrangian | None]", shape: tuple[int, ...]) -> Self | None:
+        """Join those of single templates into arrays of `shape`, unless no template has one."""
+        if not any(parts):
+            return None
+        rows = [dataclasses.astuple(part) if part else (np.nan, np.nan) for part in parts]
+        return cls(*np.transpose(rows).reshape(2, *shape))
+
+    def limits(self, fnl: np.ndarray, sigma: np.ndarray) -> dict[str, np.ndarray]:
+        """Return λ, its error, m², and where the theory is out of bounds.
+
+        A limit that allows |λ| > 1 at 2σ reaches couplings at which a tree diagram is not enough.
+        """
+        coupling, error = fnl / self.fnl_per_coupling, sigma / abs(self.fnl_per_coupling)
+        return {
+            "coupling": coupling,
+            "coupling_sigma": error,
+            "mass_squared": self.mass_squared,
+            "tachyonic": self.mass_squared < -1e-12,  # m² = 0 comes with round-off
+            "strongly_coupled": abs(coupling) + 2 * error > 1,
+        }
+
+
+def remarks(limits: Mapping[Any, Any]) -> str:
+    """Return the bounds that one model breaks, from its `Lagrangian.limits`."""
+    return ", ".join(text for key, text in _REMARKS.items() if limits[key])
