@@ -67,8 +67,8 @@ def _shapes_to_show(measurement: Measurement) -> list[tuple[float, float]]:
 def scan_maps(scan: xr.Dataset) -> Figure:
     """Return the S/N and σ(f_NL) of a scan, with one panel of each for each vertex.
 
-    Mixed vertices add σ(λ). A scan over ρ, μ and c_s is drawn on (ρ, μ), at the c_s of each cell's
-    largest |S/N|, or for a forecast at the c_s nearest to 1.
+    Mixed vertices add σ(λ). A scan over ρ, μ and c_s is drawn on (ρ, μ), with the S/N that is
+    largest in size over c_s, and the errors at the c_s nearest to 1.
     """
     if "sigma" not in scan:
         raise InputError("This dataset is not a scan; give the result of scan or scan_exchange.")
@@ -104,11 +104,12 @@ def _at_one_speed(scan: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """Return a mixed scan over two parameters at most, and the words for what was chosen."""
     if min(scan.sizes.get(name, 1) for name in ("rho", "mu", "c_s")) == 1:
         return scan, []
+    part = scan.isel(c_s=abs(np.log(scan["c_s"].to_numpy())).argmin())
+    words = [f"errors at $c_s$ = {float(part['c_s']):.3g}"]
     if scan.attrs.get("kind") == "forecast":
-        scan = scan.isel(c_s=abs(np.log(scan["c_s"].to_numpy())).argmin())
-        return scan, [f"$c_s$ = {float(scan['c_s']):.3g}"]
-    best = abs(scan["snr"]).fillna(-1).argmax(["c_s"])
-    return scan.isel(best), ["each cell at the $c_s$ of its largest |S/N|"]
+        return part, words
+    high, low = scan["snr"].max("c_s"), scan["snr"].min("c_s")
+    return part.assign(snr=high.where(high > -low, low)), ["extreme S/N over $c_s$", *words]
 
 
 def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:

@@ -60,6 +60,10 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
     colours, extend = snr_colours(everything), "neither"
     if quantity != "snr":
         # σ falls to zero along the ridges where S(1, 1) does, so those set no scale.
+        # Nor do unstable models, whose σ(λ) falls exponentially.
+        if quantity == "coupling_sigma":
+            stable = ~np.array([scan["tachyonic"] for scan in scans])
+            everything = everything[stable] if stable.any() else everything
         low, high = np.nanpercentile(everything, [1, 99])
         colours, extend = {"cmap": "viridis", "norm": LogNorm(low / 1.2, high * 1.2)}, "both"
     mesh = None

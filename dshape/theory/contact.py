@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dshape._jit import kernel
-from dshape.theory.legs import Model, solve_legs, spaced
+from dshape._jit import inlined, kernel
+from dshape.theory.legs import ORDER, Model, solve_legs, spaced
 
 _BLOCK = 256  # triangles at a time, so that their legs stay in cache
 
@@ -109,24 +109,35 @@ def _sample(
 ) -> np.ndarray:
     """Sum the series (radius, power, 8) at each k t, into shape (momentum, 8, time)."""
     values = np.empty((len(momenta), 8, len(times)))
-    for k in range(len(momenta)):
-        at = 0
-        for n in range(len(times)):
-            t = momenta[k] * times[n]
-            while at + 1 < len(radii) and radii[at] + radii[at + 1] < 2 * t:
-                at += 1
-            u = t / radii[at] - 1
-            a = b = c = d = e = f = g = h = 0.0
-            for power in range(table.shape[1] - 1, -1, -1):
-                row = table[at, power]
-                a, b, c, d = a * u + row[0], b * u + row[1], c * u + row[2], d * u + row[3]
-                e, f, g, h = e * u + row[4], f * u + row[5], g * u + row[6], h * u + row[7]
-            values[k, 0, n], values[k, 1, n], values[k, 2, n], values[k, 3, n] = a, b, c, d
-            values[k, 4, n], values[k, 5, n], values[k, 6, n], values[k, 7, n] = e, f, g, h
+    done = np.zeros(len(momenta), np.int64)
+    room = len(momenta) * len(times)
+    offsets, reals, imags = np.empty(room), np.empty(room), np.empty(room)
+    flat, places = values.reshape(-1), np.empty(room, np.uint64)
+    for at in range(len(radii)):
+        # Gather the points nearest to this radius, so that one series serves a whole vector.
+        edge = (radii[at] + radii[at + 1]) / 2 if at + 1 < len(radii) else np.inf
+        count = 0
+        for k in range(len(momenta)):
+            n = done[k]
+            while n < len(times) and momenta[k] * times[n] < edge:
+                offsets[count] = momenta[k] * times[n] / radii[at] - 1
+                places[count] = 8 * k * len(times) + n
+                count, n = count + 1, n + 1
+            done[k] = n
+        for part in range(0, 8, 2):
+            for i in range(count):
+                u, real, imag = offsets[i], 0.0, 0.0
+                for power in range(ORDER):
+                    real = real * u + table[at, ORDER - 1 - power, part]
+                    imag = imag * u + table[at, ORDER - 1 - power, part + 1]
+                reals[i], imags[i] = real, imag
+            first, second = flat[part * len(times) :], flat[(part + 1) * len(times) :]
+            for i in range(count):
+                first[places[i]], second[places[i]] = reals[i], imags[i]
     return values
 
 
-@kernel
+@inlined
 def _fields(leg: np.ndarray, n: int) -> tuple[complex, complex, complex, complex]:
     return (
         complex(leg[0, n], leg[1, n]),

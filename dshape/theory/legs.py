@@ -19,7 +19,7 @@ from scipy import special
 
 from dshape._jit import kernel
 
-_ORDER = 20  # of the Taylor series of a step
+ORDER = 20  # of the Taylor series of a step
 _REACH = 1.5  # radians or e-folds that the fastest mode may cover in a step
 
 
@@ -98,7 +98,7 @@ def _expand(model: Model, t: complex, state: np.ndarray, series: np.ndarray) -> 
     t2 = t * t
     pi, p, sigma, slope = state[0], state[1], state[2], state[3]
     pi1 = pi2 = sigma1 = sigma2 = 0j  # the two powers before
-    for n in range(_ORDER):
+    for n in range(ORDER):
         series[n, 0], series[n, 1], series[n, 2], series[n, 3] = pi, p, sigma, slope
         pull, push = t2 * (pi + pi1 + pi1 + pi2), t2 * (sigma + sigma1 + sigma1 + sigma2)
         pi1, pi2, sigma1, sigma2 = pi, pi1, sigma, sigma1
@@ -122,7 +122,7 @@ def _step(model: Model, start: complex, end: complex, state: np.ndarray, work: n
     _expand(model, start, state, work)
     u = (end - start) / start
     a = b = c = d = 0j
-    for n in range(_ORDER - 1, -1, -1):
+    for n in range(ORDER - 1, -1, -1):
         a, b, c, d = a * u + work[n, 0], b * u + work[n, 1], c * u + work[n, 2], d * u + work[n, 3]
     state[0], state[1], state[2], state[3] = a, b, c, d
 
@@ -130,7 +130,7 @@ def _step(model: Model, start: complex, end: complex, state: np.ndarray, work: n
 @kernel
 def _follow(model: Model, path: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return one solution along a path of complex times, shape (time, 4)."""
-    states, work = np.empty((len(path), 4), np.complex128), np.empty((_ORDER, 4), np.complex128)
+    states, work = np.empty((len(path), 4), np.complex128), np.empty((ORDER, 4), np.complex128)
     for n in range(len(path)):
         for i in range(4):
             states[n, i] = states[n - 1, i] if n else start[i]
@@ -149,7 +149,7 @@ def _follow_plane(
     """
     bases = np.empty((len(path), 2, 4), np.complex128)
     factors = np.empty((len(path), 2, 2), np.complex128)
-    work = np.empty((_ORDER, 4), np.complex128)
+    work = np.empty((ORDER, 4), np.complex128)
     for n in range(len(path)):
         for j in range(2):
             state = bases[n, j]
@@ -191,10 +191,10 @@ def _retrace(bases: np.ndarray, factors: np.ndarray, end: np.ndarray) -> np.ndar
 @kernel
 def _tabulate(model: Model, path: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Return the series of (π, π̇, σ, σ̇) about each time, shape (time, power, 4)."""
-    table = np.empty((len(path), _ORDER, 4), np.complex128)
+    table = np.empty((len(path), ORDER, 4), np.complex128)
     for n in range(len(path)):
         _expand(model, path[n], states[n], table[n])
-        for power in range(_ORDER):
+        for power in range(ORDER):
             table[n, power, 1] -= _times(model.rho, table[n, power, 2])
             table[n, power, 3] = -table[n, power, 3]
     return table

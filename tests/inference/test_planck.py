@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dshape import Measurement, Template, scan_exchange
+from dshape import Measurement, Template, mixed_shape, scan_exchange
 
 
 @pytest.fixture(scope="module")
@@ -59,3 +59,31 @@ def test_cosine_between_the_conventions(planck, vertex, cosine):
         for convention in ("equation-of-motion", "scalar-propagator")
     )
     assert a @ b / np.sqrt((a @ a) * (b @ b)) == pytest.approx(cosine, abs=0.005)
+
+
+def test_pinols_fits_at_strong_mixing(planck):
+    path = Path(__file__).parents[1] / "reference/collider/mixing_planck_fits.csv"
+    table = pd.read_csv(path, comment="#", index_col="channel")
+    # His operators, as multiples of λ × vertex.
+    operators = {
+        "0": {"pidot3": 1},
+        "1par": {"sigma_pidot2": 0.5},
+        "1perp": {"sigma_dpi2": 0.5},
+        "LI": {"sigma_dpi2": 0.5, "sigma_pidot2": -0.5},
+        "2": {"pidot_sigma2": 0.5},
+    }
+
+    def summed(x, y, *, terms, rho, mu):
+        return sum(a * mixed_shape(v, rho, mu, 1, x, y, normalise=False) for v, a in terms.items())
+
+    for channel, terms in operators.items():
+        row = table.loc[channel]
+        model = {"rho": row["lambda"], "mu": row.mu_eff}
+        if len(terms) == 1:
+            ((vertex, factor),) = terms.items()
+            fit = planck.fit(Template(vertex, **model, c_s=1))
+            assert factor * fit.fnl / fit.coupling == pytest.approx(row.fnl_per_coupling, rel=1e-5)
+        else:
+            fit = planck.fit(Template(summed, terms=terms, **model, normalise=True))
+        expected = pytest.approx((row.fnl_hat, row.sigma_fnl), abs=0.01 * row.sigma_fnl)
+        assert (*fit.fnl, *fit.sigma) == expected

@@ -106,3 +106,17 @@ def test_figures_that_cannot_be_drawn():
         plot.errors(Measurement.load(result(SCALES)))
     with pytest.raises(InputError, match="needs simulations"):
         plot.errors(Measurement.load(result()), kind="simulation")
+
+
+def test_maps_of_mixed_vertices_mark_the_bounds():
+    grid = {"rho": [0.1, 1, 10], "mu": [0.5j, 1, 2], "c_s": [0.1, 1]}
+    scan = dshape.scan_mixed(M, vertices="sigma3", **grid)
+    snr, _, coupling = plot.scan_maps(scan).axes[:3]
+    part = scan.squeeze()
+    assert_allclose(abs(snr.collections[0].get_array()).T, abs(part["snr"]).max("c_s"))
+    part = part.sel(c_s=1)
+    assert_allclose(coupling.collections[0].get_array().T, part["coupling_sigma"])
+    points = [(rho, mu) for rho in part["rho"].data for mu in part["mu"].data]
+    marked = {p.get_label(): p.get_path().contains_points(points) for p in coupling.patches}
+    assert marked["tachyonic"].tolist() == [rho == 10 for rho, _ in points]
+    assert marked["strongly_coupled"].tolist() == part["strongly_coupled"].data.ravel().tolist()

@@ -22,6 +22,8 @@ VERTICES = {
     "sigmadot_dpi_dsigma": (3, 0, 2, True),
 }
 TRIANGLES = [("1", "1"), ("0.5", "0.5"), ("0.25", "0.75"), ("0.002", "1")]
+# The first model is the least accurate of mixing.csv, so it has all of that file's triangles.
+MORE = [("0.7", "0.85"), ("0.25", "1"), ("0.1", "0.95"), ("0.02", "1")]
 # ρ, μ² and c_s
 MODELS = [
     ("0.01", "4", "0.1"),
@@ -58,7 +60,8 @@ def value(series, z):
     for n, row in enumerate(rows):
         terms = [a * power for a in row]
         total = [a + b for a, b in zip(total, terms, strict=True)]
-        if n > 3 and all(mp.mag(a) < mp.mag(b) - mp.mp.prec for a, b in zip(terms, total)):  # noqa: B905
+        pairs = zip(terms, total, strict=True)
+        if n > 3 and all(mp.mag(a) < mp.mag(b) - mp.mp.prec for a, b in pairs):
             break
         power *= z2
     return mp.matrix(total)
@@ -82,7 +85,7 @@ def amplitudes(basis, nu, reach):
     return fixed - free * mp.lu_solve(stacked(ends * free), stacked(ends * fixed))
 
 
-def shapes(rho, mu2, c):
+def shapes(rho, mu2, c, triangles):
     reach = 22 / min(float(c), 1) + 3 * float(rho) + 2 * abs(float(mu2)) ** 0.5
     mp.mp.dps = 100 + int(0.5 * max(float(c), 1) * reach)
     rho, c, reach = mp.mpf(rho), mp.mpf(c), mp.mpf(reach)
@@ -102,7 +105,7 @@ def shapes(rho, mu2, c):
                 sum((a * value(b, z) for a, b in zip(d, basis, strict=True)), mp.zeros(4, 1))
             )
 
-    legs = {k: [leg(mp.mpf(k) * z) for z in times] for k in set(itertools.chain(*TRIANGLES))}
+    legs = {k: [leg(mp.mpf(k) * z) for z in times] for k in set(itertools.chain(*triangles))}
     mp.mp.dps = 100
 
     def lowest(k, field):
@@ -114,7 +117,7 @@ def shapes(rho, mu2, c):
             if rows[n][field]
         ]
 
-    for (vertex, (*fields, gradient)), (x, y) in itertools.product(VERTICES.items(), TRIANGLES):
+    for (vertex, (*fields, gradient)), (x, y) in itertools.product(VERTICES.items(), triangles):
         total, power, done = 0, 2 * gradient - 3, {}
         for ks in itertools.permutations((x, y, "1")):
             chosen = tuple(sorted(zip(ks, fields, strict=True)))
@@ -136,6 +139,6 @@ if __name__ == "__main__":
     with Path(__file__).with_name("mixing_extremes.csv").open("w") as file:
         print("rho,mu_squared,c_s,vertex,x,y,s,R", file=file)
         for model in MODELS:
-            for row in shapes(*model):
+            for row in shapes(*model, TRIANGLES + MORE * (model == MODELS[0])):
                 print(*model, *row, sep=",", file=file, flush=True)
             print(*model, file=sys.stderr)
