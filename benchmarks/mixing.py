@@ -57,7 +57,7 @@ def main() -> None:
     dshape.scan_mixed(measurement, rho=1, mu=1, c_s=1)  # compiles, or loads the kernels
     start = time.process_time()
     scan = dshape.scan_mixed(measurement)
-    seconds, models = time.process_time() - start, scan["power_gain"].size
+    seconds, models = time.process_time() - start, scan["sigma"].isel(vertex=0).size
     report = {
         "models": models,
         "vertices": scan.sizes["vertex"],

@@ -82,10 +82,11 @@ def run(arguments: argparse.Namespace) -> None:
     free = Nuisance.evaluate(measurement, arguments.marginalise or (), average=arguments.average)
     if "rho" in options:
         scan = scan_mixed(measurement, **options)
-        models = scan["tachyonic"].isel(vertex=0)
+        models = scan.isel(vertex=0)
         print(
-            f"{scan['sigma'].size} templates from {models.size} models, of which "
-            f"{int(models.sum())} have m² < 0; λ is in units of H"
+            f"{scan['sigma'].size} templates from {models['sigma'].size} models, of which "
+            f"{int(models['tachyonic'].sum())} have m² < 0 and {int(models['unresolved'].sum())} "
+            "are unresolved by the bins; λ is in units of H"
         )
     else:
         scan = scan_exchange(measurement, **options)

@@ -133,7 +133,7 @@ class Fit:
     def to_dataframe(self) -> "pd.DataFrame":
         """Return f_NL, σ, S/N and the two-sided p-value of f_NL = 0, one row for each template.
 
-        Mixed vertices add the coupling, its error, m²/H², and whether they are out of bounds.
+        Mixed vertices add the coupling, its error, m²/H², the gain in power and the bounds.
         """
         import pandas as pd
 
@@ -154,7 +154,7 @@ class Fit:
         if self._theory:
             heads += [r"$\sigma(\lambda)$" if self.forecast else r"$\lambda$", "Out of bounds"]
         rows = [["Template", *heads]] + [
-            [for_latex(name), *(f"${cell.translate(_MATH)}$" if cell else "" for cell in cells)]
+            [for_latex(name), *map(_as_math, cells)]
             for name, *cells in self._rows(r"\times 10^{{{}}}")[1:]
         ]
         head, *body = (" & ".join(row) + r" \\" for row in rows)
@@ -208,6 +208,11 @@ class Fit:
             for tag in ["td" if n else "th"]
         )
         return f"<table><caption>dshape.Fit: {escape(self._caption())}</caption>{rows}</table>"
+
+
+def _as_math(cell: str) -> str:
+    text = cell.replace("unresolved", r"\mathrm{unresolved}").translate(_MATH)
+    return f"${text}$" if cell else ""
 
 
 def _written(text: str, path: str | os.PathLike[str] | None) -> str:

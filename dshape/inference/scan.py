@@ -1,5 +1,6 @@
 """Fits of whole families of templates, over grids of their parameters."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -134,7 +135,8 @@ def scan_mixed(
         What `scan_exchange` returns, over (vertex, rho, mu, c_s). Also ``coupling`` and
         ``coupling_sigma``, for λ in units of H; ``fnl_per_coupling``; ``mass_squared``, m²/H²;
         ``tachyonic``, where it is negative; ``strongly_coupled``, where |λ| > 1 is allowed at 2σ;
-        and ``power_gain``, the factor by which mixing raises the power spectrum.
+        ``power_gain``, the factor by which mixing raises the power spectrum; and ``unresolved``,
+        where that is over 10⁶ and the shape varies too much within a bin to trust the fit.
     """
     from dshape.theory.mixed import mixed_shapes  # numba is slow to import
 
@@ -150,18 +152,19 @@ def scan_mixed(
     x, y = (np.append(ratio, 1) for ratio in rule.ratios(tilt=True))
     nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
 
-    grid = np.meshgrid(mixings, indices, speeds, indexing="ij")
-    corner, gain = np.empty(templates.shape[:-1]), np.empty(grid[0].shape)
+    grid = [axis.ravel() for axis in np.meshgrid(mixings, indices, speeds, indexing="ij")]
+    flat = templates.reshape(len(vertices), -1, len(measurement))
+    corner, gain = np.empty(flat.shape[:2]), np.empty(flat.shape[1])
     size = max(1, _TRIANGLES_AT_ONCE // len(x))
-    for start in range(0, gain.size, size):
-        at = np.unravel_index(np.arange(start, min(start + size, gain.size)), gain.shape)
+    for start in range(0, len(gain), size):
+        at = slice(start, start + size)
         shapes, gain[at] = mixed_shapes(vertices, grid[0][at], grid[1][at], grid[2][at], x, y)
-        corner[:, *at] = shapes[..., -1]
-        templates[:, *at] = rule.to_bins(shapes[..., :-1]) / shapes[..., -1:]
+        corner[:, at] = shapes[..., -1]
+        flat[:, at] = rule.to_bins(shapes[..., :-1]) / shapes[..., -1:]
 
-    scanned = _labelled(measurement, templates, axes, Lagrangian.of(corner, grid[0], grid[1]))
+    scanned = _labelled(measurement, templates, axes, Lagrangian.of(corner, gain, *grid[:2]))
     scanned["mu"].attrs["comment"] = _SIGNED_MU
-    return fitted(measurement, scanned.assign(power_gain=(tuple(axes)[1:], gain)), nuisance)
+    return fitted(measurement, scanned, nuisance)
 
 
 def scan(
@@ -240,7 +243,7 @@ def fitted(measurement: Measurement, scanned: xr.Dataset, nuisance: Nuisance) ->
     fnl, sigma = amplitudes(measurement, scanned["template"].to_numpy(), nuisance.values)
     results = {"fnl": fnl, "sigma": sigma, "snr": fnl / sigma}
     if "fnl_per_coupling" in scanned.data_vars:
-        theory = Lagrangian(scanned["fnl_per_coupling"].data, scanned["mass_squared"].data)
+        theory = Lagrangian(*(scanned[field.name].data for field in dataclasses.fields(Lagrangian)))
         results |= theory.limits(fnl, sigma)
     dims = scanned["template"].dims[:-1]
     scanned = scanned.assign({name: (dims, values) for name, values in results.items()})
@@ -296,7 +299,8 @@ def _labelled(
 ) -> xr.Dataset:
     dims = tuple(axes)
     coordinates = {name: (name, pd.Index(values)) for name, values in axes.items()}
-    variables = {name: (dims, values) for name, values in (vars(theory) if theory else {}).items()}
+    parts = vars(theory) if theory else {}
+    variables = {name: (dims, part.reshape(templates.shape[:-1])) for name, part in parts.items()}
     return xr.Dataset(
         {"template": ((*dims, "bin"), templates), **variables},
         {**coordinates, "x": ("bin", measurement.x), "y": ("bin", measurement.y)},

@@ -68,19 +68,20 @@ def scan_maps(scan: xr.Dataset) -> Figure:
     """Return the S/N and σ(f_NL) of a scan, with one panel of each for each vertex.
 
     Mixed vertices add σ(λ). A scan over ρ, μ and c_s is drawn on (ρ, μ), with the S/N that is
-    largest in size over c_s, and the errors at the c_s nearest to 1.
+    largest in size over the resolved c_s, and the errors at the c_s nearest to 1.
     """
     if "sigma" not in scan:
         raise InputError("This dataset is not a scan; give the result of scan or scan_exchange.")
     quantities = ["sigma"] if scan.attrs.get("kind") == "forecast" else ["snr", "sigma"]
     notes = [f"{literal(names)} marginalised"] if (names := scan.attrs.get("marginalised")) else []
+    signal = scan
     if "coupling_sigma" in scan.data_vars:
         quantities.append("coupling_sigma")
-        scan, note = _at_one_speed(scan.drop_dims("bin", errors="ignore"))
-        notes += [*note, r"hatched: $m^2 < 0$", r"dotted: $|\lambda| > 1$ is allowed"]
-    panels = [scan.sel(vertex=v) for v in scan["vertex"]] if "vertex" in scan.dims else [scan]
-    columns = min(len(panels), _MAX_COLUMNS)
-    rows = -(-len(panels) // columns)
+        signal, scan, note = _at_one_speed(scan.drop_dims("bin", errors="ignore"))
+        notes += [*note, r"hatched: $m^2 < 0$", "crossed: unresolved", r"dotted: $|\lambda| > 1$"]
+    count = scan.sizes.get("vertex", 1)
+    columns = min(count, _MAX_COLUMNS)
+    rows = -(-count // columns)
     figure = _figure(
         1.8 + 2.9 * columns, 0.3 + (2.9 if rows == 1 else 2.4) * rows * len(quantities)
     )
@@ -88,11 +89,18 @@ def scan_maps(scan: xr.Dataset) -> Figure:
     for quantity, block in zip(quantities, blocks.reshape(len(quantities), -1), strict=True):
         for ax in block[1:]:
             ax.sharey(block[0])
-        draw_panels(panels, quantity, list(block[: len(panels)]))
-        for ax in block[len(panels) :]:
+        shown = signal if quantity == "snr" else scan
+        panels = [shown.sel(vertex=v) for v in scan["vertex"]] if "vertex" in scan.dims else [shown]
+        draw_panels(panels, quantity, list(block[:count]))
+        for ax in block[count:]:
             ax.set_axis_off()
     for ax in blocks.flat:
         ax.label_outer()
+    if rows > 1:  # the last row may be short
+        for above, below in zip(*blocks[-2:], strict=True):
+            if not below.axison:
+                above.tick_params(labelbottom=True)
+                above.set_xlabel(blocks[-1, 0].get_xlabel())
     for ax in blocks[1:].flat if rows == 1 else ():
         ax.set_title("")
     if notes:
@@ -100,16 +108,20 @@ def scan_maps(scan: xr.Dataset) -> Figure:
     return figure
 
 
-def _at_one_speed(scan: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """Return a mixed scan over two parameters at most, and the words for what was chosen."""
+def _at_one_speed(scan: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, list[str]]:
+    """Reduce a mixed scan to two parameters, for the S/N and for the errors, and say how."""
     if min(scan.sizes.get(name, 1) for name in ("rho", "mu", "c_s")) == 1:
-        return scan, []
+        return scan, scan, []
     part = scan.isel(c_s=abs(np.log(scan["c_s"].to_numpy())).argmin())
     words = [f"errors at $c_s$ = {float(part['c_s']):.3g}"]
     if scan.attrs.get("kind") == "forecast":
-        return part, words
-    high, low = scan["snr"].max("c_s"), scan["snr"].min("c_s")
-    return part.assign(snr=high.where(high > -low, low)), ["extreme S/N over $c_s$", *words]
+        return part, part, words
+    # A model that the bins do not resolve must not hide those that they do.
+    never = scan["unresolved"].all("c_s")
+    snr = scan["snr"].where(~scan["unresolved"] | never)
+    high, low = snr.max("c_s"), snr.min("c_s")
+    signal = part.assign(snr=high.where(high > -low, low), unresolved=never)
+    return signal, part, ["extreme resolved S/N over $c_s$", *words]
 
 
 def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:

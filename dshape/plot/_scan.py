@@ -104,8 +104,10 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
 
 
 def _mark_bounds(ax: Axes, scan: xr.Dataset, quantity: str) -> None:
-    """Hatch the cells with m² < 0, and in a map of σ(λ) dot those that allow |λ| > 1."""
-    marks = {"tachyonic": "//"} | ({"strongly_coupled": ".."} if "coupling" in quantity else {})
+    """Hatch the cells that are out of bounds, each bound in its own way."""
+    marks = {"tachyonic": "//", "unresolved": "\\\\"}
+    if quantity == "coupling_sigma":
+        marks["strongly_coupled"] = ".."
     for flag, hatch in marks.items():
         cells = scan[flag].transpose(*scan[quantity].dims)
         edges = [_edges(cells[d].to_numpy()) for d in cells.dims]

@@ -8,7 +8,7 @@ The leg K = F + iC is the correlator of that state with the final π. Its imagin
 commutator, the one solution that vanishes as t³, and K has positive frequency. Those two facts fix
 it with no expansion in t^(3/2 ± ν), so no mass is a special case.
 
-Where m² < 0, F can exceed C by 10⁴⁰. Each is therefore integrated in the direction in which it
+Where m² < 0, F can exceed C by 10⁶⁰. Each is therefore integrated in the direction in which it
 grows, and they are never added.
 """
 

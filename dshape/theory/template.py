@@ -105,11 +105,12 @@ class Template(Described):
         """Return the theory behind a mixed vertex, and None for any other template."""
         if self._mixed is None:
             return None
-        from dshape.theory.mixed import mixed_shape
+        from dshape.theory.mixed import mixed_shapes
 
-        vertex, model = self._mixed
-        corner = mixed_shape(vertex, **model, x=1, y=1, normalise=False)
-        return Lagrangian.of(corner, np.asarray(model["rho"]), mass_index(model["mu"]))
+        (vertex, model), one = self._mixed, np.ones(1)
+        rho, nu, c_s = one * model["rho"], one * mass_index(model["mu"]), one * model["c_s"]
+        corner, gain = mixed_shapes([vertex], rho, nu, c_s, one, one)
+        return Lagrangian.of(corner.ravel(), gain, rho, nu)
 
     def _binned(self, n_bins: int, triangles: Callable[[], Triangles]) -> np.ndarray:
         """Return the value in each bin. `triangles` is called only if a formula needs them."""

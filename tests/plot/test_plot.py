@@ -113,10 +113,13 @@ def test_maps_of_mixed_vertices_mark_the_bounds():
     scan = dshape.scan_mixed(M, vertices="sigma3", **grid)
     snr, _, coupling = plot.scan_maps(scan).axes[:3]
     part = scan.squeeze()
-    assert_allclose(abs(snr.collections[0].get_array()).T, abs(part["snr"]).max("c_s"))
+    largest = abs(part["snr"]).where(~part["unresolved"]).max("c_s")
+    assert_allclose(abs(snr.collections[0].get_array()).T, largest)
+    assert [patch.get_label() for patch in snr.patches] == ["tachyonic"]
     part = part.sel(c_s=1)
     assert_allclose(coupling.collections[0].get_array().T, part["coupling_sigma"])
     points = [(rho, mu) for rho in part["rho"].data for mu in part["mu"].data]
     marked = {p.get_label(): p.get_path().contains_points(points) for p in coupling.patches}
     assert marked["tachyonic"].tolist() == [rho == 10 for rho, _ in points]
+    assert marked["unresolved"].tolist() == marked["tachyonic"].tolist()
     assert marked["strongly_coupled"].tolist() == part["strongly_coupled"].data.ravel().tolist()
