@@ -87,4 +87,5 @@ def baseline(lmax):
         "linear_simulation": linear,
         "fisher_realisation": fisher,
         "campaign": 401 * numerator + (500 + 400 * 50) * linear + 20 * fisher,
+        "shared_campaign": 401 * numerator + 500 * linear + 20 * fisher,
     }

@@ -1,4 +1,4 @@
-"""Real units of a run on a local cluster, with their CPU time, wall time and memory."""
+"""Real tasks of a run on a local cluster, with their CPU time, wall time and memory."""
 
 import contextlib
 import dataclasses
@@ -11,14 +11,14 @@ from pathlib import Path
 import dshape
 from dshape.cluster.client import start_cluster
 from dshape.cluster.spec import ClusterConfig
-from dshape.estimator import jobs as _jobs
-from dshape.pipeline import setup as _setup
-from dshape.pipeline.execute import execute
+from dshape.pipeline import arrays, entries
+from dshape.pipeline.graph.fisher import add_fisher
+from dshape.pipeline.graph.skies import add_skies
+from dshape.pipeline.graph.submit import compute
+from dshape.pipeline.graph.units import Units
 from dshape.pipeline.inputs.analysis import read_analysis
-from dshape.pipeline.setup import Handle, make_setup, save_setup
+from dshape.pipeline.setup import make_setup, save_setup
 from dshape.pipeline.store import Store
-from dshape.pipeline.units import Campaign, maps_entry
-from dshape.sky.weighting import Weighting
 
 WORKER_MEMORY = "4GB"
 
@@ -32,30 +32,6 @@ def prepare(config):
     """Return the analysis and its setup."""
     analysis = read_analysis(config, forecast=False)
     return analysis, make_setup(analysis, analysis.spectra())
-
-
-_engine_seconds = [0.0]
-
-
-def _meter_engine():
-    """Make this worker count the CPU time of the weighting and the cubic term themselves."""
-
-    def metered(function):
-        def call(*arguments, **options):
-            start = time.thread_time()
-            result = function(*arguments, **options)
-            _engine_seconds[0] += time.thread_time() - start
-            return result
-
-        return call
-
-    _jobs.cubic_term = metered(_jobs.cubic_term)
-    _setup.make_weighting = metered(_setup.make_weighting)
-    Weighting.__call__ = metered(Weighting.__call__)
-
-
-def _engine_total():
-    return _engine_seconds[0]
 
 
 @contextlib.contextmanager
@@ -75,33 +51,37 @@ def _watched_cluster(workers):
         record["worker_gb"] = max(client.run(peak_gb).values())
 
 
-def one_part(prepared, part, workers):
-    """Run the data's "numerator", one "fisher" realisation or one batch of "q_mean", in full."""
+def _units(setup, request, part):
+    changes = {
+        "map": {"n_covariance": 0},
+        "batch": {"data": None, "n_covariance": setup.batch},
+    }.get(part, {"n_fisher": 1})
+    units = Units(setup, dataclasses.replace(request, **changes), None)
+    (add_skies if part in ("map", "batch") else add_fisher)(units)
+    if part == "longest Q":
+        sides = ("weight", "fisher-left", "fisher-right")
+        units[:] = [max((u for u in units if u.stage == s), key=lambda u: u.work) for s in sides]
+    return units
+
+
+def one_part(prepared, part, workers=2):
+    """Run the data's "map", a "batch" of simulations, a "draw" or its "longest Q" tasks in full."""
     analysis, setup = prepared
-    inputs, request = analysis.inputs, analysis.request
-    n_linear = setup.batch if part == "q_mean" else 0
-    data = request.data if part == "numerator" else None
-    request = dataclasses.replace(request, data=data, n_linear=n_linear, n_covariance=0, n_fisher=1)
-    units = [
-        unit
-        for unit in Campaign(setup, request, None, None).units()
-        if ("fisher" in unit.outputs[0]) == (part == "fisher")
-    ]
-    in_tasks = defaultdict(float)
+    units, stages = _units(setup, analysis.request, part), defaultdict(list)
 
     def book(unit, seconds):
-        in_tasks[unit.stage] += seconds
+        stages[unit.stage].append((seconds, unit.work))
 
     with tempfile.TemporaryDirectory() as directory, _watched_cluster(workers) as (client, record):
         store = Store(directory)
         save_setup(store, setup, analysis)
-        if data:
-            store.write(maps_entry(data), maps=inputs.maps)
-            client.run(_meter_engine)
-        execute(client, Handle(directory, setup.token), units, workers, book)
-        if data:
-            record["engine_cpu"] = sum(client.run(_engine_total).values())
-    return record | {"tasks": len(units), "seconds_in_tasks": dict(in_tasks)}
+        if part == "map":
+            arrays.write(store, entries.maps(analysis.request.data), analysis.inputs.maps)
+        compute(client, units, store, None, book)
+    for stage, tasks in stages.items():
+        seconds, work = zip(*tasks, strict=True)
+        record[stage] = {"seconds": sum(seconds), "longest": max(seconds), "work": sum(work)}
+    return record
 
 
 def whole_run(config, workers):

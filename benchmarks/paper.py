@@ -1,142 +1,124 @@
 """dshape against the paper's algorithm, at the paper's set-up: python benchmarks/paper.py.
 
-Prints JSON, with times in seconds. It takes half an hour on 2 cores, which must be otherwise idle.
+Prints JSON, with times in seconds. It takes 40 minutes on 2 cores, which must be otherwise idle.
 """
 
 import argparse
-import dataclasses
 import json
 import multiprocessing
 import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import baseline
 import shares
-from on_dask import one_part, peak_gb, prepare, ratios, whole_run
+from on_dask import one_part, prepare, whole_run
 from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape import DshapeWarning
-from dshape.pipeline.memory import peak_memory
+from dshape.pipeline.graph.submit import missing_units
+from dshape.pipeline.memory import disk_bytes, peak_memory
 from dshape.pipeline.plan import projected_wall_seconds
-from dshape.pipeline.timing import Timer, cpu_seconds
-from dshape.pipeline.units import Campaign
+from dshape.pipeline.timing import Timer
 
-CAMPAIGN = {"n_linear": 500, "n_covariance": 400, "n_fisher": 20}
-SAMPLED_STEPS = 16
+SIMULATIONS = 400
+SAMPLED_STEPS = 12
 CORES_PER_NODE = 64
+DRAW = ("fisher-left", "fisher-right", "fisher-columns", "soft-modes")
 
 
-def in_new_process(function, *arguments):
-    """Call `function` where its peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+def campaign_config(lmax, folder):
+    config = paper_config(lmax, folder, n_linear=0, n_covariance=SIMULATIONS, n_fisher=1)
+    return config | {"estimator": {"linear_term": "soft"}}
 
 
-def sampled_costs(setup):
-    """Return unit costs extrapolated from samples of the real steps, and the memory they took."""
+def sampled_stages(setup, request):
+    """Return the seconds of each stage, extrapolated from samples of its real steps."""
     with threadpool_limits(1):
-        timer, chunk = Timer(setup, SAMPLED_STEPS), max(map(len, setup.chunks))
-        simulation, response = timer.weighting(None)
-        dots = timer.products(setup.batch, chunk) * len(setup.templates) / chunk / setup.batch
-        costs = {"simulation": simulation, "linear_term": dots, "cubic": timer.cubic()}
-        costs["fisher"] = timer.fisher_realisation(response)
-        costs["fisher_gb"] = peak_gb()
-        costs["q_mean"] = timer.q(setup.batch, crossed=False) + setup.batch * simulation
-    return costs | {"q_mean_gb": peak_gb()}
+        return Timer(missing_units(setup, request, None), None, SAMPLED_STEPS).stages()
 
 
-def profile(setup):
+def profile(setup, request):
     """Return the shares and rates of the engine's parts, for each kind of work."""
-    best, timer, found = shares.best_rates(), Timer(setup, SAMPLED_STEPS // 2), {}
+    timer = Timer(missing_units(setup, request, None), None, SAMPLED_STEPS // 2)
+    best, found = shares.best_rates(), {}
     work = {
-        "cubic": timer.cubic,
-        "fisher": lambda: timer.q(2, crossed=True),
-        "q_mean": lambda: timer.q(setup.batch, crossed=False),
+        "batch": ([job for _, job in setup.sky_jobs(setup.batch, True, True)], setup.batch),
+        "fisher": ([setup.q_job(chunk, 2, True) for chunk in setup.chunks], 2),
     }
-    with shares.metered() as timed_steps:
-        for name, action in work.items():
+    with threadpool_limits(1), shares.metered() as timed_steps:
+        for name, arguments in work.items():
             timed_steps.clear()
-            action()
+            timer.pace(*arguments)
             found[name] = shares.summary(timed_steps, best)
     return found | {"best_gflops": best}
 
 
-def without_dask(inputs, setup):
-    """Return the CPU time of the numerator as two plain calls."""
-    setup = dataclasses.replace(setup)  # nothing is prepared beforehand, as on a new worker
-    return cpu_seconds(lambda: setup.cubic_job(setup.weighting(inputs.maps)))
+def in_new_processes(functions, *arguments):
+    """Call `functions` side by side, as two workers would run."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        return [call.result() for call in [pool.submit(f, *arguments) for f in functions]]
 
 
-def one_size(lmax, folder):
-    prepared = analysis, setup = prepare(paper_config(lmax, folder, **CAMPAIGN))
-    inputs, request = analysis.inputs, analysis.request
-    found = {
-        "largest_distance": setup.templates.distance.max(),
-        "planned_gb": peak_memory(analysis, setup) / 1e9,
-        "sampled": in_new_process(sampled_costs, setup),  # also compiles what the workers load
-        "numerator": one_part(prepared, "numerator", workers=2),
+def campaign(prepared, found, paper):
+    """Add up the paper's campaign from the parts that were run and those that were sampled."""
+    (analysis, setup), sampled, batch = prepared, found["sampled"], found["batch"]
+    units = missing_units(setup, analysis.request, None)
+    sky = batch["cpu"] / setup.batch + sampled["linear"] / (1 + SIMULATIONS)
+    fisher = sum(sampled[stage] for stage in DRAW) + found["longest Q"]["weight"]["seconds"]
+    total = found["map"]["cpu"] + SIMULATIONS * sky + fisher
+    # For the chain, each stage that was run goes at its measured pace.
+    work, seconds = Counter(), dict(sampled)
+    for unit in units:
+        work[unit.stage] += unit.work
+    for part, stages in ("batch", ["weight", "cubic", "gather"]), ("longest Q", DRAW[:2]):
+        seconds |= {s: work[s] * found[part][s]["seconds"] / found[part][s]["work"] for s in stages}
+    kept, scratch = disk_bytes(setup, analysis.request, 2)
+    return {
+        "cpu": {"sky": sky, "fisher": fisher, "campaign": total},
+        "times_cheaper": {
+            "map": paper["numerator"] / found["map"]["cpu"],
+            "sky": paper["numerator"] / sky,
+            "fisher": 20 * paper["fisher_realisation"] / fisher,
+            "campaign": paper["campaign"] / total,
+            "campaign, if the baseline shared its linear term": paper["shared_campaign"] / total,
+        },
+        "run over sampled": {s: seconds[s] / sampled[s] for s in ("cubic", *DRAW[:2])},
+        "tasks": len(units),
+        "planned_gb": {
+            "worker": peak_memory(analysis, setup) / 1e9,
+            "kept": kept / 1e9,
+            "scratch on two cores": scratch / 1e9,
+            "scratch on one node": disk_bytes(setup, analysis.request, CORES_PER_NODE)[1] / 1e9,
+        },
+        "longest_chain": projected_wall_seconds(units, seconds, 10**9),
+        "projected_wall_by_cores": {
+            n: projected_wall_seconds(units, seconds, n) for n in (2, CORES_PER_NODE, 640)
+        },
     }
-    for part in {256: ["fisher", "q_mean"], 512: ["fisher"]}.get(lmax, []):
-        found[part] = one_part(prepared, part, workers=2)
-        found[part]["sampled_over_full"] = found["sampled"][part] / found[part]["cpu"]
-    if lmax == 2048:
-        found["numerator_one_worker"] = one_part(prepared, "numerator", workers=1)
-        found["numerator_without_dask"] = in_new_process(without_dask, inputs, setup)
-        found["profile"] = in_new_process(profile, setup)
-        found["campaign"] = campaign(found, Campaign(setup, request, None, None).units(), setup)
-    return found
-
-
-def campaign(found, units, setup):
-    """Add up the paper's campaign from the unit costs, and project its wall time."""
-    sampled, n_skies = found["sampled"], 1 + CAMPAIGN["n_covariance"]
-    seconds = {
-        "weighting": n_skies * sampled["simulation"],
-        "cubic terms": n_skies * found["numerator"]["cpu"],
-        "linear terms": CAMPAIGN["n_linear"] / setup.batch * sampled["q_mean"]
-        + n_skies * sampled["linear_term"],
-        "Fisher matrix": CAMPAIGN["n_fisher"] * sampled["fisher"],
-    }
-    walls = {n: projected_wall_seconds(units, seconds, n * CORES_PER_NODE) for n in (1, 10, 100)}
-    return {"cpu": seconds, "tasks": len(units), "projected_wall_by_nodes": walls}
 
 
 def whole_runs(folder):
     """Whole runs with two bins per octave: two sizes, and ten times the simulations."""
     found = {}
-    for lmax, n in [(256, 25), (256, 250), (512, 25)]:
-        config = paper_config(lmax, folder, n_linear=n, n_covariance=n, n_fisher=2)
+    for lmax, n in [(256, 16), (256, 160), (512, 16)]:
+        config = paper_config(lmax, folder, n_linear=n, n_covariance=n, n_fisher=1)
         config["binning"]["per_octave"] = 2
         found[f"lmax {lmax}, {n} + {n} simulations"] = whole_run(config, workers=2)
     return found
 
 
-def headlines(paper, small, large):
-    ours = {
-        "numerator": large["numerator"]["cpu"],
-        "fisher_realisation": large["sampled"]["fisher"],
-        "campaign": sum(large["campaign"]["cpu"].values()),
-    }
-    one, two = large["numerator_one_worker"], large["numerator"]
-    return {
-        "times_cheaper": ratios({name: paper[2048][name] for name in ours}, ours),
-        "fisher_times_cheaper_at_512": paper[512]["fisher_realisation"] / small["fisher"]["cpu"],
-        "two_workers_over_one": one["wall"] / two["wall"],
-        "dask_overhead": one["cpu"] / one["engine_cpu"] - 1,
-        "over_a_run_without_dask": one["cpu"] / large["numerator_without_dask"] - 1,
-    }
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lmax", type=int, nargs="+", default=[256, 512, 1024, 2048])
+    parser.add_argument("--lmax", type=int, choices=baseline.POLYSPEC, default=2048)
     parser.add_argument("--maps", help="a folder that keeps the simulated maps for the next time")
+    parser.add_argument("--whole-draw", action="store_true", help="1.5 hours more at lmax 2048")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", DshapeWarning)  # two realisations are few, as they say
+    warnings.simplefilter("ignore", DshapeWarning)  # of the small runs' squeezed bins
     report, start = {"hardware": hardware()}, time.perf_counter()
 
     def note(name, value):
@@ -145,12 +127,16 @@ def main():
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.maps or scratch
-        note("baseline", {lmax: baseline.baseline(lmax) for lmax in baseline.POLYSPEC})
-        for lmax in options.lmax:
-            note(lmax, one_size(lmax, folder))
+        note("baseline", baseline.baseline(options.lmax))
+        prepared = analysis, setup = prepare(campaign_config(options.lmax, folder))
+        # This also compiles what the workers load.
+        sampled, shared = in_new_processes([sampled_stages, profile], setup, analysis.request)
+        note("sampled", sampled)
+        note("profile", shared)
+        for part in ["batch", "longest Q", "map"] + ["draw"] * options.whole_draw:
+            note(part, one_part(prepared, part))
+        note("campaign", campaign(prepared, report, report["baseline"]))
         note("whole_runs", whole_runs(folder))
-    if 512 in report and 2048 in report:
-        note("headlines", headlines(report["baseline"], report[512], report[2048]))
     print(json.dumps(report, indent=1, default=float))
 
 

@@ -14,16 +14,13 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from dshape.estimator import numerator as _numerator
-from dshape.estimator import q as _q
-from dshape.estimator import transforms as _transforms
-from dshape.estimator.kernels import pairs as _q_kernels
-from dshape.estimator.kernels import products as _products
-from dshape.estimator.kernels import triples as _cubic_kernels
+from dshape.estimator import passes, transforms
+from dshape.estimator.kernels import products, sweep
 from dshape.estimator.kernels.products import PIXELS
-from dshape.pipeline import timing as _timing
+from dshape.estimator.kernels.triples import LEGS, PAIRS
+from dshape.pipeline import timing
 
-PARTS = ("Legendre transforms", "Fourier transforms", "matrix products", "kernels")
+PARTS = ("Legendre transforms", "Fourier transforms", "matrix products", "triple and pair products")
 _LEGENDRE, _FOURIER, _PRODUCTS, _KERNELS = range(4)
 _totals = np.zeros((len(PARTS), 2))  # seconds, flops
 _TOTALS_ADDRESS = _totals.ctypes.data
@@ -75,7 +72,7 @@ def _legendre_flops(adjoint, packed, skies, starts, basis, shape, theta, factor,
 
 
 def _fourier_flops(rings, forward):
-    return 2.5 * rings.size * np.log2(rings.shape[3])
+    return 2.5 * rings.size * np.log2(rings.shape[2])
 
 
 def _expand_flops(plan, first, maps, skies, fields):
@@ -87,27 +84,26 @@ def _project_flops(backward, at, shape, slots, maps, first_map):
     return 2.0 * PIXELS * shape[0] * shape[1]
 
 
-def _triple_flops(fields, stride, count, groups, sums):
-    return (1.0 + 2 * _cubic_kernels.LEGS) * _cubic_kernels.PAIRS * len(groups) * count
+def _triple_flops(products, fields, count, members, sums):
+    return 2.0 * LEGS * PAIRS * len(members) * count
 
 
-def _pair_flops(fields, n_skies, crossed, pairs, add, out):
-    return 2.0 * n_skies * out.size
+def _pair_flops(fields, skies, count, pairs, add, out):
+    return 2.0 * skies[0] * len(pairs) * count
 
 
-def _slot_flops(products, slots, first_use, pair, coefficient, out):
-    return 2.0 * PIXELS * len(products) * (first_use[slots[0] + slots[1]] - first_use[slots[0]])
+def _slot_flops(products, count, slots, first_use, pair, coefficient, out):
+    return 2.0 * count * (first_use[slots[0] + slots[1]] - first_use[slots[0]])
 
 
 _CALLS = [
-    (_LEGENDRE, _transforms, "legendre_transform", _legendre_flops, False),
-    (_FOURIER, _transforms, "_fourier", _fourier_flops, False),
-    (_PRODUCTS, _cubic_kernels, "expand", _expand_flops, True),
-    (_PRODUCTS, _q_kernels, "expand", _expand_flops, True),
-    (_PRODUCTS, _q_kernels, "project", _project_flops, True),
-    (_KERNELS, _cubic_kernels, "triple_products", _triple_flops, True),
-    (_KERNELS, _q_kernels, "pair_products", _pair_flops, True),
-    (_KERNELS, _q_kernels, "slot_sums", _slot_flops, True),
+    (_LEGENDRE, transforms, "legendre_transform", _legendre_flops, False),
+    (_FOURIER, transforms, "_fourier", _fourier_flops, False),
+    (_PRODUCTS, sweep, "expand", _expand_flops, True),
+    (_PRODUCTS, sweep, "project", _project_flops, True),
+    (_KERNELS, sweep, "triple_sums", _triple_flops, True),
+    (_KERNELS, sweep, "pair_products", _pair_flops, True),
+    (_KERNELS, sweep, "slot_sums", _slot_flops, True),
 ]
 
 
@@ -131,10 +127,9 @@ def metered():
         for part, module, name, flops, compiled in _CALLS:
             wrapper = _metered(part, getattr(module, name), flops, compiled)
             stack.enter_context(mock.patch.object(module, name, wrapper))
-        for module, name in [(_numerator, "triple_sums"), (_q, "open_legs")]:
-            again = numba.njit(error_model="numpy")(getattr(module, name).py_func)
-            stack.enter_context(mock.patch.object(module, name, again))
-        stack.enter_context(mock.patch.object(_timing, "cpu_seconds", timed))
+        again = numba.njit(error_model="numpy")(sweep.sweep.py_func)
+        stack.enter_context(mock.patch.object(passes, "sweep", again))
+        stack.enter_context(mock.patch.object(timing, "cpu_seconds", timed))
         yield steps
 
 
@@ -154,12 +149,12 @@ def best_rates():
     blas = rate(lambda: square @ square, 2 * 1500**3, 2)
     left, tile = np.ones(240 * 200 + 12, np.float32), np.zeros((240, PIXELS), np.float32)
     thin = (left, 0, (200, 240), tile, tile.copy(), 0)
-    product = max(blas, rate(lambda: _products.project(*thin), _project_flops(*thin), 1000))
+    product = max(blas, rate(lambda: products.project(*thin), _project_flops(*thin), 1000))
     fft = 0.0
     for n_phi in (500, 1280, 2000, 4000, 5120):
-        arguments = np.zeros((1, 16, 2, n_phi), np.float32), True
+        arguments = np.zeros((1, 32, n_phi), np.float32), True
         fft = max(
-            fft, rate(partial(_transforms._fourier, *arguments), _fourier_flops(*arguments), 200)
+            fft, rate(partial(transforms._fourier, *arguments), _fourier_flops(*arguments), 200)
         )
     return dict(zip(PARTS, (product, fft, product, product), strict=True))
 

@@ -47,7 +47,8 @@ def run_on_pairs(survey, folder, name, binning, pairs, client=None, **monte_carl
     config = survey | {
         "simulations": write_pairs(survey, folder / "skies", pairs),
         "binning": binning,
-        "estimator": {"direct": TEMPLATES},
+        # The skies of a pair are not independent, so they must not feed each other's linear term.
+        "estimator": {"direct": TEMPLATES, "linear_term": "full"},
         "monte_carlo": monte_carlo | {"n_covariance": 2 * len(TEMPLATES) * pairs},
     }
     return dshape.run(config, folder / name, client=client, progress=False)

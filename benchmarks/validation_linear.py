@@ -17,7 +17,7 @@ from dshape.estimator.jobs import chunk_edges, precisions, q_job
 from dshape.estimator.numerator import linear_term, soft_job
 from dshape.sky.gaussian import random_stream, simulate_maps
 
-HALF, TEST_SKIES, GROUP = 48, 800, 50
+HALF, TEST_SKIES, GROUP = 32, 1000, 50
 SHARED_BY = 384  # simulations in the Q̄ of one of 400, which leaves out its own batch
 
 

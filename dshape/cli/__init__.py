@@ -16,7 +16,7 @@ _COMMANDS = {
     "run": "measure the shape from maps; run again to resume",
     "forecast": "forecast the errors of an experiment, with no maps",
     "fit": "fit templates to a measurement",
-    "scan": "scan the exchange of massive particles over mass and sound speed",
+    "scan": "scan the exchange of massive particles over mass, mixing and sound speed",
     "plot": "draw the figures of a measurement or a scan",
     "simulate": "write simulated skies, with or without a signal",
     "inspect": "show what is read from a file, and what is assumed",

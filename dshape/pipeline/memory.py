@@ -94,12 +94,15 @@ def disk_bytes(setup: Setup, request: Request, slots: int) -> tuple[float, float
     arrays = [*templates.to_arrays().values()]
     if footprint := setup.footprint:
         arrays += [a for a in (footprint.mask, footprint.noise_variance) if a is not None]
-    kept = sum(array.nbytes for array in arrays) + alm * (len(request.skies) + request.n_linear)
+    skies = alm * (len(request.skies) + request.n_linear)
+    kept = sum(array.nbytes for array in arrays) + skies
     parts = sizes(setup)["part"] * request.n_fisher or IDEAL_PARTS
     kept += 8 * (len(templates) ** 2 * parts + 5 * templates.n_bins**2)
     # Each slot may be a task ahead, and so begin another draw or batch.
     draws = min(request.n_fisher, 1 + -(-slots // len(setup.chunks)))
-    scratch = draws * 2 * q if slots >= len(setup.chunks) else draws * (q + 2 * slots * chunk)
+    scratch = draws * 2 * q
+    if slots < len(setup.chunks):  # the draws then end before the skies begin
+        scratch = max(0, draws * (q + 2 * slots * chunk) - skies)
     if request.linear_term == "soft" and request.has_linear_term:
         count = sum(len(batches(setup, n)) for n in (request.n_linear, request.n_covariance))
         total = len(templates) * _soft_bytes(setup)

@@ -5,8 +5,10 @@ from estimator.engine import cubic_of, q_of
 from estimator.polyspec import whole_fisher
 
 from dshape import Binning, Cosmology, Experiment
+from dshape.estimator.draws import left_job, probes
 from dshape.estimator.inject import non_gaussian_part
-from dshape.estimator.numerator import linear_term
+from dshape.estimator.numerator import inner_products, linear_term
+from dshape.estimator.soft_modes import SoftModes
 from dshape.experiment import ideal_weight
 from dshape.filters.build import Recipe, build_templates
 from dshape.filters.camb import lensed_spectra
@@ -54,3 +56,30 @@ def test_injected_signal_gives_the_fisher_matrix_times_its_amplitudes():
     error = np.std(responses, axis=0, ddof=1) / np.sqrt(len(responses))
     assert error.max() < 0.06
     assert (abs(np.mean(responses, axis=0) - 1) < 4 * error).all()
+
+
+def test_the_model_of_soft_modes_takes_the_noise_out_of_a_squeezed_bin():
+    lmax, noise = 96, {"T": 300.0}
+    experiment = Experiment.white("T", lmax, beam_fwhm_arcmin=60, noise_uk_arcmin=noise)
+    shapes = [(1 / 32, 1), (1 / 16, 1), (1, 1)]
+    binning = Binning(k_min=2e-4, k_max=6.4e-3, per_octave=1, k3_min=5e-3, shapes=shapes)
+    spectra, footprint = lensed_spectra(Cosmology(), lmax), toy_footprint(64, "T", noise)
+    templates = build_templates(Recipe(binning, [], Cosmology(), 1e-2), experiment, spectra)
+    weighting, rng = make_weighting(experiment, footprint, spectra), np.random.default_rng(2)
+    model = SoftModes(templates, weight := ideal_weight(experiment, spectra), footprint.mask)
+    left, right = left_job(templates, range(3)), q_of(templates, range(3), crossed=True)
+    plain, hard, moments = [], [], []
+    for _ in range(24):
+        alpha, inverse = probes(weight, rng)
+        weighted = np.array([weighting.response(field) for field in alpha])
+        columns = np.array([weighting.response(q) for q in right(inverse)])
+        plain.append(inner_products(right(weighted), columns) / 6)
+        hard.append(inner_products(left(weighted)[1], columns) / 6)
+        moments.append(model.moments(weighted, inverse))
+    softest = np.argmin(binning.x)
+    plain, hard, modelled = (
+        np.array(draws)[:, softest, softest]
+        for draws in (plain, hard, model.responses(np.array(moments)))
+    )
+    assert (hard - modelled).std() < plain.std() / np.sqrt(20)
+    assert (hard - modelled).std() < hard.std() / 2

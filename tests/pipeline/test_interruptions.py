@@ -62,7 +62,7 @@ def test_a_driver_killed_at_each_kind_of_write(tmp_path, client):
     for when, pattern in [
         ("during", "manifest.json"),
         ("after", "fisher/draws.zarr/c.1.*"),  # its scratch entries are still there
-        ("after", "origin/linear.zarr/c.1.*"),  # but not the weighted sky
+        ("after", "weighted/linear.zarr/c.1.*"),  # but not the digest of its maps
         ("during", "cubic/covariance.zarr/c.1.*"),
         ("during", "q_mean/soft-3-3.zarr"),
         ("after", "linear/*/covariance.zarr/c.0.*"),  # one of several that a task writes

@@ -57,7 +57,9 @@ def test_fisher_errors_are_the_scatter_of_masked_skies(survey, tmp_path, client)
     ratio, error = errors.mean_scatter(errors.in_fisher_errors(result))
     cubic, _ = errors.mean_scatter(errors.in_fisher_errors(result, "simulations_cubic"))
     assert error < 0.07
-    assert ratio == pytest.approx(np.sqrt(1 + 3 / 50), abs=3 * error)  # with the noise of Q̄
+    assert ratio == pytest.approx(
+        np.sqrt(1 + 3 / (50 + 60 - 16)), abs=3 * error
+    )  # with the noise of Q̄
     assert cubic > ratio + 3 * error
 
 

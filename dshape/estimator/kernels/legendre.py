@@ -28,7 +28,7 @@ from dshape.estimator.kernels.lanes import (
 RINGS = 8  # northern rings in one transform
 _FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 8)  # the single-precision sums held in registers
 _ROW = RINGS * LANES
-_MULTIPOLES = 640 // LANES  # of one parity, whose λ stay in the first-level cache
+_MULTIPOLES = 512 // LANES  # of one parity, whose λ stay in the first-level cache
 _RESCALE = 1e-90
 _SPECK = 1e-20  # smaller λ are left out, or their products would be slow subnormal numbers
 
@@ -193,8 +193,9 @@ def _sum_multipoles(
     sums: np.ndarray,
 ) -> None:
     """Add `rows` of the run of `packed` (re/im, entry) to `sums` (re/im, j, ring × m), or back."""
-    for row in range(rows[0], rows[1], _MULTIPOLES):
-        count = min(_MULTIPOLES, rows[1] - row)
+    most = _MULTIPOLES // precision(sums)
+    for row in range(rows[0], rows[1], most):
+        count = min(most, rows[1] - row)
         for part in range(2):
             entry = part * packed.shape[1] + start + row * n_fields * LANES
             for tile in range(len(basis)):

@@ -29,7 +29,7 @@ def add_weighted(units: Units, skies: Sequence[str]) -> list[Entry]:
     """Add the weighting of `skies`, and return its entries."""
     for sky in skies:
         purpose, number = sky.split("-")
-        outputs, work = [entries.origin(sky), entries.weighted(sky)], units.weighting_work
+        outputs, work = [entries.weighted(sky), entries.origin(sky)], units.weighting_work
         if purpose == "data":
             maps = entries.maps(number)
             units.add(Unit("weight", _weight, outputs, (maps,), consumes=[maps], work=work))
@@ -73,9 +73,9 @@ def _add_batch(units: Units, skies: list[str], cubic: bool, total: Entry | None)
 def _weight(store: Store, setup: Setup, outputs: Sequence[Entry], maps: Entry | np.ndarray) -> None:
     """Apply S⁻¹ to `maps`, and note their digest."""
     maps = arrays.read(store, maps) if isinstance(maps, Entry) else maps[0]
-    alm = setup.weighting(maps)
-    arrays.write(store, outputs[0], np.frombuffer(bytes.fromhex(digest(maps)), np.uint8))
-    arrays.write(store, outputs[1], alm.astype(np.complex64))
+    if not arrays.is_stored(store, outputs[0]):
+        arrays.write(store, outputs[0], setup.weighting(maps).astype(np.complex64))
+    arrays.write(store, outputs[1], np.frombuffer(bytes.fromhex(digest(maps)), np.uint8))
 
 
 def _piece(

@@ -107,10 +107,9 @@ def compute(
             for future in as_completed(futures, loop=client.loop):
                 on_done(keys[future.key], future.result())
                 future.release()
-        except BaseException:
-            if client.status == "running":
-                client.cancel(futures)
-            raise
+        finally:
+            for future in futures:  # the scheduler then forgets what has not begun
+                future.release()
 
 
 def _checked_call(code: str, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -92,7 +92,7 @@ class Analysis:
     def continuing(self, linear_term: str | None, plain_draws: bool) -> "Analysis":
         """Settle the defaults for a store that has used `linear_term`, or has `plain_draws`."""
         request, record = self.request, copy.deepcopy(self.record)
-        if linear_term and "linear_term" in self.defaulted:
+        if linear_term == "full" and "linear_term" in self.defaulted:
             request = dataclasses.replace(request, linear_term=linear_term)
         if plain_draws and request.n_fisher and "n_fisher" in self.defaulted:
             request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
@@ -115,7 +115,7 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     if forecast:
         inputs = dataclasses.replace(inputs, footprint=None, maps=None, simulations=None)
     elif inputs.maps is not None:
-        request = _request(config, digest(inputs.maps))
+        request = _request(config, inputs)
     # ISW-lensing is always built, so that subtracting it is free.
     direct = (*sorted(set(estimator.direct) - {ISW_LENSING}), ISW_LENSING)
     greedy = estimator.radii == "greedy"
@@ -134,7 +134,7 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     )
 
 
-def _request(config: Config, data: str) -> Request:
+def _request(config: Config, inputs: Inputs) -> Request:
     counts, estimator = config.monte_carlo, config.estimator
     shared = estimator.linear_term == "soft" and not counts.n_linear
     if shared and 0 < counts.n_covariance < _FEWEST_SHARED:
@@ -143,11 +143,19 @@ def _request(config: Config, data: str) -> Request:
             f"the Q̄ of the other batches, which takes n_covariance >= {_FEWEST_SHARED}; "
             "raise either."
         )
+    files, linear_term = inputs.simulations, estimator.linear_term or "soft"
+    if files and files.count("linear") and counts.n_covariance and not files.count("covariance"):
+        if estimator.linear_term == "soft":
+            raise InputError(
+                'estimator.linear_term = "soft" would dilute your simulations.linear with the '
+                'Gaussian skies of the covariance; add simulations.covariance, or use "full".'
+            )
+        linear_term = "full"
     # By default, as many hard modes in all as one draw has at Planck's resolution.
     usual = min(_MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / config.experiment.lmax) ** 2)))
     n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher or usual
     sizes = counts.n_linear, counts.n_covariance, n_fisher, estimator.fisher_samples
-    return Request(data, *sizes, estimator.linear_term or "soft", shared)
+    return Request(digest(inputs.maps), *sizes, linear_term, shared)
 
 
 def read_analysis(source: ConfigLike, *, forecast: bool | None) -> Analysis:

@@ -1,0 +1,154 @@
+"""The soft linear term and the soft modes of a Fisher draw, against explicit sums."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+from estimator.brute_force import (
+    RealModes,
+    fisher_sum,
+    random_block,
+    reduced_bispectrum,
+    smooth_spectra,
+    templates_of,
+)
+from estimator.engine import cubic_of, q_of
+
+from dshape.estimator import draws, numerator
+from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator.numerator import inner_products, soft_job
+from dshape.estimator.passes import Pass
+from dshape.estimator.soft_modes import GROUPS, SoftModes
+from dshape.experiment import Experiment, Footprint, ideal_weight
+from dshape.filters.separable import Family, Terms
+from dshape.sky.alm import alm_size, multipoles, resize
+from dshape.sky.weighting import make_weighting
+
+
+def random_skies(rng, count, lmax):
+    skies = rng.normal(size=(count, 2, 2 * alm_size(lmax))).view(complex)
+    skies[..., : lmax + 1].imag = 0
+    return skies
+
+
+def error(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("cut", [0, 2, 3, 5])
+def test_the_left_factors_give_every_triangle_a_weight_of_one(cut):
+    for l in itertools.combinations_with_replacement(range(2, 14), 3):
+        if l[0] + l[1] >= l[2]:
+            parts = draws.left_factors(cut, np.array(l))
+            total = sum(c[n - 1] * c[n - 2] * o[n] for c, o in parts for n in range(3))
+            assert total == 3, l
+
+
+@pytest.fixture(scope="module")
+def small():
+    """Templates to l = 6, and their tensor over real modes."""
+    rng = np.random.default_rng(1)
+    blocks = [
+        random_block(rng, 2, [(2, 1, 2), (4, 3, 3), (6, 4, 3)], 3, [0, 1, 2], 20),
+        random_block(rng, 2, [(2, 2, 1), (5, 2, 2)], 2, [1, 2], 6),
+    ]
+    templates, modes = templates_of(blocks, 6), RealModes(6)
+    return templates, modes, modes.tensor(reduced_bispectrum(templates))
+
+
+def test_the_left_q_is_the_template_once_symmetrised(small, monkeypatch):
+    """So its product with the symmetric right Q has the same mean, for any W."""
+    monkeypatch.setattr(draws, "_SOFT", 2)  # which leaves triangles with 0 to 3 soft legs
+    templates, modes, tensor = small
+    vectors = np.random.default_rng(2).normal(size=(3, tensor.shape[1]))
+    skies, job = np.array([modes.alm(v) for v in vectors]), draws.left_job(templates, range(3))
+    turns = [inner_products(job(np.delete(skies, n, 0))[1], skies[n : n + 1]) for n in range(3)]
+    expected = tensor @ vectors[0] @ vectors[1] @ vectors[2]
+    np.testing.assert_allclose(np.mean(turns, axis=0)[:, 0], expected, rtol=1e-4)
+    assert error(turns[0][:, 0], expected) > 0.05
+
+
+def test_corrected_draws_have_the_exact_mean_under_a_mask(small, monkeypatch):
+    monkeypatch.setattr(draws, "_SOFT", 2)
+    templates, modes, tensor = small
+    noise, spectra = {"T": 9000.0, "E": 200.0}, smooth_spectra(6)
+    experiment = Experiment.white("TE", 6, beam_fwhm_arcmin=900, noise_uk_arcmin=noise)
+    mask = np.ones((2, 192))
+    mask[0, 70:110] = mask[1, 100:125] = 0
+    weighting = make_weighting(experiment, Footprint(4, mask), spectra)
+    units = np.eye(tensor.shape[1]) * np.tile(modes.l >= 2, 2)
+    matrix = np.array([modes.vector(weighting.response(modes.alm(unit))) for unit in units]).T
+    weight, rng = ideal_weight(experiment, spectra), np.random.default_rng(3)
+    model, left = SoftModes(templates, weight, mask), draws.left_job(templates, range(3))
+    right, found = q_of(templates, range(3), crossed=True), []
+    for _ in range(60):
+        alpha, inverse = draws.probes(weight, rng)
+        weighted = np.array([weighting.response(field) for field in alpha])
+        columns = np.array([weighting.response(q) for q in right(inverse)])
+        sums = draws.responses(left(weighted)[1], columns)
+        moments = [model.moments(weighted, inverse)]
+        moments += [model.mean_moments(weighting, rng) for _ in range(GROUPS // 4)]
+        found.append(model.corrected(sums[0], sums[1:], model.responses(np.array(moments)))[0])
+    expected, standard_error = fisher_sum(tensor, matrix), np.std(found, axis=0) / np.sqrt(60)
+    assert (np.diag(standard_error) < 0.05 * np.diag(expected)).all()
+    assert (abs(np.mean(found, axis=0) - expected) < 4 * standard_error).all()
+
+
+def test_the_splits_give_the_variance_of_independent_modes():
+    rng, lmax = np.random.default_rng(4), 40
+    trials = []
+    for _ in range(300):
+        left = random_skies(rng, 1, lmax) * (1 + multipoles(lmax) % 3)
+        trials.append(draws.responses(left, left + random_skies(rng, 1, lmax))[:, 0, 0])
+    total, splits = np.array(trials)[:, 0], np.array(trials)[:, 1:]
+    assert np.sqrt((splits**2).sum(axis=1).mean()) == pytest.approx(total.std(), rel=0.12)
+
+
+def test_the_soft_q_is_q_with_the_softest_leg_open(small):
+    templates, modes, _ = small
+    vectors = np.random.default_rng(5).normal(size=(3, 2 * len(modes.l)))
+    skies = np.array([modes.alm(vector) for vector in vectors])
+    cubic, q = soft_job(templates, range(3), 3, True, None)(skies)
+    np.testing.assert_allclose(cubic, [*map(cubic_of(templates), skies)], rtol=1e-4)
+    # A term meets its own sky twice for each leg that is open, out of six times in all.
+    expected = 0
+    for block in templates.blocks:
+        legs = block.terms.legs
+        opened = (legs == legs[:, :1]).sum(axis=1)
+        terms = Terms(legs, block.terms.output, 2 * opened * block.terms.coefficient)
+        alone = dataclasses.replace(templates, blocks=(dataclasses.replace(block, terms=terms),))
+        expected += (
+            modes.tensor(reduced_bispectrum(alone)) @ vectors[0] @ vectors[0] @ vectors[0] / 6
+        )
+    own = soft_job(templates, range(3), 1, False, None)(skies[:1])[1]
+    np.testing.assert_allclose(inner_products(own, skies[:1])[:, 0], expected, rtol=1e-4)
+    others = soft_job(templates, range(3), 2, False, None)(skies[1:])[1]
+    assert error(own + others, q) < 1e-5
+
+
+@pytest.mark.parametrize("stride", [2, 3, 7])
+def test_summing_pixels_is_exact_for_pair_products_that_they_resolve(stride):
+    rng = np.random.default_rng(6)
+    block = random_block(rng, 2, [(10, 3, 2), (20, 4, 2), (160, 3, 2)], 3, [0, 1], 12)
+    skies = resize(random_skies(rng, 3, 10), 160)
+    opened = block.filtered(np.ones(21))
+    found, expected = (
+        Job([Pass(block, opened, every_leg(block), 3, cubic=True, stride=n)], 2, 160, 20)(skies)
+        for n in (stride, 1)
+    )
+    assert error(found[0], expected[0]) < 1e-4
+    assert error(found[1], expected[1]) < 1e-4
+
+
+def test_the_tail_of_a_hard_family_keeps_its_lowest_multipoles():
+    l = np.arange(401.0)[:, None, None]
+    basis = np.cos(l * np.arange(12) / 150 + np.arange(2)[:, None]) * (l > 1) * (l + 1) ** 0.5
+    family = Family(np.random.default_rng(7).normal(size=(4, 5, 12)), basis)
+    tail = numerator._tail(family, 100, np.tile(np.eye(2), (401, 1, 1)))
+    found, expected = (
+        np.einsum("lfj,arj->lfar", f.basis[:101], f.expansion) for f in (tail, family)
+    )
+    assert (tail.lmax, tail.rank < 8) == (100, True)
+    assert error(found[:20], expected[:20]) < 0.1
+    assert error(found, expected) < 0.5
