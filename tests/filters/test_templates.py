@@ -1,5 +1,6 @@
 """The radial rules and bases that are chosen for a tolerance."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -8,6 +9,7 @@ from filters.converged import bin_errors, built_values, converged_values, distan
 
 from dshape import Binning, Cosmology, Experiment
 from dshape.estimator.fisher import Fisher
+from dshape.filters import octaves
 from dshape.filters.build import Recipe, build_templates
 from dshape.filters.camb import lensed_spectra, transfer_functions
 from dshape.filters.separable import Templates
@@ -58,6 +60,30 @@ def test_reported_distance_is_the_true_one(case, tolerance, greedy):
     np.testing.assert_allclose(templates.distance, true, rtol=0.25, atol=0.2 * tolerance)
 
 
+def test_reported_blur_is_the_distance_of_what_sets_a_bin_apart():
+    (templates, values), exact = built("low k", tolerance=1e-2), converged("low k")[1]
+    dual = np.linalg.inv(exact.T @ exact)
+    true = distance(values @ dual, exact @ dual)
+    np.testing.assert_allclose(templates.blur, true, rtol=0.3, atol=2e-3)
+    assert (true > 1.5 * distance(values, exact)).any()
+
+
+def test_a_top_octave_in_two_blocks_is_as_accurate_and_shows_as_one(monkeypatch):
+    monkeypatch.setattr(octaves, "_MANY_TERMS", 1)
+    monkeypatch.setattr(octaves, "_SQUEEZED_OCTAVES", 2.2)
+    templates, values = built("sampled", tolerance=0.99e-2)  # not that of a cached rule
+    assert distance(values, converged("sampled")[1]).max() < 1e-2
+    (joined, *lower), parts = templates.octaves(), templates.blocks[:2]
+    assert len(lower) == len(templates.blocks) - 2
+    assert len(joined.terms.output) == sum(len(part.terms.output) for part in parts)
+    widest = max(parts, key=lambda part: len(part.radii))
+    shown = joined.filters()[:, np.searchsorted(joined.labels, widest.labels)]
+    np.testing.assert_allclose(shown, widest.filters(), atol=1e-6 * abs(shown).max())
+    whole = dataclasses.replace(templates, blocks=(joined, *lower))
+    spectra, triples = lensed_spectra(Cosmology(), 200), converged("sampled")[0]
+    assert distance(built_values(whole, experiment_of(200), spectra, triples), values).max() < 1e-2
+
+
 def test_greedy_rules_have_fewer_radii():
     window, greedy = (
         sum(len(b.radii) for b in built("k beyond lmax", tolerance=1e-2, greedy=g)[0].blocks)
@@ -76,7 +102,7 @@ def test_bins_far_beyond_lmax_are_left_out_and_the_rest_are_accurate():
     binning = Binning(k_min=8e-3, k_max=0.128, per_octave=1, projection="3d", edges="drop")
     experiment, triples = experiment_of(32), choose_triples(2, 32, 8192, seed=7)
     templates, values = values_of(binning, [], experiment, triples, tolerance=1e-2)
-    informative = Fisher((values.T @ values)[None]).informative()
+    informative = Fisher.of((values.T @ values)[None]).informative()
     assert informative[0]
     assert not informative[-1]
     assert templates.distance[informative].max() < 1e-2

@@ -4,17 +4,24 @@ import json
 import re
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import healpy
 import numpy as np
 import pytest
 import tiny_run as tiny
 import xarray as xr
+from estimator.brute_force import RealModes, fisher_sum, reduced_bispectrum
 from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeWarning
+from dshape.config.load import load_config
+from dshape.estimator.numerator import linear_term
 from dshape.files.write import write_map
+from dshape.pipeline.inputs import analysis
+from dshape.pipeline.setup import load_setup
+from dshape.pipeline.store import Store
 from dshape.pipeline.summary import summarise
 
 SINGLE = 1e-4
@@ -163,14 +170,36 @@ def test_a_forecast_has_the_layout_of_a_run(tmp_path, client, result):
     assert not full.estimate.any()
     np.testing.assert_allclose(full.covariance, np.linalg.inv(full.fisher))
     np.testing.assert_allclose(forecast(experiment={"f_sky": 0.25}).error, 2 * full.error)
-    # The tiny run has a narrow mask, and two realisations.
-    np.testing.assert_allclose(np.diag(result.fisher), 0.8 * np.diag(full.fisher), rtol=0.4)
     sampled = forecast(estimator={"fisher_samples": 250})
     assert not full.fisher_standard_error.any()
     assert np.diag(abs(sampled.fisher - full.fisher) / sampled.fisher_standard_error).max() < 4
     with pytest.raises(dshape.InputError, match="A forecast has no maps"):
         dshape.Run(tmp_path).q()
     tiny.assert_same(dshape.forecast(tiny.sky_config(), client=client, progress=False), full)
+
+
+def test_the_mask_lowers_the_response_to_that_of_an_explicit_sum(tmp_path, client):
+    """The full sky's response lies many reported errors away."""
+    height = healpy.pix2vec(tiny.NSIDE, np.arange(12 * tiny.NSIDE**2))[2]
+    healpy.write_map(mask := tmp_path / "mask.fits", height > -0.3, dtype=np.float32)
+    changes = {
+        "data": {"mask": str(mask)},
+        "experiment": {"lmax": 6},
+        "binning": {"k_max": 4e-4, "k3_min": 0.0},
+        "estimator": {"direct": []},
+        "monte_carlo": NO_SIMULATIONS | {"n_fisher": 12},
+    }
+    found, setup = tiny.run(tmp_path, client, **changes), load_setup(Store(tmp_path))
+    modes = RealModes(6)
+    tensor = modes.tensor(reduced_bispectrum(setup.templates))[:-1]
+    units = np.eye(tensor.shape[1]) * np.tile(modes.l >= 2, 2)
+    masked = np.array([modes.vector(setup.weighting.response(modes.alm(u))) for u in units]).T
+    pulls = [
+        np.diag((found.fisher - fisher_sum(tensor, weight)) / found.fisher_standard_error)
+        for weight in (masked, modes.operator(setup.weight))
+    ]
+    assert abs(pulls[0]).max() < 3.5
+    assert pulls[1].max() < -5
 
 
 def test_the_ideal_fisher_matrix_on_a_masked_sky_is_warned_of(tmp_path, client, result):
@@ -227,13 +256,37 @@ def test_the_linear_term_of_one_file_is_minus_three_of_its_cubic_terms(tmp_path,
     write_map(tmp_path / "sim_5.fits", -maps, "TE")
     own = {"files": str(tmp_path / "sim_{n}.fits"), "linear": {"first": 5, "last": 5}}
     out, counts = tmp_path / "run", {"n_linear": 1}
-    found = tiny.run(
-        out, client, simulations=own | {"lensed": True}, monte_carlo=counts, estimator=tiny.FULL
-    )
+    found = tiny.run(out, client, simulations=own | {"lensed": True}, monte_carlo=counts)
     cubic = tiny.stored_array("cubic/data-*")[0]
     assert tiny.difference(found.numerator, -2 * cubic[:5]) < SINGLE
     # The covariance has no range, so its simulations are Gaussian, and not lensed.
     np.testing.assert_allclose(found.simulations_cubic, result.simulations_cubic, 1e-9)
+
+
+def test_a_soft_linear_term_that_could_not_work_is_refused(tmp_path):
+    soft, own = {"linear_term": "soft"}, tiny.own_simulations(linear={"first": 0, "last": 2})
+    with pytest.raises(dshape.InputError, match=r"would dilute your simulations\.linear"):
+        tiny.run(tmp_path, None, estimator=soft, simulations=own)
+    with pytest.raises(dshape.InputError, match="n_covariance >= 32"):
+        tiny.run(tmp_path, None, estimator=soft, monte_carlo={"n_linear": 0})
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_covariance_s_simulations_can_feed_the_linear_term_alone(tmp_path, client):
+    counts = {"n_linear": 0, "n_covariance": 32}
+    out, soft = tiny.copy_of_reference(tmp_path), {"linear_term": "soft"}
+    result = tiny.run(out, client, estimator=soft, monte_carlo=counts)
+    second = tiny.stored_array("q_sum/covariance-16-32", out)[:5] / 16
+    expected = linear_term(tiny.stored_array("weighted/covariance", out)[:16], second)
+    found = (result.simulations - result.simulations_cubic).values[:16] @ result.response.values.T
+    assert tiny.difference(found, expected) < SINGLE
+
+
+@pytest.mark.parametrize(("lmax", "draws"), [(16, 10), (640, 10), (1024, 4), (2048, 1), (3000, 1)])
+def test_fewer_draws_are_the_default_at_higher_resolution(lmax, draws):
+    config = load_config(tiny.config(experiment={"lmax": lmax}, monte_carlo={"n_fisher": None}))
+    inputs = SimpleNamespace(simulations=None, maps=np.zeros(1))
+    assert analysis._request(config, inputs).n_fisher == draws
 
 
 def test_bins_that_the_tolerance_blurs_are_named(client):
