@@ -94,6 +94,8 @@ class Job:
             for index, one in enumerate(passes)
             for band in one.bands
         ]
+        # There is no step if every term has a leg that vanishes, as soft ones do below lmin.
+        self._step_bytes = max((step.n_bytes for step in self.steps), default=0)
 
     @property
     def work(self) -> float:
@@ -105,10 +107,12 @@ class Job:
         """The memory that a call takes, for skies in single precision."""
         skies = 8 * self._passes[0].n_skies * self._orders[0].n_entries
         q = 2 * self._dtype.itemsize * self.n_outputs * self._orders[1].n_entries
-        return skies + q + max(step.n_bytes for step in self.steps)
+        return skies + q + self._step_bytes
 
     def pieces(self, work: float) -> list[range]:
         """Cut the steps into runs of about `work` nominal seconds."""
+        if self.work <= work:
+            return [range(len(self.steps))]
         done = np.cumsum([step.work for step in self.steps])
         count = int(np.ceil(done[-1] / work))
         edges = np.unique(np.searchsorted(done, np.arange(count) * done[-1] / count)).tolist()
@@ -126,7 +130,7 @@ class Job:
 
     def workspace(self) -> np.ndarray:
         """Return room for the maps of any step."""
-        return workspace(max(step.n_bytes for step in self.steps))
+        return workspace(self._step_bytes)
 
     def advance(self, step: int, packed: np.ndarray, memory: np.ndarray, sums: Sums) -> None:
         """Add one step to the running sums."""

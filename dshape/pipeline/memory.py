@@ -12,7 +12,7 @@ from dshape.pipeline.setup import Setup
 
 _INTERPRETER = 420e6  # a worker with its libraries and compiled kernels
 _SCRATCH = 30e6  # the cache-sized buffers of the kernels
-_LEG_BYTES = 4000  # for each multipole and field: some 250 radii, in several copies
+_LEG_BYTES = 5500  # for each multipole and field: some 250 radii, in several copies
 
 
 def _weighting_bytes(analysis: Analysis) -> tuple[float, float]:
@@ -68,6 +68,7 @@ def peak_memory(analysis: Analysis, setup: Setup) -> float:
             jobs += [setup.left_job(chunk), setup.q_job(chunk, 2, True)]
             peaks.append(len(chunk) * alm + passing)
     peaks += [job.n_bytes + 2 * alm for job in jobs]
+    peaks.append(3 * 8 * sizes(setup)["part"] * len(templates) ** 2 * bool(request.n_fisher))
     if not request.n_fisher:
         values = [(b.leg_lmax.max() + 1) * len(b.labels) * len(b.radii) for b in templates.blocks]
         peaks.append(

@@ -91,10 +91,11 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     the cache, and a few real steps of each kind are timed on one core.
     """
     analysis = read_analysis(config, forecast=None)
-    inputs, request, cluster = analysis.inputs, analysis.request, analysis.cluster
+    inputs, cluster = analysis.inputs, analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     setup = make_setup(analysis, analysis.spectra())
-    units = missing_units(setup, request, None)
+    analysis = analysis.continuing(None, setup.plain_draws)
+    units = missing_units(setup, request := analysis.request, None)
     with threadpool_limits(1):
         stages = Timer(units, inputs.simulations, _SAMPLED_STEPS).stages()
     overhead = _TASK_SECONDS * len(units) + _START_SECONDS * min(slots, len(units))

@@ -31,6 +31,7 @@ _ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
 _LIMIT = "weighting.cg_max_iterations"
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
 CODE = source_digest("estimator", "filters", "pipeline", "sky")
+_MOST_OUTPUTS = 1024  # beyond which the 25 matrices of a corrected draw would fill the memory
 _ARRAY_NAMES = {
     "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",
     "noise": "the noise (experiment.noise_uk_arcmin, noise_spectrum or data.half_missions)",
@@ -137,8 +138,8 @@ def make_setup(analysis: Analysis, spectra: Spectra, runner: Runner | None = Non
     """Build the templates."""
     experiment, footprint = analysis.inputs.experiment, analysis.inputs.footprint
     templates = build_templates(analysis.recipe, experiment, spectra, runner=runner)
-    edges, token = chunk_edges(templates), uuid.uuid4().hex
-    return Setup(analysis.keys, experiment, footprint, spectra, templates, edges, token)
+    edges, token, plain = chunk_edges(templates), uuid.uuid4().hex, len(templates) > _MOST_OUTPUTS
+    return Setup(analysis.keys, experiment, footprint, spectra, templates, edges, token, plain)
 
 
 def weighting_options(keys: dict[str, Any]) -> dict[str, Any]:
@@ -215,7 +216,9 @@ def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:
     store.write("inputs.npz", **_arrays(analysis))
     store.write("spectra.npz", **vars(setup.spectra))
     store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
-    store.write_json(_MANIFEST, {"keys": setup.keys, "token": setup.token, "plain_draws": False})
+    store.write_json(
+        _MANIFEST, {"keys": setup.keys, "token": setup.token, "plain_draws": setup.plain_draws}
+    )
 
 
 def load_setup(store: Store) -> Setup:

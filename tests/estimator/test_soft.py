@@ -95,6 +95,19 @@ def test_corrected_draws_have_the_exact_mean_under_a_mask(small, monkeypatch):
     assert (abs(np.mean(found, axis=0) - expected) < 4 * standard_error).all()
 
 
+def test_bins_whose_soft_legs_vanish_have_no_steps_and_no_q(small):
+    """As those do that lie below the lmin of a telescope on the ground."""
+    block = small[0].blocks[1]
+    soft, hard = block.families
+    terms = Terms(np.array([[0, 1, 2]]), np.zeros(1, int), np.ones(1))
+    families = Family(soft.expansion, 0 * soft.basis), hard
+    templates = templates_of([dataclasses.replace(block, families=families, terms=terms)], 6)
+    skies = random_skies(np.random.default_rng(0), 2, 6)
+    for job in draws.left_job(templates, range(1)), soft_job(templates, range(1), 2, False, None):
+        assert job.pieces(1.0) == [range(0)]
+        assert not job(skies)[1].any()
+
+
 def test_the_splits_give_the_variance_of_independent_modes():
     rng, lmax = np.random.default_rng(4), 40
     trials = []

@@ -84,7 +84,7 @@ def dask_graph(
             before = [chunk := (array.name, unit.simulation[1], 0, 0)]
             tasks[chunk], priority[chunk] = array.dask[chunk], -key[2]
         tasks[key] = (partial(_perform, handle, lease, unit, [*heirs[key].values()]), *before)
-        priority[key] = -key[2]
+        priority[key] = 1 if unit.simulation else -key[2]  # maps must not wait in memory
     layer = MaterializedLayer(tasks, annotations={"priority": priority.get, "retries": RETRIES})
     return HighLevelGraph({lease: layer}, {lease: set()}), keys
 

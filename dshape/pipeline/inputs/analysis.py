@@ -98,8 +98,8 @@ class Analysis:
             request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
         if plain_draws and request.n_fisher == 1:
             raise InputError(
-                "monte_carlo.n_fisher = 1, but this run began in format 1, whose draws have no "
-                "error of their own; give 2 or more, or choose another directory."
+                "monte_carlo.n_fisher = 1, but a run that began in format 1, or has over a "
+                "thousand bins, takes the error of its draws from their scatter; give 2 or more."
             )
         if request.has_linear_term:
             record["estimator"]["linear_term"] = request.linear_term
