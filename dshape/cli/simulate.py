@@ -38,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--shape", type=Path, metavar="FILE", help="inject a table of S, or of x, y and S, by bin"
     )
+    parser.add_argument("--lensed", action="store_true", help="deflect the skies by lensing")
 
 
 def _read_shape(path: Path, binning: "dshape.Binning | None") -> "np.ndarray":
@@ -68,7 +69,9 @@ def run(arguments: argparse.Namespace) -> None:
     if len(fnl := dict(arguments.fnl)) < len(arguments.fnl):
         raise InputError("--fnl names a template twice; give each once.")
     shape = arguments.shape and _read_shape(arguments.shape, config.binning)
-    skies = dshape.simulate(config, arguments.count, fnl=fnl, shape=shape, first=first)
+    skies = dshape.simulate(
+        config, arguments.count, fnl=fnl, shape=shape, first=first, lensed=arguments.lensed
+    )
     step, parts = worker_slots(config.cluster), list(skies.data.to_delayed().ravel())
     with (
         open_client(config.cluster) as client,

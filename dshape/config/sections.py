@@ -215,6 +215,7 @@ class MonteCarloConfig(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     n_linear: Annotated[int, Field(ge=0)] = 50
     n_covariance: Annotated[int, Field(ge=0), AfterValidator(_not_one)] = 100
+    lensed: bool = False
     n_fisher: Annotated[int, Field(ge=1)] | None = None
 
 

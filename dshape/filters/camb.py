@@ -55,23 +55,40 @@ def _cached(kind: str, cosmology: Cosmology, size: object, compute: Any) -> Arra
     return cached(kind, (cosmology, size, importlib.metadata.version("camb")), compute)
 
 
+def _results(cosmology: Cosmology, lmax: int) -> tuple[Any, dict[str, Any]]:
+    """Run CAMB, and return with it the options that give C_l in µK."""
+    import camb
+
+    parameters = _parameters(cosmology)
+    parameters.set_for_lmax(lmax, lens_potential_accuracy=1)
+    return camb.get_results(parameters), {"lmax": lmax, "CMB_unit": "muK", "raw_cl": True}
+
+
 def lensed_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
     """Return the lensed spectra from l = 0 to `lmax`."""
     reach = max(2500, -(-lmax // 500) * 500)
 
     def compute() -> Arrays:
-        import camb
-
-        parameters = _parameters(cosmology)
-        parameters.set_for_lmax(reach, lens_potential_accuracy=1)
-        results = camb.get_results(parameters)
-        options = {"lmax": reach, "CMB_unit": "muK", "raw_cl": True}
+        results, options = _results(cosmology, reach)
         tt, ee, bb, te = results.get_lensed_scalar_cls(**options).T
         _, tphi, ephi = results.get_lens_potential_cls(**options).T
         return {"tt": tt, "te": te, "ee": ee, "bb": bb, "tphi": tphi, "ephi": ephi}
 
     arrays = _cached("spectra", cosmology, reach, compute)
     return Spectra(**{name: values[: lmax + 1] for name, values in arrays.items()})
+
+
+def unlensed_covariance(cosmology: Cosmology, lmax: int) -> np.ndarray:
+    """Return the covariance of the unlensed T, E (µK) and φ from l = 0, shape (lmax + 1, 3, 3)."""
+    reach = max(2500, -(-lmax // 500) * 500)
+
+    def compute() -> Arrays:
+        results, options = _results(cosmology, reach)
+        tt, ee, _, te = results.get_unlensed_scalar_cls(**options).T
+        pp, tp, ep = results.get_lens_potential_cls(**options).T
+        return {"covariance": np.array([[tt, te, tp], [te, ee, ep], [tp, ep, pp]]).T}
+
+    return _cached("unlensed", cosmology, reach, compute)["covariance"][: lmax + 1]
 
 
 def transfer_functions(cosmology: Cosmology, lmax: int, k_max: float) -> Transfer:

@@ -1,5 +1,7 @@
 """How much memory and disk a run needs."""
 
+import math
+
 import numpy as np
 
 from dshape._errors import InputError
@@ -9,9 +11,11 @@ from dshape.pipeline.entries import IDEAL_PARTS, sizes
 from dshape.pipeline.graph.skies import batches, piece_work
 from dshape.pipeline.inputs.analysis import Analysis, Request
 from dshape.pipeline.setup import Setup
+from dshape.sky.lensing import REACH, grid_shape
 
 _INTERPRETER = 420e6  # a worker with its libraries and compiled kernels
 _SCRATCH = 30e6  # the cache-sized buffers of the kernels
+_LENSING_BYTES = 75  # for each pixel of the grid on which a sky is deflected
 _LEG_BYTES = 5500  # for each multipole and field: some 250 radii, in several copies
 
 
@@ -24,6 +28,9 @@ def _weighting_bytes(analysis: Analysis) -> tuple[float, float]:
     alm = alm_bytes(experiment.lmax, n_fields)
     kept = 3 * alm + 14 * n_fields * pixels
     passing = 12 * alm + 16 * (n_fields + ("E" in experiment.fields)) * pixels
+    if analysis.keys["monte_carlo.lensed"]:
+        reach = inputs.layout.reach
+        passing = max(passing, _LENSING_BYTES * math.prod(grid_shape(reach, reach + REACH)))
     if inputs.simulations:
         passing += 24 * n_fields * 12 * inputs.simulations.grid.native**2
     return kept, passing * (3 if analysis.keys["weighting.method"] == "exact" else 1)

@@ -56,6 +56,8 @@ class Setup:
         Tells this setup from any other that was stored at the same path.
     plain_draws
         Whether the Fisher matrix is drawn as in format 1, with the noise of its soft modes left in.
+    unlensed
+        Shape (l, 3, 3): the covariance of T, E and φ, if the run draws lensed skies.
     """
 
     keys: dict[str, Any]
@@ -66,6 +68,7 @@ class Setup:
     edges: np.ndarray
     token: str
     plain_draws: bool = False
+    unlensed: np.ndarray | None = None
     _jobs: dict[object, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -137,9 +140,13 @@ class Setup:
 def make_setup(analysis: Analysis, spectra: Spectra, runner: Runner | None = None) -> Setup:
     """Build the templates."""
     experiment, footprint = analysis.inputs.experiment, analysis.inputs.footprint
+    lensed = footprint and analysis.keys["monte_carlo.lensed"]
+    unlensed = analysis.unlensed() if lensed else None
     templates = build_templates(analysis.recipe, experiment, spectra, runner=runner)
     edges, token, plain = chunk_edges(templates), uuid.uuid4().hex, len(templates) > _MOST_OUTPUTS
-    return Setup(analysis.keys, experiment, footprint, spectra, templates, edges, token, plain)
+    return Setup(
+        analysis.keys, experiment, footprint, spectra, templates, edges, token, plain, unlensed
+    )
 
 
 def weighting_options(keys: dict[str, Any]) -> dict[str, Any]:
@@ -214,7 +221,8 @@ def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:
             "choose another directory."
         )
     store.write("inputs.npz", **_arrays(analysis))
-    store.write("spectra.npz", **vars(setup.spectra))
+    unlensed = {} if setup.unlensed is None else {"unlensed": setup.unlensed}
+    store.write("spectra.npz", **vars(setup.spectra), **unlensed)
     store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
     store.write_json(
         _MANIFEST, {"keys": setup.keys, "token": setup.token, "plain_draws": setup.plain_draws}
@@ -232,16 +240,19 @@ def load_setup(store: Store) -> Setup:
         noise=arrays["noise"],
         **{key: keys[f"experiment.{key}"] for key in ("fields", "lmin", "lmax")},
     )
+    spectra = store.read("spectra.npz")
+    unlensed = spectra.pop("unlensed", None)
     nside = keys["the nside of the maps"]
     return Setup(
         keys,
         experiment,
         nside and Footprint(nside, arrays.get("mask"), arrays.get("noise_variance")),
-        Spectra(**store.read("spectra.npz")),
+        Spectra(**spectra),
         Templates.from_arrays(templates),
         templates["edges"],
         manifest["token"],
         manifest.get("plain_draws", True),
+        unlensed,
     )
 
 

@@ -22,6 +22,7 @@ from dshape.filters.separable import Templates
 from dshape.pipeline.inputs.analysis import resolve
 from dshape.sky.gaussian import gaussian_sky, observe, random_stream
 from dshape.sky.healpix import map_shape
+from dshape.sky.lensing import lensed_sky
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,13 +32,18 @@ class _Simulator:
     spectra: Spectra
     seed: int
     signal: tuple[Templates, np.ndarray] | None
+    unlensed: np.ndarray | None
 
     def __call__(self, index: int) -> np.ndarray:
         experiment, rng = self.experiment, random_stream(self.seed, "simulate", index)
         fields, lmax = experiment.fields, experiment.lmax
-        sky = gaussian_sky(self.spectra, fields, experiment.beam.shape[1] - 1, rng)
+        if self.unlensed is None:
+            sky = gaussian_sky(self.spectra, fields, experiment.beam.shape[1] - 1, rng)
+        else:
+            sky = lensed_sky(self.unlensed, fields, rng)
         if self.signal:
-            sky += non_gaussian_part(sky, self.spectra.matrix(fields, lmax), *self.signal)
+            seen = sky[: len(fields)]
+            seen += non_gaussian_part(seen, self.spectra.matrix(fields, lmax), *self.signal)
         return observe(sky, experiment, self.footprint, rng)
 
 
@@ -48,6 +54,7 @@ def simulate(
     fnl: Mapping[str, float] | None = None,
     shape: ArrayLike | None = None,
     first: int = 0,
+    lensed: bool = False,
 ) -> xr.DataArray:
     """Return simulated maps as a lazy array (sim, stokes, pixel), in µK and RING order, unmasked.
 
@@ -64,6 +71,9 @@ def simulate(
         Amplitudes out of ``local``, ``equilateral``, ``orthogonal`` and ``isw-lensing``.
     shape
         S in each bin of the configuration's binning, shape (bin,). It adds to `fnl`.
+    lensed
+        Whether to deflect the skies by a potential that is correlated with T and E, as
+        ``monte_carlo.lensed`` also asks. Any signal is added afterwards.
     """
     config, fnl = load_config(config), dict(fnl or {})
     if not (all(isinstance(n, Integral) for n in (count, first)) and count >= 1 and first >= 0):
@@ -80,6 +90,7 @@ def simulate(
     analysis = resolve(config)
     if (inputs := analysis.inputs).footprint is None:
         raise InputError("Simulations need a pixel grid; add experiment.nside.")
+    unlensed = analysis.unlensed() if lensed or analysis.keys["monte_carlo.lensed"] else None
     spectra, signal = analysis.spectra(), None
     if fnl or len(binned):
         binning = analysis.recipe.binning if len(binned) else None
@@ -87,12 +98,11 @@ def simulate(
         templates = build_templates(recipe, inputs.experiment, spectra)
         signal = templates, np.array([*binned, *(fnl[name] for name in templates.direct)], float)
     footprint = dataclasses.replace(inputs.footprint, mask=None)
-    simulator = _Simulator(inputs.experiment, footprint, spectra, config.monte_carlo.seed, signal)
+    seed = analysis.keys["monte_carlo.seed"]
+    simulator = _Simulator(inputs.experiment, footprint, spectra, seed, signal, unlensed)
     shared = dask.delayed([simulator], traverse=False)[0]  # one copy in the graph for all skies
-    size, numbers = (
-        map_shape(inputs.experiment.fields, footprint.nside),
-        range(first, first + count),
-    )
+    size = map_shape(inputs.experiment.fields, footprint.nside)
+    numbers = range(first, first + count)
     skies = [
         da.from_delayed(dask.delayed(simulation)(shared, n), size, np.float32) for n in numbers
     ]

@@ -47,7 +47,7 @@ def signal_factor(spectra: Spectra, fields: str, lmax: int) -> np.ndarray:
     return factor
 
 
-def _unit_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
+def unit_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
     """Draw independent fields with C_l = 1, shape (rows, n_lm)."""
     alm = rng.standard_normal((rows, 2 * alm_size(lmax))).view(complex)
     alm[:, : lmax + 1].imag = 0
@@ -57,7 +57,7 @@ def _unit_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
 
 def gaussian_sky(spectra: Spectra, fields: str, lmax: int, rng: np.random.Generator) -> np.ndarray:
     """Draw beam-free coefficients with the TT, TE and EE of `spectra`, (field, n_lm), in µK."""
-    return apply_matrix(signal_factor(spectra, fields, lmax), _unit_alm(len(fields), lmax, rng))
+    return apply_matrix(signal_factor(spectra, fields, lmax), unit_alm(len(fields), lmax, rng))
 
 
 def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np.ndarray | None:
@@ -82,7 +82,8 @@ def observe(
     Parameters
     ----------
     alm
-        The beam-free sky in µK, shape (field, n_lm), with any band limit that the beam covers.
+        The beam-free sky in µK, shape (field, n_lm), with any band limit that the beam covers. A
+        row for B may follow that of E.
     experiment, footprint
         The noise has the footprint's variance in each pixel if there is one, and otherwise the
         experiment's spectrum, in B as in E.
@@ -96,14 +97,15 @@ def observe(
     """
     fields, nside = experiment.fields, footprint.nside
     lmax, top = alm_lmax(alm), experiment.beam.shape[1] - 1
-    if alm.shape[:-1] != (len(fields),) or lmax > top:
+    seen = fields + "B" * ("E" in fields and alm.shape[:-1] == (len(fields) + 1,))
+    if alm.shape[:-1] != (len(seen),) or lmax > top:
         raise InputError(
             f"The sky has shape {alm.shape}, which is lmax = {lmax}; give one row for each of the "
             f"fields {fields}, up to the end of the beam at l = {top}."
         )
     check_footprint(footprint, fields)
-    smoothed = experiment.beam[:, multipoles(lmax)] * alm
-    maps = synthesis(smoothed.astype(np.complex64), fields, nside)
+    smoothed = experiment.beam[[*range(len(fields)), -1][: len(seen)]][:, multipoles(lmax)] * alm
+    maps = synthesis(smoothed.astype(np.complex64), seen, nside)
     if rng is None:
         return maps
     for row, (field, stokes) in enumerate(zip(fields, stokes_rows(fields), strict=True)):
@@ -112,9 +114,7 @@ def observe(
             noise *= np.sqrt(variance, dtype=np.float32)
         else:
             modes = "EB" if field == "E" else "T"
-            drawn = (
-                _unit_alm(len(modes), top, rng) * np.sqrt(experiment.noise[row])[multipoles(top)]
-            )
+            drawn = unit_alm(len(modes), top, rng) * np.sqrt(experiment.noise[row])[multipoles(top)]
             noise = synthesis(drawn.astype(np.complex64), modes, nside)
         maps[stokes] += noise
     return maps

@@ -83,6 +83,7 @@ def test_values_defaults_and_paths(path):
     assert dict(config.monte_carlo) == {
         "seed": 0,
         "n_linear": 50,
+        "lensed": False,
         "n_covariance": 100,
     }
     assert load_config(config) is config

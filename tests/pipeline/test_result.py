@@ -222,6 +222,14 @@ def test_isw_lensing_is_subtracted_from_the_data_alone(tmp_path, client, result,
         np.testing.assert_allclose(raw[name], result[name], 1e-12)
 
 
+def test_a_run_that_draws_lensed_skies_subtracts_their_bias(tmp_path, client, result):
+    counts = {"lensed": True, "n_linear": 0, "n_covariance": 2, "n_fisher": 1}
+    lensed = tiny.run(tmp_path, client, monte_carlo=counts)
+    raw = tiny.run(tmp_path, client, monte_carlo=counts, estimator={"subtract_isw_lensing": False})
+    np.testing.assert_allclose(raw.simulations - lensed.simulations, [lensed.isw_bias] * 2, 1e-6)
+    assert tiny.difference(raw.simulations, result.simulations_cubic[:2]) > 0.1
+
+
 def test_the_isw_bias_is_the_estimate_of_its_cross_fisher_matrix(tmp_path, client, result):
     direct = {"direct": ["isw-lensing", "local"]}
     with tiny.watching() as done:

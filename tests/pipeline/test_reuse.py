@@ -223,6 +223,7 @@ def uneven_noise(folder):
         ("weighting", {"method": "exact"}, "weighting.method"),
         ("weighting", {"inpaint_iterations": 5}, "weighting.inpaint_iterations"),
         ("weighting", {"cg_tolerance": 1e-3}, "weighting.cg_tolerance"),
+        ("monte_carlo", {"lensed": True}, "monte_carlo.lensed"),
         ("monte_carlo", {"seed": 4}, "monte_carlo.seed"),
         ("simulations", lambda _: tiny.own_simulations(), "simulations.files"),
     ],

@@ -105,3 +105,16 @@ def test_the_command_writes_the_skies_and_replaces_none(tmp_path, client, capsys
         assert main(command + words) == 1
         assert message in capsys.readouterr().err
     assert len(list(out.iterdir())) == 2
+
+
+def test_lensed_skies_have_b_modes_and_take_a_signal(tmp_path):
+    quiet = {"nside": 32, "lmax": 32, "noise_uk_arcmin": {"T": 600.0, "E": 1e-3}}
+    config = tiny.sky_config(experiment=quiet)
+    plain, lensed = (dshape.simulate(config, lensed=on).values[0] for on in (False, True))
+    curl = [healpy.anafast(maps, lmax=32)[2, 2:].sum() for maps in (plain, lensed)]
+    assert curl[1] > 100 * curl[0]
+    pair = [dshape.simulate(config, lensed=True, fnl={"local": f}).values[0] for f in (1e3, -1e3)]
+    assert tiny.difference(np.mean(pair, axis=0), lensed) < 1e-5 < tiny.difference(pair[0], lensed)
+    path = tiny.write_toml(tmp_path / "sky.toml", config | {"cluster": {"workers": 1}})
+    assert main(["simulate", path, "--lensed", "--quiet", "--out", str(tmp_path)]) == 0
+    assert tiny.difference(healpy.read_map(tmp_path / "sim_0000.fits", (0, 1, 2)), lensed) < 1e-6

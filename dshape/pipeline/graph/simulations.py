@@ -8,17 +8,21 @@ from dask.base import tokenize
 
 from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.setup import Handle, Setup
-from dshape.sky.gaussian import random_stream, simulate_maps
+from dshape.sky.gaussian import observe, random_stream, simulate_maps
 from dshape.sky.healpix import map_shape
+from dshape.sky.lensing import lensed_sky
 
 
 def simulated_maps(
     setup: Setup, files: SimulationFiles | None, purpose: str, index: int
 ) -> np.ndarray:
-    """Return one simulation (stokes, pixel): the user's if there are any, else a Gaussian one."""
+    """Return one simulation (stokes, pixel): the user's if there are any, else a drawn one."""
     if files and files.count(purpose):
         return files.load(purpose, index, setup.grid)
     rng = random_stream(setup.seed, purpose, index)
+    if setup.unlensed is not None:
+        sky = lensed_sky(setup.unlensed, setup.experiment.fields, rng)
+        return observe(sky, setup.experiment, setup.grid, rng)
     return simulate_maps(setup.experiment, setup.grid, setup.spectra, rng)
 
 

@@ -5,15 +5,18 @@ import dataclasses
 import warnings
 from typing import Any
 
+import numpy as np
+
 from dshape._cache import digest
 from dshape._errors import DshapeWarning, InputError
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.cosmology import Spectra
 from dshape.filters.build import Recipe
-from dshape.filters.camb import lensed_spectra
+from dshape.filters.camb import lensed_spectra, unlensed_covariance
 from dshape.filters.isw_lensing import ISW_LENSING
 from dshape.pipeline.inputs.load import Inputs, load_inputs
+from dshape.sky.lensing import REACH
 
 _MOST_DRAWS = 10  # by default
 _ONE_DRAW_LMAX = 2048
@@ -89,6 +92,15 @@ class Analysis:
         reach = self.inputs.layout.reach
         return self.inputs.spectra(lensed_spectra(self.recipe.cosmology, reach))
 
+    def unlensed(self) -> np.ndarray:
+        """Return the covariance (l, 3, 3) of T, E and φ from which lensed skies are drawn."""
+        if self.inputs.theory is not None:
+            raise InputError(
+                "Lensed skies are drawn from CAMB's unlensed spectra, which experiment.theory does "
+                "not give; remove it, and set [cosmology] instead."
+            )
+        return unlensed_covariance(self.recipe.cosmology, self.inputs.layout.reach + REACH)
+
     def continuing(self, linear_term: str | None, plain_draws: bool) -> "Analysis":
         """Settle the defaults for a store that has used `linear_term`, or has `plain_draws`."""
         request, record = self.request, copy.deepcopy(self.record)
@@ -120,11 +132,11 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     direct = (*sorted(set(estimator.direct) - {ISW_LENSING}), ISW_LENSING)
     greedy = estimator.radii == "greedy"
     recipe = Recipe(config.binning, direct, config.cosmology, estimator.tolerance, greedy)
-    # The simulations that dshape draws are Gaussian, whatever is said of the user's.
+    # What is said of the user's simulations does not hold for those that dshape draws.
     own = inputs.simulations and inputs.simulations.count("covariance") and config.simulations
     data, simulations = (
         bool(estimator.subtract_isw_lensing and section and section.lensed)
-        for section in (request.data and config.data, own)
+        for section in (request.data and config.data, own or config.monte_carlo)
     )
     keys, lensed, record = _keys(config, inputs, direct), (data, simulations), config.as_dict()
     given = {"linear_term": estimator.linear_term, "n_fisher": config.monte_carlo.n_fisher}
@@ -191,6 +203,7 @@ def _keys(config: Config, inputs: Inputs, direct: tuple[str, ...]) -> dict[str, 
         "estimator.tolerance": config.estimator.tolerance,
         "estimator.radii": config.estimator.radii,
         "estimator.direct": list(direct[:-1]),
+        "monte_carlo.lensed": config.monte_carlo.lensed or None,  # as format 1, which lacks it
         "monte_carlo.seed": config.monte_carlo.seed,
         "the nside of the maps": inputs.footprint and inputs.footprint.nside,
     }
