@@ -103,9 +103,9 @@ def campaign(prepared, found, paper):
 
 
 def whole_runs(folder):
-    """Whole runs with two bins per octave: two sizes, and ten times the simulations."""
+    """Whole runs with two bins per octave: a few, and ten times the simulations."""
     found = {}
-    for lmax, n in [(256, 16), (256, 160), (512, 16)]:
+    for lmax, n in [(256, 16), (256, 160)]:
         config = paper_config(lmax, folder, n_linear=n, n_covariance=n, n_fisher=1)
         config["binning"]["per_octave"] = 2
         found[f"lmax {lmax}, {n} + {n} simulations"] = whole_run(config, workers=2)

@@ -77,11 +77,10 @@ def main():
     parser.add_argument("out", type=Path)
     parser.add_argument("--lmax", type=int, default=512)
     parser.add_argument("--per-octave", type=int, default=4)
-    parser.add_argument("--draws", type=int, default=20)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=16)
     options = parser.parse_args()
     toy = toy_experiment(options.lmax, options.per_octave)
-    numbers = range(options.first, options.first + options.draws)
+    numbers = range(options.draws)
     draws = [kept(options.out / f"draw_{n}.npy", fisher_draw, toy, n) for n in numbers]
     print(json.dumps(compare(np.array(draws), toy.binning.x), indent=1))
 

@@ -27,7 +27,7 @@ from dshape.sky.regrid import average_onto, regrid_mask
 # Smoothing a mask in harmonic space overshoots by up to this much.
 _OVERSHOOT = 0.05
 # It also leaves round-off where the sky is hidden, which as a weight would count as kept sky.
-_LEAST_WEIGHT = 1e-6
+LEAST_WEIGHT = 1e-6
 _VARIANCE = r"(noise)?(v|var|variance|cov|covariance|sigma\^?2)(map)?|noise|(col|row)\d+"
 _COUNTS = r"n?hits?|counts?|samples?|obs(ervations)?|s|sec(onds)?|1/.*|.*(\^|\*\*|k)\(?-[12]\)?"
 _FEW_LEVELS = 8
@@ -146,7 +146,7 @@ class PixelFile:
             )
         mask = values.min(axis=0).clip(0, 1)
         # Over the hidden sky, a smoothed mask rings no further above zero than below.
-        mask[mask <= max(_LEAST_WEIGHT, -low)] = 0
+        mask[mask <= max(LEAST_WEIGHT, -low)] = 0
         if check:
             self._warn_if_scrambled(source, mask)
         return regrid_mask(mask, nside, hidden=0, frames=_frames(source, frame))

@@ -17,6 +17,7 @@ from dshape.estimator.jobs import Job, batch_size, chunk_edges, cubic_job, preci
 from dshape.estimator.numerator import soft_job
 from dshape.estimator.soft_modes import SoftModes
 from dshape.experiment import Experiment, Footprint, ideal_weight
+from dshape.files.masks import LEAST_WEIGHT
 from dshape.filters.build import Runner, build_templates
 from dshape.filters.ideal import Whitened, matrix_power
 from dshape.filters.separable import Templates
@@ -189,7 +190,7 @@ def changed_inputs(store: Store, analysis: Analysis) -> list[str]:
     if changes:  # the arrays may then differ only in consequence
         return changes
     old, new = store.read("inputs.npz"), _arrays(analysis)
-    return [text for key, text in _ARRAY_NAMES.items() if _differ(old.get(key), new.get(key))]
+    return [text for key, text in _ARRAY_NAMES.items() if _differ(key, old.get(key), new.get(key))]
 
 
 def update_limit(store: Store, analysis: Analysis) -> None:
@@ -206,11 +207,14 @@ def discard_setup(store: Store) -> None:
         store.remove(name)
 
 
-def _differ(old: np.ndarray | None, new: np.ndarray | None) -> bool:
+def _differ(key: str, old: np.ndarray | None, new: np.ndarray | None) -> bool:
     if old is None or new is None:
         return old is not new
     # Round-off is allowed for, since a pixel window may be computed again on another machine.
-    return old.shape != new.shape or not np.allclose(old, new, rtol=1e-6, atol=0, equal_nan=True)
+    slack = LEAST_WEIGHT if key == "mask" else 0  # format 1 kept the weights that now count as zero
+    return old.shape != new.shape or not np.allclose(
+        old, new, rtol=1e-6, atol=slack, equal_nan=True
+    )
 
 
 def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:

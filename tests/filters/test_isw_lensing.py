@@ -12,10 +12,10 @@ from estimator.brute_force import (
     templates_of,
     wigner_3j,
 )
+from estimator.engine import cubic_of
 from estimator.polyspec import whole_fisher
 
 from dshape import Experiment
-from dshape.estimator.jobs import CubicJob
 from dshape.experiment import ideal_weight
 from dshape.filters.ideal import Whitened, matrix_power, template_values
 from dshape.filters.isw_lensing import isw_lensing_block
@@ -64,7 +64,7 @@ def test_numerator_and_fisher_matrix(fields):
         size=tensor.shape[1]
     )
     np.testing.assert_allclose(
-        CubicJob(templates)(modes.alm(sky)), tensor @ sky @ sky @ sky / 6, rtol=1e-9
+        cubic_of(templates)(modes.alm(sky)), tensor @ sky @ sky @ sky / 6, rtol=1e-9
     )
     expected = fisher_sum(tensor, modes.operator(weight))
     np.testing.assert_allclose(whole_fisher(templates, experiment, spectra), expected, rtol=1e-9)

@@ -6,6 +6,7 @@ import shutil
 from collections import Counter
 from pathlib import Path
 
+import healpy
 import numpy as np
 import pytest
 import tiny_run as tiny
@@ -79,3 +80,12 @@ def test_format_1_goes_on_with_its_linear_term_and_its_draws(tmp_path, client):
     assert stages["gather"] == 10 - 2
     assert json.loads(result.configuration)["estimator"]["linear_term"] == "full"
     np.testing.assert_allclose(result.numerator, stored.numerator, 1e-12)
+
+
+def test_format_1_resumes_with_the_tiny_weights_of_an_apodised_mask(tmp_path, client):
+    folder = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "old")
+    inputs = dict(np.load(path := folder / "run/store/inputs.npz"))
+    inputs["mask"][inputs["mask"] == 0] = 1e-7
+    np.savez(path, **inputs)
+    healpy.write_map(folder / "mask.fits", inputs["mask"][0], dtype=np.float32, overwrite=True)
+    assert not resume(folder, client)[1]
