@@ -7,6 +7,8 @@ from validation_common import TEMPLATES, command_line, row
 
 import dshape
 
+# With the full linear term, bins and direct templates share the noise of its few simulations.
+ESTIMATOR = {"direct": TEMPLATES, "linear_term": "full"}
 BINNING = {"k_min": 1e-4, "k_max": 0.1024, "per_octave": 4, "k3_min": 1.6e-3}
 SCALES = {"k_min": 5e-5, "k_max": 0.0256, "per_octave": 2, "k3_min": 7e-4}
 # The file, its unit, and the FWHM of its beam in arcmin.
@@ -47,7 +49,7 @@ def compare(options, names, lmax, n_fisher):
     for name in names:
         config = planck_survey(options.sky, name, lmax) | {
             "binning": BINNING,
-            "estimator": {"direct": TEMPLATES},
+            "estimator": ESTIMATOR,
             "monte_carlo": {"n_linear": 25, "n_covariance": 0, "n_fisher": n_fisher},
             "cluster": {"workers": options.workers},
         }

@@ -15,14 +15,14 @@ from dshape.pipeline import store as _store
 
 
 @contextlib.contextmanager
-def full_disk(pattern):
-    """Have the system refuse all but the first bytes of the entries that match `pattern`."""
+def full_disk(*patterns):
+    """Have the system refuse all but the first bytes of the entries that match `patterns`."""
     explained, limits = _store.explained_write, resource.getrlimit(resource.RLIMIT_FSIZE)
 
     @contextlib.contextmanager
     def limited(path):
         with explained(path), contextlib.ExitStack() as stack:
-            if fnmatch.fnmatch(path, f"*/{pattern}"):
+            if any(fnmatch.fnmatch(path, f"*/{pattern}") for pattern in patterns):
                 stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, limits)
                 resource.setrlimit(resource.RLIMIT_FSIZE, (40, limits[1]))
             yield

@@ -84,6 +84,7 @@ def test_values_defaults_and_paths(path):
         "seed": 0,
         "n_linear": 50,
         "lensed": False,
+        "n_fisher": None,
         "n_covariance": 100,
     }
     assert load_config(config) is config

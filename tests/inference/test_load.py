@@ -9,6 +9,7 @@ from inference.synthetic import SCALES, result
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dshape import DshapeWarning, InputError, Measurement
+from dshape._format import FORMAT_VERSION
 
 M = Measurement.load(result())
 ANONYMOUS = {"a": M.y, "b": M.covariance, "c": M.estimate, "d": M.x}
@@ -78,7 +79,7 @@ def test_an_ambiguous_file_lists_its_keys(tmp_path, extra, keys):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.assign_attrs(format_version=2), "upgrade dshape"),
+        (lambda d: d.assign_attrs(format_version=FORMAT_VERSION + 1), "upgrade dshape"),
         (lambda d: d.drop_vars("covariance"), "has no covariance"),
         (lambda d: d.assign(estimate=d.estimate.where(d.x < 1)), "estimate .* not finite"),
         (lambda d: d.assign(covariance=d.covariance * d.x), "symmetric"),

@@ -79,19 +79,22 @@ def test_a_driver_killed_at_each_kind_of_write(tmp_path, client):
 
 def test_a_full_disk_at_each_kind_of_write(tmp_path, client):
     out, log = tmp_path / "run", tmp_path / "log"
+    patterns = [
+        "templates.npz",
+        "request.json",
+        "scratch/maps-*",
+        "fisher/draws.zarr/c.1.*",
+        "weighted/covariance.zarr/c.2.*",
+        "q_mean/soft-3-3.zarr",
+        "result.zarr",
+        "shape.png",
+    ]
     with logged_writes(log):
-        for pattern in [
-            "templates.npz",
-            "request.json",
-            "scratch/maps-*",
-            "fisher/draws.zarr/c.1.*",
-            "weighted/covariance.zarr/c.2.*",
-            "q_mean/soft-3-3.zarr",
-            "result.zarr",
-            "shape.png",
-        ]:
-            message = "Cannot write .*File too large. Finished work is kept"
-            with full_disk(pattern), pytest.raises(DshapeError, match=message):
+        for n, pattern in enumerate(patterns):
+            name = pattern.replace("*", ".*")
+            message = f"Cannot write .*{name}: File too large. Finished work is kept"
+            # The later ones too, since dask may run ahead before the failure reaches the driver.
+            with full_disk(*patterns[n:]), pytest.raises(DshapeError, match=message):
                 dshape.run(tiny.config(), out, client=client, progress=False)
             tiny.wait_until_idle(client)
             assert not list(out.glob(f"**/{pattern}"))

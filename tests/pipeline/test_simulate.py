@@ -52,13 +52,16 @@ def test_a_run_recovers_an_injected_shape(tmp_path, client):
     for number, maps in enumerate(skies):
         write_map(tmp_path / f"sim_{number}.fits", maps, "TE")
     own = {"files": str(tmp_path / "sim_{n}.fits"), "covariance": {"first": 0, "last": 99}}
-    out, counts = tiny.copy_of_reference(tmp_path), {"n_covariance": 2 * pairs, "n_fisher": 4}
-    for path in out.glob("store/**/covariance-*"):
+    out, counts = (
+        tiny.copy_of_reference(tmp_path, "full"),
+        {"n_covariance": 2 * pairs, "n_fisher": 4},
+    )
+    for path in out.glob("store/**/covariance.zarr/c.*"):
         path.unlink()
     result = tiny.run(out, client, simulations=own, monte_carlo=counts)
     recovered = 5 * (result.simulations.values[:pairs] - result.simulations.values[pairs:])
     # So few modes leave a scatter between the pairs, and between the Fisher realisations.
-    draws = [np.load(path)["values"][:5, :5] @ SHAPE for path in out.glob("store/fisher/*")]
+    draws = tiny.stored_array("fisher/draws", out)[:, 0, :5, :5] @ SHAPE
     responses = np.linalg.solve(result.response, np.transpose(draws)).T
     error = np.sqrt(
         sum(values.var(axis=0, ddof=1) / len(values) for values in (recovered, responses))

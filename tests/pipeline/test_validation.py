@@ -14,7 +14,7 @@ sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import validation_closure as closure
 import validation_errors as errors
 import validation_planck as planck
-from validation_common import TEMPLATES, toy_survey
+from validation_common import toy_survey
 
 # So few multipoles cannot tell the most squeezed bins apart, which fits allow for.
 pytestmark = pytest.mark.filterwarnings(
@@ -68,7 +68,7 @@ def test_planck_maps_agree_between_estimators_and_with_each_other(shared, tmp_pa
     for name in ("SMICA 2018", "SEVEM 2018"):
         config = planck.planck_survey(shared / "sky", name, 32) | {
             "binning": {"k_min": 1e-4, "k_max": 0.0128, "per_octave": 4, "k3_min": 3e-4},
-            "estimator": {"direct": TEMPLATES},
+            "estimator": planck.ESTIMATOR,
             "monte_carlo": {"n_linear": 10, "n_covariance": 0, "n_fisher": 3},
         }
         fits.append(planck.amplitudes(dshape.run(config, tmp_path, client=client, progress=False)))
