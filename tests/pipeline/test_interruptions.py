@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fnmatch
 import json
 import os
 import re
@@ -90,13 +91,14 @@ def test_a_full_disk_at_each_kind_of_write(tmp_path, client):
         "shape.png",
     ]
     with logged_writes(log):
-        for n, pattern in enumerate(patterns):
-            name = pattern.replace("*", ".*")
-            message = f"Cannot write .*{name}: File too large. Finished work is kept"
-            # The later ones too, since dask may run ahead before the failure reaches the driver.
-            with full_disk(*patterns[n:]), pytest.raises(DshapeError, match=message):
-                dshape.run(tiny.config(), out, client=client, progress=False)
-            tiny.wait_until_idle(client)
+        while patterns:  # in whatever order dask comes to them
+            message = "Cannot write .*File too large. Finished work is kept"
+            with full_disk(*patterns):
+                with pytest.raises(DshapeError, match=message) as caught:
+                    dshape.run(tiny.config(), out, client=client, progress=False)
+                tiny.wait_until_idle(client)
+            (pattern,) = [p for p in patterns if fnmatch.fnmatch(str(caught.value), f"*/{p}:*")]
+            patterns.remove(pattern)
             assert not list(out.glob(f"**/{pattern}"))
             assert not list(out.rglob("*.partial"))
             assert_unfinished(out)

@@ -17,6 +17,7 @@ from dshape._errors import DshapeError, InputError
 from dshape.estimator.numerator import linear_term
 from dshape.pipeline import lazy as _lazy
 from dshape.pipeline import setup
+from dshape.pipeline.graph import submit
 from dshape.pipeline.inputs.simulations import PURPOSES
 from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store
@@ -143,6 +144,24 @@ def test_the_run_is_one_graph_that_reduces_the_arrays_it_shows(tmp_path, client)
     np.testing.assert_array_equal(
         dshape.Run(tmp_path).weighted(2), tiny.stored_array("weighted/covariance", tmp_path)[2]
     )
+
+
+def test_the_scheduler_puts_the_fisher_matrix_before_the_skies(tmp_path, client):
+    """Or their scratch files would be on the disk together."""
+    ranks, do = {}, submit._do
+
+    def noting(*arguments):
+        tasks = dict(client.cluster.scheduler.tasks)
+        ranks.update({key: task.priority[0] for key, task in tasks.items() if task.priority})
+        do(*arguments)
+
+    with mock.patch.object(submit, "_do", noting):
+        tiny.run(tmp_path, client)
+    draws, skies = (
+        [rank for key, rank in ranks.items() if key[0].startswith(stages)]
+        for stages in ("fisher", ("simulate", "cubic"))
+    )
+    assert max(draws) < min(skies)
 
 
 def test_the_examples_of_the_manual_run(run, tmp_path, monkeypatch):
