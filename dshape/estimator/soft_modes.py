@@ -29,7 +29,7 @@ GROUPS = 8  # of soft probes for each draw, whose scatter gives the error of the
 _MISSED = 0.01
 _NODE_RATIO = 1.025  # templates are interpolated between multipoles this far apart
 _MOST_PAIRS = 2048  # of hard legs, sampled for each soft multipole
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**21
 
 
 class SoftModes:

@@ -15,6 +15,7 @@ from dshape.sky.lensing import REACH, grid_shape
 
 _INTERPRETER = 420e6  # a worker with its libraries and compiled kernels
 _SCRATCH = 30e6  # the cache-sized buffers of the kernels
+_SUMMED = 100e6  # the templates' values at the triples that are summed at once
 _LENSING_BYTES = 75  # for each pixel of the grid on which a sky is deflected
 _LEG_BYTES = 5500  # for each multipole and field: some 250 radii, in several copies
 
@@ -76,11 +77,10 @@ def peak_memory(analysis: Analysis, setup: Setup) -> float:
             peaks.append(len(chunk) * alm + passing)
     peaks += [job.n_bytes + 2 * alm for job in jobs]
     peaks.append(3 * 8 * sizes(setup)["part"] * len(templates) ** 2 * bool(request.n_fisher))
-    if not request.n_fisher:
+    if not (request.n_fisher and setup.plain_draws):  # templates at given multipoles
         values = [(b.leg_lmax.max() + 1) * len(b.labels) * len(b.radii) for b in templates.blocks]
-        peaks.append(
-            4 * templates.n_fields * (sum(values) + max(values)) + 24 * len(templates) ** 2
-        )
+        whitened = 4 * templates.n_fields * (sum(values) + max(values))
+        peaks.append(whitened + _SUMMED + 24 * len(templates) ** 2)
     return _INTERPRETER + _SCRATCH + kept + max(peaks)
 
 
