@@ -1,0 +1,70 @@
+"""The CPU time, wall time, memory and disk of a command that may be stopped and resumed. Linux."""
+
+import contextlib
+import json
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+_SECONDS = 10
+_ALONE = 0.05  # cores that other processes may use in an interval that counts as undisturbed
+
+
+def _busy():
+    times = psutil.cpu_times()
+    return times.user + times.nice + times.system
+
+
+def _disk(folder):
+    total = 0
+    for path in folder.rglob("*"):
+        with contextlib.suppress(OSError):  # scratch comes and goes
+            total += path.stat().st_size
+    return total
+
+
+def watched(process, folder, log):
+    """Append a line to `log` for each interval until `process` ends, and return its exit code."""
+    used, (wall, cpu, busy) = {}, (time.perf_counter(), 0.0, _busy())
+    while process.returncode is None:
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(_SECONDS)
+        peaks = {}
+        with contextlib.suppress(psutil.Error, OSError, TypeError):  # a process has just ended
+            driver = psutil.Process(process.pid)
+            for one in [driver, *driver.children(recursive=True)]:
+                used[one.pid] = sum(one.cpu_times()[:2])
+                status = Path(f"/proc/{one.pid}/status").read_text()
+                peaks[one.pid] = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])
+        now = time.perf_counter(), sum(used.values()), _busy()
+        line = {
+            "wall": now[0] - wall,
+            "cpu": now[1] - cpu,
+            "machine": now[2] - busy,
+            "driver": peaks.pop(process.pid, 0),
+            "worker": max(peaks.values(), default=0),
+            "disk": _disk(folder),
+        }
+        wall, cpu, busy = now
+        with log.open("a") as stream:
+            print(json.dumps(line), file=stream)
+    return process.returncode
+
+
+def usage(log):
+    """Sum up a `log`, in seconds and bytes."""
+    lines = [json.loads(line) for line in log.read_text().splitlines()]
+    column = {key: np.array([line[key] for line in lines], float) for key in lines[0]}
+    wall, cpu = column["wall"], column["cpu"]
+    alone = column["machine"] - cpu < _ALONE * wall
+    return {
+        "cpu": cpu.sum(),
+        "wall": wall.sum(),
+        "wall, while the machine did nothing else": wall[alone].sum(),
+        "cpu, while the machine did nothing else": cpu[alone].sum(),
+        **{key: column[key].max() for key in ("driver", "worker", "disk")},
+    }
