@@ -7,6 +7,7 @@ from .cluster.connection import connect as connect
 from .cosmology import Cosmology as Cosmology
 from .experiment import Experiment as Experiment
 from .inference.fit import Fit as Fit
+from .inference.frequencies import scan_frequencies as scan_frequencies
 from .inference.look_elsewhere import Significance as Significance
 from .inference.look_elsewhere import look_elsewhere as look_elsewhere
 from .inference.measurement import Measurement as Measurement

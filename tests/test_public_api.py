@@ -16,7 +16,7 @@ from dshape.config.load import _SECTIONS
 NAMES = """
     Binning Cosmology DshapeError DshapeWarning Experiment Fit InputError Measurement Run
     Significance Template connect exchange_shape forecast look_elsewhere mixed_shape plan plot run
-    scale_dependence scan scan_exchange scan_mixed simulate
+    scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
 """
 PLOTS = """
     contours error_comparison errors scale_errors scale_signal_to_noise scan_map scan_maps

@@ -37,6 +37,7 @@ from dshape.experiment import MAX_LMAX
 from dshape.files.conventions import MAX_NSIDE
 from dshape.files.series import PLACEHOLDER
 from dshape.files.tables import read_table
+from dshape.filters.shapes import labels_of
 
 PAPER_SHAPES = ((1.0, 1.0), (1 / 2, 1 / 2), (1 / 8, 1.0), (1 / 64, 1.0))
 BEAM_KEYS = ("beam_fwhm_arcmin", "beam")
@@ -184,10 +185,7 @@ class EstimatorConfig(Section):
 
     fisher: Literal["monte-carlo", "ideal"] = "monte-carlo"
     tolerance: Annotated[float, Field(ge=1e-8, le=0.5)] = 1e-2
-    direct: Annotated[
-        tuple[Literal["local", "equilateral", "orthogonal", "isw-lensing"], ...],
-        AfterValidator(distinct),
-    ] = ()
+    direct: Annotated[tuple[str, ...], AfterValidator(labels_of)] = ()
     radii: Literal["window", "greedy"] = "window"
     subtract_isw_lensing: bool = True
     linear_term: Literal["soft", "full"] | None = None

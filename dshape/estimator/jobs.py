@@ -17,6 +17,7 @@ from dshape.sky.alm import alm_size
 _ALM_BYTES = 700e6  # the Q of one chunk of outputs
 _SKY_BYTES, _MOST_SKIES = 550e6, 16  # of one batch
 _MOST_TERMS = 256  # of one block in one chunk, or the pair sums fall out of the cache
+_MOST_DIRECT = 8  # in one chunk: each has a map for every basis function of its block
 _CHUNK_WORK = (
     4.5e12  # multiply-adds that take a chunk's slots to its maps: some five minutes in all
 )
@@ -66,12 +67,17 @@ def chunk_edges(templates: Templates) -> np.ndarray:
         np.add.at(work, block.terms.output, points * ranks[block.terms.legs].sum(axis=1))
     terms = max((len(block.terms.output) for block in templates.octaves()), default=0)
     fit = max(1, _ALM_BYTES // alm_bytes(templates.lmax, templates.n_fields))
-    room = np.maximum(work[:n_bins] / _CHUNK_WORK, max(1 / fit, terms / n_bins / _MOST_TERMS))
-    filled = np.cumsum(room)
-    ends = np.linspace(0, filled[-1], int(np.ceil(filled[-1] - 1e-9)) + 1)
-    direct = [block.terms.output.max() + 1 for block in templates.blocks]
-    edges = np.searchsorted(filled - room / 2, ends)
-    return np.union1d(edges, [edge for edge in direct if edge > n_bins]).astype(int)
+    edges = np.zeros(1, int)
+    if n_bins:
+        room = np.maximum(work[:n_bins] / _CHUNK_WORK, max(1 / fit, terms / n_bins / _MOST_TERMS))
+        filled = np.cumsum(room)
+        ends = np.linspace(0, filled[-1], int(np.ceil(filled[-1] - 1e-9)) + 1)
+        edges = np.unique(np.searchsorted(filled - room / 2, ends))
+    for end in sorted({int(block.terms.output.max()) + 1 for block in templates.blocks}):
+        if end > n_bins:
+            count = -(-(end - edges[-1]) // min(fit, _MOST_DIRECT))
+            edges = np.r_[edges, np.linspace(edges[-1], end, count + 1)[1:].round()].astype(int)
+    return edges
 
 
 class Job:

@@ -13,14 +13,18 @@ from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
 from dshape.filters.bins import octave_terms
 from dshape.filters.camb import Transfer, transfer_functions
-from dshape.filters.direct import direct_k_max, exact_direct
-from dshape.filters.distance import Gauge, distances
+from dshape.filters.direct import direct_k_max, pieces_of
+from dshape.filters.direct_search import Search
+from dshape.filters.distance import distances
 from dshape.filters.ideal import Whitened, matrix_power
-from dshape.filters.isw_lensing import ISW_LENSING, isw_lensing_block
+from dshape.filters.isw_lensing import isw_lensing_block
 from dshape.filters.octaves import Octave, informative
 from dshape.filters.separable import Block, Templates
+from dshape.filters.shapes import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order
 
-_DIRECT_TOLERANCE = 1e-6  # at most: the direct templates are the yardstick of the bins, and cheap
+_STANDARD_TOLERANCE = 1e-6  # at most: these templates are the yardstick of the bins, and cheap
+_DIRECT_TOLERANCE = 1e-3  # at most, for the others
+_LEAST_SERIES_ERROR = 1e-4
 _ATTEMPTS = 4
 _CODE = (__version__, source_digest("filters"))  # the cache serves only the code that filled it
 _Found = tuple[list[Block], Whitened]
@@ -72,80 +76,89 @@ def build_templates(
 ) -> Templates:
     """Return the templates, from the disk cache if it has them. `transfer` replaces CAMB's."""
     binning, cosmology, lmax = recipe.binning, recipe.cosmology, experiment.lmax
-    direct = sorted(recipe.direct, key=lambda name: name == ISW_LENSING)  # blocks stay contiguous
+    direct = in_order(recipe.direct)
     root_weight = matrix_power(ideal_weight(experiment, spectra), 0.5)
     n_bins, run = len(binning) if binning else 0, runner or _AtOnce()
-    outputs = {name: n_bins + index for index, name in enumerate(direct) if name != ISW_LENSING}
+    outputs = {name: n_bins + n for n, name in enumerate(direct) if name not in NOT_PRIMORDIAL}
 
     def transfer_to(k_max: float) -> Any:
         return transfer or run.task("transfer", transfer_functions, cosmology, lmax, k_max)
-
-    def tightened(
-        attempt: Callable[[float], list[Any]], size: int, target: float, norms: Any
-    ) -> Arrays:
-        """Repeat `attempt` more strictly until an independent check finds it close enough."""
-        strictness = 1.0
-        for _ in range(_ATTEMPTS):
-            arguments = attempt(strictness), norms, root_weight, experiment, size
-            templates, worst = run.value(run.task("check-rules", _checked, *arguments))
-            if worst <= target:
-                break
-            strictness *= 0.7 * target / worst
-        return templates.to_arrays()
 
     def bins(binning: Binning) -> Arrays:
         functions = transfer_to(binning.k_edges[-1])
         setting = binning, cosmology, experiment, root_weight, recipe.tolerance
         octaves = [Octave(index, *setting) for index in range(len(octave_terms(binning)))]
         norms = [run.task("filters", octave.norm, functions) for octave in octaves]
-
-        def attempt(strictness: float) -> list[Any]:
+        strictness = 1.0
+        for _ in range(_ATTEMPTS):  # until an independent check finds them close enough
             arguments = functions, norms, strictness, recipe.greedy
-            return [run.task("radial-rule", octave.search, *arguments) for octave in octaves]
-
-        return tightened(attempt, n_bins, recipe.tolerance, norms)
+            found = [run.task("radial-rule", octave.search, *arguments) for octave in octaves]
+            check = run.task("check-rules", _checked, found, norms, root_weight, experiment, n_bins)
+            templates, worst = run.value(check)
+            if worst <= recipe.tolerance:
+                break
+            strictness *= 0.7 * recipe.tolerance / worst
+        return templates.to_arrays()
 
     def separable() -> Arrays:
-        target = min(recipe.tolerance, _DIRECT_TOLERANCE)
-        setting = outputs, cosmology, transfer_to(direct_k_max(lmax)), experiment, root_weight
-
-        def attempt(strictness: float) -> list[Any]:
-            return [run.task("radial-rule", _direct_rule, *setting, strictness * target)]
-
-        return tightened(attempt, n_bins + len(outputs), target, [])
+        search = Search(cosmology, experiment, root_weight, n_bins + len(outputs))
+        blocks, distance = _direct_blocks(outputs, recipe.tolerance, search, transfer_to, run)
+        return Templates(tuple(blocks), lmax, (), distance, 0 * distance).to_arrays()
 
     common = (_CODE, cosmology, experiment.fields, root_weight, recipe.tolerance, transfer)
     blocks: list[Block] = []
     distance, blur = np.zeros((2, n_bins + len(direct)))
-    if binning:
-        inputs = (common, binning.k_edges, octave_terms(binning), recipe.greedy)
-        found = Templates.from_arrays(cached("templates", inputs, lambda: bins(binning)))
-        blocks += found.blocks
-        distance[:n_bins], blur[:n_bins] = found.distance, found.blur
-    if outputs:
+    if outputs:  # first, since a formula may yet be refused
         found = Templates.from_arrays(cached("templates", (common, outputs), separable))
         blocks += found.blocks
         distance[n_bins : len(found)] = found.distance[n_bins:]
+    if binning:
+        inputs = (common, binning.k_edges, octave_terms(binning), recipe.greedy)
+        found = Templates.from_arrays(cached("templates", inputs, lambda: bins(binning)))
+        blocks[:0] = found.blocks
+        distance[:n_bins], blur[:n_bins] = found.distance, found.blur
     if ISW_LENSING in direct:
         blocks.append(isw_lensing_block(len(distance) - 1, spectra, experiment.fields, root_weight))
     return Templates(tuple(blocks), lmax, tuple(direct), distance, blur)
 
 
-def _direct_rule(
+def direct_tolerance(label: str, tolerance: float) -> float:
+    """Return the distance that a direct template is held to."""
+    return min(tolerance, _STANDARD_TOLERANCE if label in STANDARD else _DIRECT_TOLERANCE)
+
+
+def _direct_blocks(
     outputs: dict[str, int],
-    cosmology: Cosmology,
-    transfer: Transfer,
-    experiment: Experiment,
-    root_weight: np.ndarray,
     tolerance: float,
-) -> _Found:
-    setting = cosmology, transfer, experiment.fields, root_weight
-    gauge = Gauge(
-        exact_direct([*outputs], [*outputs.values()], *setting), experiment.lmin, effort=8
-    )
-    allowed = 0.8 * tolerance * gauge.norm
-    rule = gauge.exact.reweighted(gauge.greedy_rule(allowed / 2))
-    return [gauge.compress(rule, allowed)], gauge.reference
+    search: Search,
+    transfer_to: Callable[[float], Any],
+    run: Runner,
+) -> tuple[list[Block], np.ndarray]:
+    """Return the blocks of the labelled `outputs`, and each one's distance, shape (output,)."""
+    k_max = direct_k_max(search.experiment.lmax)
+    targets, series = np.ones(search.n_outputs), np.zeros(search.n_outputs)
+    error = max(_LEAST_SERIES_ERROR, np.sqrt(min(tolerance, _DIRECT_TOLERANCE)) / 10)
+    for label, output in outputs.items():
+        targets[output] = direct_tolerance(label, tolerance)
+        series[output] = 2 * error**2 * label.startswith("resonance")
+    pieces, transfer = pieces_of(outputs, search.cosmology, k_max, error), transfer_to(k_max)
+    own = [np.unique(piece.terms.output) for piece in pieces]
+    counts = np.bincount(np.concatenate(own), minlength=search.n_outputs)
+    # Pieces of one template cancel each other, so each is judged against the norm of their sum.
+    shared = [piece for piece, some in zip(pieces, own, strict=True) if (counts[some] > 1).any()]
+    values = [run.task("filters", search.values, piece, transfer) for piece in shared]
+    norms = run.task("check-rules", search.norms, values)
+    shares, missed, found = targets / counts.clip(1), counts > 0, {}
+    for _ in range(_ATTEMPTS):
+        for number, piece in enumerate(pieces):
+            if missed[own[number]].any():
+                arguments = piece, transfer, shares, norms
+                found[number] = run.task("radial-rule", search.block, *arguments)
+        blocks, distance = run.value(run.task("check-rules", search.checked, [*found.values()]))
+        if not (missed := distance > targets).any():
+            break
+        shares = shares * np.where(missed, 0.7 * targets / distance.clip(targets), 1)
+    return blocks, distance + series
 
 
 def _checked(

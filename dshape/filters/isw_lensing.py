@@ -16,8 +16,7 @@ from scipy.signal import convolve
 from dshape.cosmology import Spectra
 from dshape.filters.dense import Dense
 from dshape.filters.separable import Block, Family, Terms
-
-ISW_LENSING = "isw-lensing"
+from dshape.filters.shapes import ISW_LENSING as ISW_LENSING
 
 
 def _polynomial(field: str) -> np.ndarray:

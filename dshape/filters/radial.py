@@ -64,16 +64,25 @@ def _integrate(
     k: np.ndarray, weights: np.ndarray, transfer: np.ndarray, radii: np.ndarray, out: np.ndarray
 ) -> None:
     """Add Σ_k weights[g, k] transfer[k, l, X] j_l(kr) to `out` (l, g, X, r)."""
-    n_l, n_g, n_fields, n = out.shape
-    table = np.empty((n_l, n))
-    for node in range(len(k)):
-        spherical_bessel(k[node] * radii, table)
+    (n_l, n_g, n_fields, n), last = out.shape, len(k) - 1
+    table, factors = np.zeros((4, n_l, n)), np.zeros((n_g, 4))
+    # Four nodes at once, since `out` does not stay in the cache when there are many g.
+    for first in range(0, len(k), 4):
+        a, b, c, d = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        factors.fill(0)
+        for node in range(first, min(first + 4, len(k))):
+            spherical_bessel(k[node] * radii, table[node - first])
+            factors[:, node - first] = weights[:, node]
         for l in range(n_l):
             for g in range(n_g):
                 for field in range(n_fields):
-                    factor = weights[g, node] * transfer[node, l, field]
+                    p = factors[g, 0] * transfer[a, l, field]
+                    q = factors[g, 1] * transfer[b, l, field]
+                    r = factors[g, 2] * transfer[c, l, field]
+                    s = factors[g, 3] * transfer[d, l, field]
                     for i in range(n):
-                        out[l, g, field, i] += factor * table[l, i]
+                        early = p * table[0, l, i] + q * table[1, l, i]
+                        out[l, g, field, i] += early + r * table[2, l, i] + s * table[3, l, i]
 
 
 def radial_filters(
@@ -82,6 +91,7 @@ def radial_filters(
     k_range: tuple[float, float],
     weight: Callable[[np.ndarray], np.ndarray],
     radii: np.ndarray,
+    reach: float = 0.0,
 ) -> np.ndarray:
     """Integrate from edge to edge of `k_range` (1/Mpc).
 
@@ -91,12 +101,14 @@ def radial_filters(
         Gives the functions g(k), shape (g, k).
     radii
         Positive and rising, Mpc.
+    reach
+        The highest frequency of g in k, Mpc.
 
     Returns
     -------
     The filters, shape (l, g, field, r), up to the l at which they vanish or `transfer` ends.
     """
-    frequency = transfer.horizon + radii[-1]
+    frequency = transfer.horizon + radii[-1] + reach
     edges = [k_range[0]]
     while edges[-1] < k_range[1]:  # panels of an octave at most, since g may be a steep power
         edges.append(min(2 * edges[-1], edges[-1] + _PANEL_PHASE / frequency, k_range[1]))

@@ -7,6 +7,7 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.estimator.jobs import alm_bytes, batch_size
 from dshape.estimator.numerator import soft_lmax
+from dshape.filters.shapes import NOT_PRIMORDIAL, STANDARD
 from dshape.pipeline.entries import IDEAL_PARTS, sizes
 from dshape.pipeline.graph.skies import batches, piece_work
 from dshape.pipeline.inputs.analysis import Analysis, Request
@@ -18,6 +19,7 @@ _SCRATCH = 30e6  # the cache-sized buffers of the kernels
 _SUMMED = 100e6  # the templates' values at the triples that are summed at once
 _LENSING_BYTES = 75  # for each pixel of the grid on which a sky is deflected
 _LEG_BYTES = 5500  # for each multipole and field: some 250 radii, in several copies
+_PIECE_LEGS = 60  # which take as much as a piece of a feature does, with its many radii
 
 
 def _weighting_bytes(analysis: Analysis) -> tuple[float, float]:
@@ -50,9 +52,11 @@ def least_memory(analysis: Analysis) -> float:
 
 
 def building_memory(analysis: Analysis) -> float:
-    """Return roughly the bytes that a task slot needs to make the templates of one octave."""
+    """Return roughly the bytes that a task slot needs to make one block of templates."""
     experiment, binning = analysis.inputs.experiment, analysis.recipe.binning
     n_legs = len(binning.k_centres) if binning else 0
+    if set(analysis.recipe.direct) - {*STANDARD, *NOT_PRIMORDIAL}:
+        n_legs = max(n_legs, _PIECE_LEGS)
     return _INTERPRETER + _LEG_BYTES * n_legs * experiment.lmax * len(experiment.fields)
 
 

@@ -1,6 +1,7 @@
 """The main job, and its forecast."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import tempfile
@@ -13,8 +14,10 @@ from dshape.cluster.client import open_client, worker_memory, worker_slots
 from dshape.config.load import ConfigLike
 from dshape.inference.measurement import Measurement
 from dshape.pipeline import arrays, entries
+from dshape.pipeline.additions import Part, additions
+from dshape.pipeline.direct import with_direct
 from dshape.pipeline.graph.progress import say, tracked
-from dshape.pipeline.graph.submit import OnCluster, compute, missing_units
+from dshape.pipeline.graph.submit import OnCluster, compute
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
 from dshape.pipeline.memory import building_memory, least_memory, peak_memory, refuse_oversized
 from dshape.pipeline.request import (
@@ -101,22 +104,31 @@ def _carry_out(
         runner = OnCluster(running, progress) if building_memory(analysis) <= memory else None
         setup = prepare_setup(store, analysis, lambda text: say(text, progress), runner)
         analysis = analysis.continuing(recorded_linear_term(store), setup.plain_draws)
-        clear_foreign_scratch(store)
-        if units := missing_units(setup, request := analysis.request, store):
-            refuse_oversized(peak_memory(analysis, setup), memory)
-        record_request(store, analysis)  # after all refusals, which change nothing
-        if units:
-            data = request.data and entries.maps(request.data)
-            if data and inputs.maps is not None and any(data in unit.consumes for unit in units):
-                arrays.write(store, data, inputs.maps)
-            computing = running()
-            with tracked(store, units, slots, progress) as on_done:
-                compute(computing, units, store, inputs.simulations, on_done)
+
+        def complete(part: Part) -> None:
+            clear_foreign_scratch(part.store)
+            if units := part.missing(analysis.request):
+                refuse_oversized(peak_memory(analysis, part.setup), memory)
+            record_request(part.store, analysis)  # after all refusals, which change nothing
+            if units:
+                data = analysis.request.data and entries.maps(analysis.request.data)
+                if data and inputs.maps is not None and any(data in u.consumes for u in units):
+                    arrays.write(part.store, data, inputs.maps)
+                computing = running()
+                with tracked(part.store, units, slots, progress) as on_done:
+                    compute(computing, units, part.store, inputs.simulations, on_done)
+
+        first = Part(store, setup)
+        parts = [first, *additions(first, analysis, lambda text: say(text, progress), runner)]
+        for part in parts:
+            complete(part)
         stack.close()
-        result = assemble(store, setup, analysis)
+        result = assemble(store, setup, dataclasses.replace(analysis, reported=()))
+        result = with_direct(result, parts, analysis)
         write_result(store, result)
-        store.remove(SCRATCH)
-        store.clear_leftovers()  # of workers that died meanwhile
+        for part in parts:
+            part.store.remove(SCRATCH)
+            part.store.clear_leftovers()  # of workers that died meanwhile
         if figure:
             _draw(store, result)
         record_finished(store)

@@ -30,6 +30,7 @@ _MANIFEST = "manifest.json"
 _ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
 # Every stored weighting has converged, so the steps that it was allowed left no trace in it.
 _LIMIT = "weighting.cg_max_iterations"
+_DIRECT = "estimator.direct"  # a store with work takes more of them as additions
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
 CODE = source_digest("estimator", "filters", "pipeline", "sky")
 _MOST_OUTPUTS = 1024  # beyond which the 25 matrices of a corrected draw would fill the memory
@@ -182,10 +183,13 @@ def is_stored(store: Store) -> bool:
 def changed_inputs(store: Store, analysis: Analysis) -> list[str]:
     """Name the inputs that differ from those of the setup in `store`."""
     stored, keys = _manifest(store)["keys"], analysis.keys
+    free = {_LIMIT}
+    if stored.get(_DIRECT) != keys[_DIRECT] and store.holds_work():
+        free.add(_DIRECT)
     changes = [
         f"{key} (was {stored.get(key)!r}, now {keys.get(key)!r})"
         for key in sorted(stored.keys() | keys.keys())
-        if stored.get(key) != keys.get(key) and key != _LIMIT
+        if stored.get(key) != keys.get(key) and key not in free
     ]
     if changes:  # the arrays may then differ only in consequence
         return changes

@@ -16,9 +16,8 @@ from dshape.cosmology import Spectra
 from dshape.estimator.inject import non_gaussian_part
 from dshape.experiment import Experiment, Footprint
 from dshape.filters.build import build_templates
-from dshape.filters.direct import SHAPES
-from dshape.filters.isw_lensing import ISW_LENSING
 from dshape.filters.separable import Templates
+from dshape.filters.shapes import shape_of
 from dshape.pipeline.inputs.analysis import resolve
 from dshape.sky.gaussian import gaussian_sky, observe, random_stream
 from dshape.sky.healpix import map_shape
@@ -68,7 +67,7 @@ def simulate(
     count, first
         The skies are numbered from `first`.
     fnl
-        Amplitudes out of ``local``, ``equilateral``, ``orthogonal`` and ``isw-lensing``.
+        Amplitudes of direct templates, such as ``local`` or ``feature:omega=300,phase=0``.
     shape
         S in each bin of the configuration's binning, shape (bin,). It adds to `fnl`.
     lensed
@@ -81,8 +80,11 @@ def simulate(
             f"count = {count!r} and first = {first!r}; give whole numbers, count >= 1 and "
             "first >= 0."
         )
-    if unknown := fnl.keys() - (known := [*SHAPES, ISW_LENSING]):
-        raise InputError(f"There is no direct template {min(unknown)!r}; use {', '.join(known)}.")
+    for label in fnl:
+        try:
+            shape_of(str(label))
+        except ValueError as error:
+            raise InputError(f"There is no direct template {label!r}; {error}.") from None
     binned = _checked_shape(config, shape)
     amplitudes = [np.asarray(value) for value in [*fnl.values(), *binned]]
     if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):

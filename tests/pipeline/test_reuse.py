@@ -219,7 +219,6 @@ def uneven_noise(folder):
         ("binning", {"shapes": [[1.0, 1.0]]}, "binning.shapes"),
         ("estimator", {"tolerance": 1e-3}, "estimator.tolerance"),
         ("estimator", {"radii": "greedy"}, "estimator.radii"),
-        ("estimator", {"direct": ["local", "orthogonal"]}, "estimator.direct"),
         ("weighting", {"method": "exact"}, "weighting.method"),
         ("weighting", {"inpaint_iterations": 5}, "weighting.inpaint_iterations"),
         ("weighting", {"cg_tolerance": 1e-3}, "weighting.cg_tolerance"),

@@ -14,7 +14,7 @@ from dshape.config.load import Config, ConfigLike, load_config
 from dshape.cosmology import Spectra
 from dshape.filters.build import Recipe
 from dshape.filters.camb import lensed_spectra, unlensed_covariance
-from dshape.filters.isw_lensing import ISW_LENSING
+from dshape.filters.shapes import ISW_LENSING, in_order
 from dshape.pipeline.inputs.load import Inputs, load_inputs
 from dshape.sky.lensing import REACH
 
@@ -129,7 +129,7 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     elif inputs.maps is not None:
         request = _request(config, inputs)
     # ISW-lensing is always built, so that subtracting it is free.
-    direct = (*sorted(set(estimator.direct) - {ISW_LENSING}), ISW_LENSING)
+    direct = in_order({*estimator.direct, ISW_LENSING})
     greedy = estimator.radii == "greedy"
     recipe = Recipe(config.binning, direct, config.cosmology, estimator.tolerance, greedy)
     # What is said of the user's simulations does not hold for those that dshape draws.

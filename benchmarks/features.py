@@ -1,0 +1,55 @@
+"""The cost of 100 frequencies up to 1000 Mpc, in T+E to lmax 2048: python features.py.
+
+Prints JSON, in CPU seconds. One sky is run in full, and the rest is extrapolated.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+
+import numpy as np
+from baseline import baseline
+from on_dask import peak_gb, prepare
+from paper_setup import hardware, paper_config
+from threadpoolctl import threadpool_limits
+
+from dshape.estimator.draws import probes
+from dshape.pipeline.graph.submit import missing_units
+from dshape.pipeline.memory import peak_memory
+from dshape.pipeline.timing import Timer, cpu_seconds
+
+ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--maps", help="a folder that keeps the simulated maps for the next time")
+    parser.add_argument("--grid", default="feature:omega=10:1000:100")
+    parser.add_argument("--sample", action="store_true", help="extrapolate the one sky too")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        config = paper_config(2048, options.maps or scratch, n_linear=0, n_covariance=32)
+        config["estimator"] = {"direct": [options.grid], "linear_term": "soft"}
+        start = time.process_time()
+        analysis, setup = prepare(config | {"binning": ONE_BIN})
+        report = {"templates, unless cached": time.process_time() - start, "their GB": peak_gb()}
+        timer = Timer(missing_units(setup, analysis.request, None), None, 12)
+        ((_, job),) = setup.sky_jobs(1, True, False)
+        report["one sky, extrapolated"] = job.work * timer.pace([job], 1)
+        if not options.sample:
+            sky = probes(setup.weight, np.random.default_rng(0))[1][:1].astype(np.complex64)
+            report["one sky"] = cpu_seconds(lambda: job(sky))
+            report["33 skies and one draw, extrapolated"] = timer.stages()
+    report |= {
+        "the baseline's cubic term": baseline(2048)["numerator"],
+        "largest distance": setup.templates.distance[1:].max(),
+        "radii and rank": [(len(b.radii), b.families[0].rank) for b in setup.templates.blocks],
+        "planned GB for a worker": peak_memory(analysis, setup) / 1e9,
+        "hardware": hardware(),
+    }
+    print(json.dumps(report, indent=1, default=float))
+
+
+if __name__ == "__main__":
+    main()
