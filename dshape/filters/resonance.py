@@ -21,11 +21,11 @@ _SHARED = 5  # every C up to a multiple of this has the same waves, and so the s
 def _waves(top: float, k_max: float, error: float) -> tuple[list[Sum], np.ndarray, np.ndarray]:
     """Return waves that fit any C up to `top`, a grid of K, and the map from values to weights."""
     damping = _CANCELLATION / top
-    ends = np.log([0.5 / (3 * k_max), 2.5 * top / _LEAST_K])
+    low, high = 0.5 / (3 * k_max), 2.5 * top / _LEAST_K
     perimeter = np.geomspace(_LEAST_K, 3 * k_max, 4000)
     targets = np.exp(1j * np.outer(np.log(perimeter), np.linspace(0, top, 6)))
     for density in (top + 4) / (2 * np.pi) * 1.1 ** np.arange(16):
-        rates = np.exp(np.linspace(*ends, int(density * np.ptp(ends)) + 1))
+        rates = np.geomspace(low, high, int(density * np.log(high / low)) + 1)
         values = np.exp(np.outer(perimeter, rates) * (1j - damping))
         design = np.hstack([values.real, values.imag])
         left, singular, right = np.linalg.svd(design, full_matrices=False)

@@ -104,10 +104,10 @@ def scan_frequencies(
 def _simulations(result: "str | os.PathLike[str] | xr.Dataset") -> np.ndarray:
     import xarray as xr
 
-    if not isinstance(result, xr.Dataset):
-        path = Path(result).expanduser()
-        result = xr.open_zarr(path / "result.zarr" if (path / "result.zarr").is_dir() else path)
-    return result["direct_simulations"].transpose("sim", "template").to_numpy()
+    if isinstance(result, xr.Dataset):
+        return result["direct_simulations"].transpose("sim", "template").to_numpy()
+    path = Path(result).expanduser()
+    return _simulations(xr.open_zarr(whole if (whole := path / "result.zarr").is_dir() else path))
 
 
 def _grid(

@@ -22,7 +22,8 @@ def with_direct(result: xr.Dataset, parts: Sequence[Part], analysis: Analysis) -
     """Add them to `result`. The first of the `parts` is the run, and the last has their Fisher."""
     if not (labels := analysis.reported):
         return result
-    run, last, found = parts[0], parts[-1], {}
+    run, last = parts[0], parts[-1]
+    found: dict[str, np.ndarray] = {}
     for part in parts[:-1] or parts:
         values = stored_numerators(part.store, part.setup, analysis.request)[0]
         found |= {label: values[:, output] for label, output in _outputs(part).items()}
