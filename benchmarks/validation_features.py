@@ -1,7 +1,6 @@
 """Do features come back, and has their radial rule converged? python validation_features.py OUT."""
 
 import dataclasses
-from unittest import mock
 
 import numpy as np
 from validation_closure import ONE_BIN
@@ -13,12 +12,13 @@ from dshape.files.write import write_map
 from dshape.filters import direct
 from dshape.filters.camb import lensed_spectra, transfer_functions
 from dshape.filters.ideal import matrix_power, template_values
+from dshape.filters.shapes import STANDARD
 from dshape.filters.triples import choose_triples
 
 LMAX, PAIRS, DRAWS = 256, 8, 8
 INJECTED = {"feature": ("omega", 300, "200:400:5"), "resonance": ("C", 10, "7:13:5")}
 PHASE, FNL = 1.0, 100.0  # small enough that the cube, which a pair does not cancel, is negligible
-LIMITS = ["feature:omega=2000,phase=0", "resonance:C=30,phase=0", "orthogonal-lss"]
+LIMITS = ["feature:omega=2000,phase=0", "resonance:C=30,phase=0", "constant", *STANDARD]
 
 
 def write_pairs(survey, folder):
@@ -63,7 +63,7 @@ def responses(folder, workers):
 
 
 def convergence():
-    """Compare the exact rule with one of half the step, that is even 1000 Mpc further."""
+    """Compare the exact rule with one of half the step, whose even part is a fifth wider."""
     cosmology, k_max = dshape.Cosmology(), direct.direct_k_max(LMAX)
     noise = {"T": 40.0, "E": 70.0}
     experiment = dshape.Experiment.white("TE", LMAX, beam_fwhm_arcmin=5, noise_uk_arcmin=noise)
@@ -77,8 +77,7 @@ def convergence():
     for label in LIMITS:
         pieces = direct.pieces_of({label: 0}, cosmology, k_max, 3e-3)
         usual = values(pieces)
-        with mock.patch.object(direct, "_STEP", direct._STEP / 2):
-            finer = values([dataclasses.replace(p, reach=1.2 * p.reach + 1000) for p in pieces])
+        finer = values([dataclasses.replace(p, reach=1.2 * p.reach, refined=True) for p in pieces])
         print(
             f"{label}: distance {((usual - finer) ** 2).sum() / (finer**2).sum():.1e}", flush=True
         )

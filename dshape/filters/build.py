@@ -8,6 +8,7 @@ import numpy as np
 
 from dshape import __version__
 from dshape._cache import Arrays, cached, source_digest
+from dshape._errors import InputError
 from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
@@ -20,11 +21,14 @@ from dshape.filters.ideal import Whitened, matrix_power
 from dshape.filters.isw_lensing import isw_lensing_block
 from dshape.filters.octaves import Octave, informative
 from dshape.filters.separable import Block, Templates
-from dshape.filters.shapes import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order
+from dshape.filters.shapes import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order, shape_of
 
 _STANDARD_TOLERANCE = 1e-6  # at most: these templates are the yardstick of the bins, and cheap
 _DIRECT_TOLERANCE = 1e-3  # at most, for the others
 _LEAST_SERIES_ERROR = 1e-4
+# Their exact forms have converged over all that is allowed. The others' are checked in each run.
+_PROVEN = (*STANDARD, "constant", "feature", "resonance")
+_MOST_DOUBT = 1e-2
 _ATTEMPTS = 4
 _CODE = (__version__, source_digest("filters"))  # the cache serves only the code that filled it
 _Found = tuple[list[Block], Whitened]
@@ -136,18 +140,33 @@ def _direct_blocks(
 ) -> tuple[list[Block], np.ndarray]:
     """Return the blocks of the labelled `outputs`, and each one's distance, shape (output,)."""
     k_max = direct_k_max(search.experiment.lmax)
-    targets, series = np.ones(search.n_outputs), np.zeros(search.n_outputs)
+    targets, inherent = np.ones(search.n_outputs), np.zeros(search.n_outputs)
+    doubted = np.zeros(search.n_outputs, bool)
     error = max(_LEAST_SERIES_ERROR, np.sqrt(min(tolerance, _DIRECT_TOLERANCE)) / 10)
     for label, output in outputs.items():
-        targets[output] = direct_tolerance(label, tolerance)
-        series[output] = 2 * error**2 * label.startswith("resonance")
+        family = shape_of(label).family
+        targets[output], doubted[output] = direct_tolerance(label, tolerance), family not in _PROVEN
+        inherent[output] = 2 * error**2 * family.startswith("resonance")
     pieces, transfer = pieces_of(outputs, search.cosmology, k_max, error), transfer_to(k_max)
     own = [np.unique(piece.terms.output) for piece in pieces]
     counts = np.bincount(np.concatenate(own), minlength=search.n_outputs)
     # Pieces of one template cancel each other, so each is judged against the norm of their sum.
-    shared = [piece for piece, some in zip(pieces, own, strict=True) if (counts[some] > 1).any()]
-    values = [run.task("filters", search.values, piece, transfer) for piece in shared]
-    norms = run.task("check-rules", search.norms, values)
+    values = {
+        number: run.task("filters", search.values, piece, transfer)
+        for number, piece in enumerate(pieces)
+        if (doubted | (counts > 1))[own[number]].any()
+    }
+    norms = run.task("check-rules", search.norms, [*values.values()])
+    if doubted.any():
+        changes = [
+            run.task("filters", search.doubt, pieces[number], transfer, usual)
+            for number, usual in values.items()
+            if doubted[own[number]].any()
+        ]
+        change, whole = run.value(run.task("check-rules", search.norms, changes)), run.value(norms)
+        inherent += doubted * change / np.where(whole > 0, whole, np.inf)
+        _refuse_unconverged(outputs, inherent)
+    targets = np.maximum(targets - inherent, targets / 4)
     shares, missed, found = targets / counts.clip(1), counts > 0, {}
     for _ in range(_ATTEMPTS):
         for number, piece in enumerate(pieces):
@@ -158,7 +177,17 @@ def _direct_blocks(
         if not (missed := distance > targets).any():
             break
         shares = shares * np.where(missed, 0.7 * targets / distance.clip(targets), 1)
-    return blocks, distance + series
+    return blocks, distance + inherent
+
+
+def _refuse_unconverged(outputs: dict[str, int], distance: np.ndarray) -> None:
+    for label, output in outputs.items():
+        if not distance[output] <= _MOST_DOUBT:
+            raise InputError(
+                f'Cannot use the direct template "{label}": its integrals have not converged (the '
+                f"distance to a finer rule is {distance[output]:.2g}). Its terms cancel too "
+                "strongly, or it grows too fast with k; fit it to the bins instead."
+            )
 
 
 def _checked(

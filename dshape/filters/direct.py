@@ -10,7 +10,7 @@ from scipy.special import erfc
 
 from dshape._errors import InputError
 from dshape.cosmology import Cosmology
-from dshape.filters.algebra import Leg, leg_values, without_powers
+from dshape.filters.algebra import Leg, Sum, leg_values, without_powers
 from dshape.filters.camb import Transfer
 from dshape.filters.dense import Dense
 from dshape.filters.radial import radial_filters
@@ -22,6 +22,9 @@ _CORE = 200.0  # Mpc about r_* within which the radial step is even, for a smoot
 _STEP = 1.5  # in r, times the highest k: three legs would alias at 2π/3
 _LEGS = 16  # of a piece, unless one product ties more together
 _FADED = 1e-6  # of its largest value, beyond which a leg has ended
+# Steep legs cancel only if the radial rule is exact. It is not for the tail of high k that low
+# multipoles have, which the sum hardly needs, so their k end near this plus a multiple of l/r_*.
+_STEEP_K, _STEEP_RATIO = 0.005, 10
 _LOWEST_K = 1e-6  # 1/Mpc: below CAMB's first
 
 
@@ -40,12 +43,18 @@ class Piece:
         In 1/Mpc: where its legs have faded, or else `direct_k_max`.
     reach
         In Mpc: how far their oscillations in k carry the filters from last scattering.
+    steep
+        Whether its terms cancel more strongly than those of the equilateral shape.
+    refined
+        Whether to halve the radial step and relax every cut, to see if they matter.
     """
 
     legs: Sequence[Leg]
     terms: Terms
     k_end: float
     reach: float
+    steep: bool
+    refined: bool = False
 
     def _radial_rule(self, transfer: Transfer, k_max: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the radii and weights of a trapezoid rule in u.
@@ -54,9 +63,9 @@ class Piece:
         contribute. Then it grows as cosh u, out to three horizons for the lowest multipoles.
         """
         core, r_star = _CORE * k_max / self.k_end, transfer.r_star
-        step, even = _STEP / k_max / _CORE, self.reach / core
+        step, even = _STEP / (1 + self.refined) / k_max / _CORE, self.reach / core
         late = np.exp(-even - min(1, even))
-        end = 3 * transfer.horizon + 4 * self.reach + core
+        end = (3 + self.refined) * transfer.horizon + 4 * self.reach + core
         count = int((np.arcsinh(end / core / late) + 1) / step)
         u = (np.arange(-count, count) + 0.5) * step
         radii = r_star + core * (u + late * (np.sinh(u) - u))
@@ -70,6 +79,10 @@ class Piece:
         """Return these terms on a converged radial rule."""
         k_max = direct_k_max(len(root_weight) - 1)
         radii, weights = self._radial_rule(transfer, k_max)
+        if self.steep:
+            cut = _STEEP_K + _STEEP_RATIO * np.arange(transfer.values.shape[1]) / transfer.r_star
+            kept = np.exp(-((transfer.k[:, None] / (cut * 1.5**self.refined)) ** 4).clip(0, 50))
+            transfer = dataclasses.replace(transfer, values=transfer.values * kept[..., None])
 
         def weight(k: np.ndarray) -> np.ndarray:
             taper = erfc((k - k_max + 3 * _TAPER) / (_TAPER * np.sqrt(2))) / 2
@@ -132,45 +145,61 @@ def pieces_of(
     outputs: Mapping[str, int], cosmology: Cosmology, k_max: float, error: float
 ) -> list[Piece]:
     """Expand the labelled templates to within `error` in S, and sort their terms into pieces."""
-    numbers: dict[Leg, int] = {}
-    rows = [
-        (sorted(numbers.setdefault(leg, len(numbers)) for leg in legs), output, 18 / 5 * value / 6)
-        for label, output in outputs.items()
-        for legs, value in shape_of(label).terms(k_max, error).items()
-    ]
-    terms, legs = Terms(*map(np.array, zip(*rows, strict=True))), [*numbers]
+    numbers: dict[tuple[Leg, bool], int] = {}
+    rows = []
+    for label, output in outputs.items():
+        products = shape_of(label).terms(k_max, error)
+        steep = _is_steep(products)
+        for legs, value in products.items():
+            own = sorted(numbers.setdefault((leg, steep), len(numbers)) for leg in legs)
+            rows.append((own, output, 18 / 5 * value / 6))
+    terms, keys = Terms(*map(np.array, zip(*rows, strict=True))), [*numbers]
     ends = terms.legs[:, :2].ravel(), terms.legs[:, 1:].ravel()
-    ties = coo_array((np.ones(len(ends[0])), ends), shape=(len(legs), len(legs)))
+    ties = coo_array((np.ones(len(ends[0])), ends), shape=(len(keys), len(keys)))
     component = connected_components(ties, directed=False)[1]
-    runs: list[tuple[list[int], float, float]] = []
+    pieces: list[Piece] = []
     for number in range(component.max() + 1):
-        own = np.flatnonzero(component == number).tolist()
+        members = np.flatnonzero(component == number)
+        some, tied = terms[np.isin(terms.legs[:, 0], members)], [keys[n][0] for n in members]
         try:
-            k_end, reach = _extent([legs[n] for n in own], cosmology, k_max)
+            extent = _extent(tied, cosmology, k_max)
         except ValueError as fault:
-            output = terms.output[np.isin(terms.legs[:, 0], own)][0]
-            label = next(label for label, index in outputs.items() if index == output)
+            label = next(label for label, index in outputs.items() if index == some.output[0])
             raise InputError(f'Cannot use the direct template "{label}": {fault}.') from None
-        if runs and _go_together(runs[-1], (own, k_end, reach), k_max):
-            held, *extent = runs.pop()
-            own, k_end, reach = held + own, max(extent[0], k_end), max(extent[1], reach)
-        runs.append((own, k_end, reach))
-    pieces = []
-    for own, k_end, reach in runs:
-        some, places = terms[np.isin(terms.legs[:, 0], own)], np.zeros(len(legs), int)
-        places[own] = range(len(own))
-        some = Terms(places[some.legs], some.output, some.coefficient)
-        pieces.append(Piece([legs[n] for n in own], some, k_end, reach))
+        some = Terms(np.searchsorted(members, some.legs), some.output, some.coefficient)
+        piece = Piece(tied, some, *extent, keys[members[0]][1])
+        together = pieces and _go_together(pieces[-1], piece, k_max)
+        pieces.append(_joined(pieces.pop(), piece) if together else piece)
     return pieces
 
 
-def _go_together(
-    first: tuple[list[int], float, float], second: tuple[list[int], float, float], k_max: float
-) -> bool:
-    """Return whether two sets of legs, each with its extent, cost less in one block than in two."""
-    (n_legs, k_end, reach) = zip(
-        *((len(own), *extent) for own, *extent in (first, second)), strict=True
+def _is_steep(products: Sum) -> bool:
+    legs = {leg for term in products for leg in term}
+    powers = [sum(n for atom, n in leg if isinstance(atom, str)) for leg in legs]
+    return (min(powers) < -1 or max(powers) > 2) and min(products.values()) < 0 < max(
+        products.values()
     )
-    radii = [k * (r + _CORE * k_max / k) for k, r in zip(k_end, reach, strict=True)]
-    joined = max(k_end) * (max(reach) + _CORE * k_max / max(k_end))
-    return sum(n_legs) <= _LEGS and joined <= 2.5 * min(radii) and all(reach) == any(reach)
+
+
+def _go_together(first: Piece, second: Piece, k_max: float) -> bool:
+    """Return whether two pieces cost less as one block than as two."""
+
+    def radii(piece: Piece) -> float:
+        return piece.k_end * piece.reach + _CORE * k_max
+
+    both = _joined(first, second)
+    alike = first.steep == second.steep and bool(first.reach) == bool(second.reach)
+    return (
+        alike and len(both.legs) <= _LEGS and radii(both) <= 2.5 * min(map(radii, (first, second)))
+    )
+
+
+def _joined(first: Piece, second: Piece) -> Piece:
+    one, other = first.terms, second.terms
+    terms = Terms(
+        np.vstack([one.legs, other.legs + len(first.legs)]),
+        np.r_[one.output, other.output],
+        np.r_[one.coefficient, other.coefficient],
+    )
+    extent = max(first.k_end, second.k_end), max(first.reach, second.reach)
+    return Piece([*first.legs, *second.legs], terms, *extent, first.steep)

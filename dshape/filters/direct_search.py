@@ -51,6 +51,11 @@ class Search:
         setting = self.cosmology, transfer, self.experiment.fields, self.root_weight
         return self._on_check(piece.exact(*setting).whitened())
 
+    def doubt(self, piece: Piece, transfer: Transfer, usual: _Values) -> _Values:
+        """Return how much the `usual` values of `piece` change when its exact form is refined."""
+        outputs, values = self.values(dataclasses.replace(piece, refined=True), transfer)
+        return outputs, values - usual[1]
+
     def norms(self, parts: Sequence[_Values]) -> np.ndarray:
         """Return the Fisher norm of the sum of `parts`, shape (output,)."""
         norms = np.zeros(self.n_outputs)

@@ -5,12 +5,13 @@ import itertools
 
 import numpy as np
 import pytest
+from filters.converged import built_values, distance
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import roots_legendre, sph_harm_y, spherical_jn
 from sympy.physics.wigner import wigner_3j
 
-from dshape import Cosmology, Experiment, InputError
+from dshape import Binning, Cosmology, Experiment, InputError
 from dshape.config.load import load_config
 from dshape.filters.algebra import expanded, leg_values
 from dshape.filters.build import Recipe, build_templates
@@ -131,6 +132,22 @@ def test_a_template_is_its_integral_over_triangles(label):
     power = lensed_spectra(COSMOLOGY, LMAX).tt[TRIPLES].prod(axis=1)
     metric = all_triples(2, LMAX).weight / power  # that of the tolerance
     assert metric @ (built()[label] - expected) ** 2 < 1e-6 * metric @ expected**2
+
+
+def test_terms_that_cancel_strongly_converge_in_the_real_universe_or_are_refused():
+    """The bins cancel nothing, so weighted by the shape they are an independent template."""
+    binning = Binning(k_min=5e-5, k_max=0.0128, per_octave=4)
+    experiment = Experiment.white("T", 24, beam_fwhm_arcmin=5, noise_uk_arcmin={"T": 40})
+    spectra = lensed_spectra(COSMOLOGY, 24)
+    templates = build_templates(
+        Recipe(binning, ["orthogonal-lss"], COSMOLOGY, 1e-2), experiment, spectra
+    )
+    values = built_values(templates, experiment, spectra, all_triples(2, 24))
+    shape = orthogonal_lss(np.array([binning.x, binning.y, 1 + 0 * binning.x]))
+    assert distance(values[:, :-1] @ shape[:, None], values[:, -1:]) < 0.05
+    steeper = "separable:(k2 - k3)**8 / k1**4 / (k2 * k3)**2"
+    with pytest.raises(InputError, match="have not converged"):
+        build_templates(Recipe(None, [steeper], COSMOLOGY, 1e-2), experiment, spectra)
 
 
 def evaluated(terms, k):
