@@ -24,7 +24,7 @@ CMB_BEST = {name: name for name in [*STANDARD, "constant"]} | {
     "feature_cos": "feature:omega=10,phase=pi/2",
 }
 PLANCK_NOISE, PLANCK_F_SKY = {"T": 40.0, "E": 70.0}, 0.78
-SAMPLES = 2**18
+SAMPLES = 2**17
 
 
 def fisher(templates, experiment, spectra):
@@ -87,6 +87,9 @@ def planck(reference):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("reference", type=Path)
-    folder = parser.parse_args().reference
-    planck(folder)
-    cosmic_variance(folder)
+    parser.add_argument("--only", choices=["planck", "cosmic_variance"])
+    options = parser.parse_args()
+    pd.set_option("display.width", 200, "display.max_columns", None)
+    for part in (planck, cosmic_variance):
+        if options.only in (None, part.__name__):
+            part(options.reference)

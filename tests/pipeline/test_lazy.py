@@ -164,6 +164,15 @@ def test_the_scheduler_puts_the_fisher_matrix_before_the_skies(tmp_path, client)
     assert max(draws) < min(skies)
 
 
+def test_one_draw_is_used_up_before_the_last_begins(tmp_path, client):
+    """Or the Q of all would be on the disk together."""
+    with tiny.watching() as done:
+        tiny.run(tmp_path, client, monte_carlo={"n_fisher": 6})
+    names = [unit.outputs[0].array for unit in done]
+    used_up = max(n for n, name in enumerate(names) if "fisher-0/columns" in name)
+    assert used_up < min(n for n, name in enumerate(names) if "fisher-5/left" in name)
+
+
 def test_the_examples_of_the_manual_run(run, tmp_path, monkeypatch):
     page = (Path(__file__).parents[2] / "docs/lazy-arrays.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)

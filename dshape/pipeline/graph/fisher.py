@@ -48,7 +48,9 @@ def _add_draw(units: Units, index: int, whole: Entry, products: int) -> None:
     for chunk, right, column in zip(setup.chunks, rights, columns, strict=True):
         if not units.has(column):
             work = setup.q_job(chunk, 2, True).work
-            units.add(Unit("fisher-right", _right, [right], (chunk, index), work=work))
+            # It reads no probe. But dask holds back tasks that need nothing until all others are
+            # placed, and the left Q of every draw would then lie on the disk together.
+            units.add(Unit("fisher-right", _right, [right], (chunk, index), [weighted], work=work))
             needs, work = [right, *lefts], len(chunk) * weighting
             units.add(
                 Unit("fisher-columns", _columns, [column], (right, lefts), needs, [right], work)
