@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import math
 import os
 import tempfile
 import zipfile
@@ -70,6 +71,13 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
 def read_arrays(path: Path) -> Arrays:
     """Read every array of an .npz file, never unpickling."""
     with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        for name in archive.zip.namelist():
+            with archive.zip.open(name) as member:
+                np.lib.format.read_magic(member)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+            # Ours are never compressed. NumPy would take the memory on the header's word alone.
+            if math.prod(shape) * dtype.itemsize > os.fstat(stream.fileno()).st_size:
+                raise ValueError(f"{name} claims more than the file holds")
         return dict(archive)
 
 
@@ -79,7 +87,8 @@ def cached(kind: str, inputs: object, compute: Callable[[], Arrays]) -> Arrays:
     try:
         return read_arrays(path)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        arrays = compute()
+        pass
+    arrays = compute()
     with contextlib.suppress(OSError):  # a full or read-only cache costs only time
         write_arrays(path, arrays)
     return arrays

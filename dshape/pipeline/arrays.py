@@ -1,17 +1,26 @@
 """The zarr arrays of a store. A task's result is one chunk of an array, or a whole one."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 from zarr.abc.buffer import Buffer
+from zarr.buffer import cpu
 from zarr.codecs import Crc32cCodec
-from zarr.storage import LocalStore
 
-from dshape.pipeline.store import Store, explained_read
+from dshape._filesystem import listing, patient
+from dshape.pipeline.store import Store, explained_read, published
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _FILE_BYTES = 2**25
+_METADATA = "zarr.json"
+_KEEP_ALL: Any = {"write_empty_chunks": True}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,16 +47,18 @@ class Entry:
         return f"{self.array}/c.{self.index}" + ".0" * (len(self.dims) - 1)
 
 
-class _Flushed(LocalStore):
-    """Writes each key as the store does any entry: whole or not at all, and under its lease."""
+def _opened(folder: Path) -> tuple[zarr.Array, dict[str, Buffer]]:
+    """Return an array with none of its chunks, and the files in memory on which it works.
 
-    def __init__(self, store: Store, array: str) -> None:
-        super().__init__(store.root / array)
-        self._store, self._array = store, array
+    zarr only encodes and decodes here. Left to read, it would fill in a chunk that it did not find.
+    """
+    files: dict[str, Buffer] = {_METADATA: _content(folder / _METADATA)}
+    found = zarr.open_array(files, mode="r+", zarr_format=3)
+    return zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, _KEEP_ALL)), files
 
-    async def set(self, key: str, value: Buffer) -> None:
-        with self._store.publishing(f"{self._array}/{key}") as partial:
-            partial.write_bytes(value.as_numpy_array().data)
+
+def _content(path: Path) -> Buffer:
+    return cpu.Buffer.from_bytes(path.read_bytes())
 
 
 def _options(dtype: np.dtype, dims: Sequence[str]) -> dict:
@@ -57,7 +68,7 @@ def _options(dtype: np.dtype, dims: Sequence[str]) -> dict:
         # A lost chunk must not read as zero.
         "fill_value": {"f": np.nan, "c": complex(np.nan, np.nan)}.get(dtype.kind, 0),
         "dimension_names": tuple(dims) or None,
-        "config": {"write_empty_chunks": True},
+        "config": _KEEP_ALL,
     }
 
 
@@ -75,8 +86,7 @@ def declare(store: Store, entries: Sequence[Entry], sizes: Mapping[str, int]) ->
             chunk_key_encoding={"name": "default", "separator": "."},
             **_options(np.dtype(own[0].dtype), own[0].dims),
         )
-        with store.publishing(f"{array}/zarr.json") as partial:
-            partial.write_bytes(metadata["zarr.json"].to_bytes())
+        store.write_bytes(f"{array}/{_METADATA}", metadata[_METADATA].to_bytes())
 
 
 def is_stored(store: Store, entry: Entry) -> bool:
@@ -84,39 +94,78 @@ def is_stored(store: Store, entry: Entry) -> bool:
     return store.has(entry.name) or bool(entry.former and store.has(entry.former[0]))
 
 
+@patient
 def write(store: Store, entry: Entry, values: np.ndarray) -> None:
     """Store `entry`. A chunk's array must have been declared."""
     if entry.index is not None:
-        array = zarr.open_array(_Flushed(store, entry.array), mode="r+", zarr_format=3)
+        with explained_read(folder := store.root / entry.array):
+            array, files = _opened(folder)
         array[entry.index] = values
+        store.write_bytes(entry.name, files[Path(entry.name).name].as_numpy_array().data)
         return
     n_files = -(-values.nbytes // _FILE_BYTES)  # zarr pads the last to the size of the others
-    chunks = (-(-len(values) // n_files), *values.shape[1:])
+    chunks, files = (-(-len(values) // n_files), *values.shape[1:]), {}
+    options = _options(values.dtype, entry.dims)
+    array = zarr.create_array(files, shape=values.shape, chunks=chunks, **options)
     with store.publishing(entry.array) as partial:
-        options = _options(values.dtype, entry.dims)
-        array = zarr.create_array(partial, shape=values.shape, chunks=chunks, **options)
         for start in range(0, len(values), chunks[0]):  # one at a time, which bounds the copies
             array[start : start + chunks[0]] = values[start : start + chunks[0]]
+            while files:
+                key, content = files.popitem()
+                _put(partial / key, content)
 
 
+@patient
+def write_dataset(store: Store, path: Path, dataset: "xr.Dataset", **options: Any) -> None:
+    """Replace the zarr group at `path`. A passing failure repeats only one of its many files."""
+    files: dict[str, Buffer] = {}
+    dataset.to_zarr(files, mode="w", **options)
+    with published(path, store.check_lease) as partial:
+        for key, content in files.items():
+            _put(partial / key, content)
+
+
+@patient
+def _put(path: Path, content: Buffer) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content.as_numpy_array().data)
+
+
+@patient
 def read(store: Store, entry: Entry, rows: slice = slice(None)) -> np.ndarray:
     """Read `entry`, or some `rows` of a whole array, refusing one that is damaged."""
-    if entry.former and not store.has(entry.name) and store.has(entry.former[0]):
+    if not store.has(entry.name) and entry.former and store.has(entry.former[0]):
         return store.read(entry.former[0])[entry.former[1]]
-    with explained_read(path := store.root / entry.name):
-        path.stat()
-        array = zarr.open_array(store.root / entry.array, mode="r", zarr_format=3)
-        if entry.index is not None:
-            return np.asarray(array[entry.index])
-        wanted, step = range(array.shape[0])[rows], array.chunks[0]
-        values = np.empty((len(wanted), *array.shape[1:]), array.dtype)
-        for start in range(wanted.start - wanted.start % step, wanted.stop, step):
-            if not (
-                path / array.metadata.encode_chunk_key((start // step, *[0] * (array.ndim - 1)))
-            ).exists():
+    folder = store.root / entry.array
+    with explained_read(store.root / entry.name):
+        array, files = _opened(folder)
+        step, others = array.chunks[0], [0] * (array.ndim - 1)
+
+        def decoded(first: int, last: int) -> np.ndarray:
+            key = array.metadata.encode_chunk_key((first // step, *others))
+            if entry.index is None and Path(key).name not in listing((folder / key).parent):
                 raise ValueError("it has lost a file")
+            files[key] = _content(folder / key)
+            size = math.prod(array.chunks) * array.dtype.itemsize
+            if len(files[key]) < size or array.shape[1:] != array.chunks[1:]:
+                raise ValueError("it is shorter than its description says")
+            part = np.asarray(array[first:last])
+            del files[key]
+            return part
+
+        if entry.index is not None:
+            return decoded(entry.index, entry.index + 1)[0]
+        wanted = range(array.shape[0])[rows]
+        starts = range(wanted.start - wanted.start % step, wanted.stop, step)
+        values = np.empty((0, *array.shape[1:]), array.dtype)
+        for start in reversed(starts):  # no memory is taken until the last file has been seen
             first, last = max(start, wanted.start), min(start + step, wanted.stop)
-            values[first - wanted.start : last - wanted.start] = array[first:last]
+            part = decoded(first, last)
+            if len(starts) == 1:
+                return part
+            if not len(values):
+                values = np.empty((len(wanted), *part.shape[1:]), part.dtype)
+            values[first - wanted.start : last - wanted.start] = part
         return values
 
 

@@ -1,6 +1,12 @@
-"""The files of a run. An entry is written aside, flushed, and renamed: its name marks it whole."""
+"""The files of a run. An entry is written aside, flushed, and renamed: its name marks it whole.
+
+Every operation outwaits a passing failure of the file system, and none mistakes one for damage.
+"""
 
 import contextlib
+import errno
+import fnmatch
+import functools
 import json
 import os
 import shutil
@@ -9,12 +15,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from dshape._cache import Arrays, read_arrays
 from dshape._errors import DshapeError, InputError
+from dshape._filesystem import check_absent, files_under, listing, patient, walk
 from dshape._format import FORMAT_VERSION, check_format_version
+from dshape._lock import BusyError, Lock
 
 SCRATCH = "scratch"  # entries that a finished run no longer needs
 FOLDERS = ("weighted", "origin", "cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
@@ -35,44 +42,63 @@ class Store:
 
     def __init__(self, directory: str | os.PathLike[str], lease: str | None = None) -> None:
         self._lease = lease
+        self._held: Lock | None = None
+        self._listing: Callable[[Path], frozenset[str]] = listing
         self.directory = Path(directory).expanduser().absolute()
         self.root = self.directory / "store"
         self.result = self.directory / "result.zarr"
 
+    def surveyed(self) -> "Store":
+        """Return a view that lists each folder only once, for many questions in a row."""
+        view = Store(self.directory)
+        view._listing = functools.cache(listing)
+        return view
+
     def has(self, name: str) -> bool:
         """Return whether an entry is there, and so whole."""
-        return (self.root / name).exists()
+        path = self.root / name
+        return path.name in self._listing(path.parent)
+
+    def has_result(self) -> bool:
+        """Return whether ``result.zarr`` is there."""
+        return self.result.name in listing(self.directory)
 
     def names(self, folder: str) -> list[str]:
         """Return the whole entries in `folder`, without the folder."""
-        paths = (self.root / folder).glob("*")
-        return [path.name for path in paths if path.suffix != ".partial"]
+        return sorted(filter(_is_whole, self._listing(self.root / folder)))
 
     def holds_work(self) -> bool:
         """Return whether any task has finished here, as opposed to what the driver prepares."""
-        paths = (path for folder in FOLDERS for path in (self.root / folder).rglob("*"))
-        return self.result.exists() or any(
-            path.is_file()
-            and path.name != "zarr.json"
-            and "/maps-" not in path.as_posix()[len(str(self.root)) :]
+        paths = (path for folder in FOLDERS for path in files_under(self.root / folder))
+        return self.has_result() or any(
+            path.name != "zarr.json" and "/maps-" not in path.as_posix()[len(str(self.root)) :]
             for path in paths
         )
 
+    @patient
     def read(self, name: str) -> Arrays:
         """Read an ``.npz`` entry, whose checksums reveal any damage."""
         # What lies at the top defines the work in the folders, so it cannot be made again.
         with explained_read(self.root / name, _MAKE_AGAIN if "/" in name else _RESTORE):
             return read_arrays(self.root / name)
 
+    @patient
     def write(self, name: str, **arrays: np.ndarray) -> None:
         """Write an ``.npz`` entry."""
         with self.publishing(name) as partial, partial.open("wb") as stream:
             np.savez(stream, allow_pickle=False, **arrays)
 
+    @patient
+    def write_bytes(self, name: str, content: bytes | memoryview) -> None:
+        """Write an entry that is one file."""
+        with self.publishing(name) as partial:
+            partial.write_bytes(content)
+
     def publishing(self, name: str) -> contextlib.AbstractContextManager[Path]:
-        """Give a place to write what then becomes the entry `name`."""
+        """Give a place to write what then becomes the entry `name`. Use it in a `patient` call."""
         self.check_lease()
-        return published(self.root / name, self.check_lease)
+        # A task may run twice at once, and a third be reading what the first has stored.
+        return published(self.root / name, self.check_lease, keep_folder=bool(self._lease))
 
     @contextlib.contextmanager
     def leased(self) -> Iterator[str]:
@@ -82,18 +108,23 @@ class Store:
         and could otherwise write into a directory that has since been given to other inputs.
         """
         lease = uuid.uuid4().hex
-        with published(self.root / _LEASES / lease) as partial:
-            partial.touch()
+        self.write_bytes(f"{_LEASES}/{lease}", b"")
         try:
             yield lease
         finally:
             _delete(self.root / _LEASES / lease)
 
     def check_lease(self) -> None:
-        """Stop a task whose run is over."""
+        """Stop a task whose run is over, or a driver whose lock another has taken."""
         if self._lease and not self.has(f"{_LEASES}/{self._lease}"):
             raise DshapeError(f"The run in {self.directory} that began this task has ended.")
+        if self._held and not self._held.is_ours():
+            raise DshapeError(
+                f"This run no longer holds the lock of {self.directory}, so it stops. Another run "
+                "takes over from one that has stalled, or that has lost the file system."
+            )
 
+    @patient
     def read_json(self, name: str, *keys: str) -> dict[str, Any] | None:
         """Read a ``.json`` entry that must hold `keys`, or return None if there is none."""
         if not self.has(name):
@@ -108,50 +139,52 @@ class Store:
 
     def write_json(self, name: str, content: dict[str, Any]) -> None:
         """Write a ``.json`` entry, with the format version."""
-        with self.publishing(name) as partial:
-            text = json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1)
-            partial.write_text(text, encoding="utf-8")
+        text = json.dumps({**content, "format_version": FORMAT_VERSION}, indent=1)
+        self.write_bytes(name, text.encode())
 
     def remove(self, name: str) -> None:
         """Delete an entry or a folder, if it is there."""
-        remove(self.root / name)
+        if self.has(name):
+            self.check_lease()
+            remove(self.root / name)
 
     def clear_leftovers(self) -> None:
         """End the leases of earlier runs, and then delete what interrupted writes left behind."""
+        self.check_lease()
         self.remove(_LEASES)
-        for path in [
-            *self.root.glob("**/*.partial"),
-            *self.directory.glob(f"*-{'?' * 32}.partial"),
-        ]:
+        beside = fnmatch.filter(listing(self.directory), f"*-{'?' * 32}.partial")
+        inside = [path for path, _ in walk(self.root) if path.suffix == ".partial"]
+        for path in [*inside, *map(self.directory.joinpath, beside)]:
             remove(path)
-
-    def _lock(self) -> filelock.FileLock:
-        return filelock.FileLock(self.root / "lock", thread_local=False)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out. The system lifts the lock when its process ends, however it ends."""
-        with explained_write(self.root):
-            self.root.mkdir(parents=True, exist_ok=True)
-        try:
-            held = self._lock().acquire(timeout=1)  # `in_use` holds it for a moment
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is working in {self.directory}; wait for it, stop it, or choose "
-                "another directory."
-            ) from None
-        with held:
+        """Keep other runs out. The lock ends with its process, however that ends."""
+        lock = Lock(self.root / "lock")
+        with contextlib.ExitStack() as stack:
+            try:
+                with explained_write(self.root):
+                    patient(self.root.mkdir)(parents=True, exist_ok=True)
+                    stack.enter_context(lock.held())
+            except BusyError as holder:
+                raise InputError(
+                    f"Another run is working in {self.directory} ({holder}); wait for it, stop it, "
+                    "or choose another directory."
+                ) from None
+            self._held = lock
+            stack.callback(setattr, self, "_held", None)
             yield
 
     def in_use(self) -> bool:
-        """Return whether a run holds the lock. A reader with no right to ask is told no."""
-        if not self.has("lock"):  # asking would create it
-            return False
-        try:
-            with self._lock().acquire(timeout=0):
-                return False
-        except OSError as error:
-            return isinstance(error, filelock.Timeout)
+        """Return whether a run holds the lock. A reader who may not see it is told no."""
+        with contextlib.suppress(PermissionError):
+            return Lock(self.root / "lock").is_held()
+        return False
+
+
+def _is_whole(name: str) -> bool:
+    # NFS keeps a deleted file under such a name for as long as it is open.
+    return not (name.endswith(".partial") or name.startswith(".nfs"))
 
 
 @contextlib.contextmanager
@@ -159,13 +192,17 @@ def explained_read(path: Path, remedy: str = _MAKE_AGAIN) -> Iterator[None]:
     """Turn a failure to read the entry `path` into a message that says what to do."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, DshapeError):
         raise
     except FileNotFoundError as error:
+        check_absent(error)
         raise DshapeError(f"{path} is missing or incomplete; {remedy}.") from error
-    except PermissionError as error:
-        raise DshapeError(f"Cannot read {path}: {error.strerror}.") from error
     except Exception as error:
+        # The system's refusals, such as too many open files, say nothing about the content.
+        about_path = (None, errno.EINVAL, errno.EISDIR, errno.ENOTDIR)
+        if isinstance(error, OSError) and error.errno not in about_path:
+            error.filename = error.filename or str(path)
+            raise DshapeError(f"Cannot read {path}: {error.strerror}.") from error
         raise DshapeError(f"{path} is damaged ({error}); {remedy}.") from error
 
 
@@ -175,6 +212,9 @@ def explained_write(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if isinstance(error, FileNotFoundError):
+            check_absent(error)
+        error.filename = error.filename or str(path)
         raise DshapeError(
             f"Cannot write {path}: {error.strerror or error}. Finished work is kept; "
             "make room or mend the cause, and run again."
@@ -182,41 +222,67 @@ def explained_write(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def published(path: Path, check: Callable[[], None] = lambda: None) -> Iterator[Path]:
+def published(
+    path: Path, check: Callable[[], None] = lambda: None, *, keep_folder: bool = False
+) -> Iterator[Path]:
     """Give a place to write a file or folder, which then becomes `path` whole or not at all.
 
-    `check` is called just before, and may raise to prevent it.
+    `check` is called just before, and may raise to prevent it. With `keep_folder`, a folder that is
+    already there stays, since replacing it takes it away for a moment.
     """
     partial = _aside(path)
     with explained_write(path):
         try:
+            listing(path.parent)  # lest its folders be remembered as absent
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
-            for file in [partial, *partial.rglob("*")]:
-                if file.is_file():
-                    with file.open("r+b") as stream:
-                        os.fsync(stream.fileno())
+            files = files_under(partial)
+            for file in files or [partial]:
+                _flush(file)
             check()
-            if partial.is_dir():
+            if files and not keep_folder:
                 remove(path)
-            partial.replace(path)
+            try:
+                partial.replace(path)
+            except OSError as error:
+                if not (keep_folder and error.errno in (errno.ENOTEMPTY, errno.EEXIST)):
+                    raise
+        except FileNotFoundError:
+            check()  # the next run clears away what is being written
+            raise
         finally:
             _delete(partial)
 
 
+def _flush(file: Path) -> None:
+    with patient(file.open)("r+b") as stream:
+        # Not tried again: the system reports a lost write once, so the file must be made anew.
+        os.fsync(stream.fileno())
+
+
+@patient
 def remove(path: Path) -> None:
     """Delete a file or folder. It loses its name first, so that no remnant can pass for it."""
-    with contextlib.suppress(FileNotFoundError):
-        _delete(path.replace(_aside(path)))
+    if path.name in listing(path.parent):
+        try:
+            _delete(path.replace(_aside(path)))
+        except FileNotFoundError as error:
+            check_absent(error)
 
 
 def _aside(path: Path) -> Path:
     return path.with_name(f"{path.name[:100]}-{uuid.uuid4().hex}.partial")
 
 
-def _delete(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
+@patient
+def _erase(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
     else:
-        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            path.unlink()
+        path.unlink()
+
+
+def _delete(path: Path) -> None:
+    """Delete what may not be there. Whatever stays is found again by `Store.clear_leftovers`."""
+    with contextlib.suppress(OSError, DshapeError):
+        _erase(path)

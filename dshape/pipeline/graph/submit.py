@@ -14,9 +14,12 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Client, Future, as_completed
 from threadpoolctl import ThreadpoolController
 
+from dshape._errors import DshapeError
+from dshape._filesystem import patient
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.arrays import Entry
 from dshape.pipeline.graph.fisher import add_fisher
+from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
 from dshape.pipeline.graph.linear import add_linear_terms
 from dshape.pipeline.graph.progress import counted
 from dshape.pipeline.graph.simulations import simulations
@@ -27,12 +30,12 @@ from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.setup import CODE, Handle, Setup, check_code
 from dshape.pipeline.store import Store
 
-RETRIES = 2  # a shared file system fails now and then
+RETRIES = 2  # for a fault of one node; those of the file system are outwaited where they occur
 
 
 def missing_units(setup: Setup, request: Request, store: Store | None) -> Units:
     """List what `store` lacks. Draws come first, so their scratch is gone before the skies grow."""
-    units = Units(setup, request, store)
+    units = Units(setup, request, store and store.surveyed())
     for add in (add_fisher, add_skies, add_linear_terms):
         add(units)
     return units
@@ -52,16 +55,31 @@ def _perform(
     handle: Handle, lease: str, unit: Unit, heirs: Sequence[Sequence[Entry]], *before: object
 ) -> float:
     """Do one unit on a worker, and return the seconds that it took."""
-    start = time.perf_counter()
     store, setup = Store(handle.directory, lease), handle.open()[1]
     store.check_lease()
+    check_template_kernels()
+    if setup.footprint:
+        check_map_kernels()
+
+    def is_done() -> bool:
+        return any(all(arrays.is_stored(store, e) for e in made) for made in (unit.outputs, *heirs))
+
+    start = time.perf_counter()
     # Dask runs a task again if its worker dies, even once it is stored or used up.
-    if not any(all(arrays.is_stored(store, e) for e in made) for made in (unit.outputs, *heirs)):
-        _do(store, setup, unit, before[:1] if unit.simulation else ())
+    if not is_done():
+        try:
+            _do(store, setup, unit, before[:1] if unit.simulation else ())
+        except DshapeError:
+            if not is_done():  # by a worker that was only cut off, and has used up the inputs
+                raise
     for entry in unit.consumes:
         store.remove(entry.array)
     store.remove(f"{unit.outputs[0].array}.progress")
     return time.perf_counter() - start
+
+
+def _simulate(draw_or_read: Callable[[], Any]) -> Any:
+    return patient(draw_or_read)()
 
 
 def dask_graph(
@@ -82,7 +100,7 @@ def dask_graph(
         if unit.simulation:
             array = maps[unit.simulation[0]]
             before = [chunk := (array.name, unit.simulation[1], 0, 0)]
-            tasks[chunk], priority[chunk] = array.dask[chunk], -key[2]
+            tasks[chunk], priority[chunk] = (partial(_simulate, *array.dask[chunk]),), -key[2]
         tasks[key] = (partial(_perform, handle, lease, unit, [*heirs[key].values()]), *before)
         priority[key] = 1 if unit.simulation else -key[2]  # maps must not wait in memory
     layer = MaterializedLayer(tasks, annotations={"priority": priority.get, "retries": RETRIES})
@@ -114,6 +132,7 @@ def compute(
 
 def _checked_call(code: str, function: Callable[..., Any], *arguments: Any) -> Any:
     check_code(code)
+    check_template_kernels()
     with _thread_pools().limit(limits=1, user_api="blas"):
         return function(*arguments)
 
