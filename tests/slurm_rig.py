@@ -21,19 +21,23 @@ _DAEMONS = ("mungekey", "munged", "slurmctld", "slurmd")
 _COMMANDS = ("sbatch", "scancel", "scontrol", "sinfo", "squeue")
 
 _CONFIGURATION = """\
-ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+AuthInfo=socket={folder}/munge.sock
+SlurmdSpoolDir={folder}/spool
+SlurmdPidFile={folder}/slurmd.pid
+MessageTimeout=30
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=8 RealMemory=64000 State=UNKNOWN
+"""
+COMMON = """\
+ClusterName=test
 SlurmUser=root
 SlurmdUser=root
 AuthType=auth/munge
-AuthInfo=socket={folder}/munge.sock
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 JobAcctGatherType=jobacct_gather/none
@@ -41,17 +45,15 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_Core_Memory
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
-MessageTimeout=30
 KillWait=2
 ReturnToService=2
 MpiDefault=none
 MailProg=/bin/true
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=8 RealMemory=64000 State=UNKNOWN
 PartitionName=debug Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 """
 
 
-def _find(program):
+def find(program):
     return shutil.which(program) or shutil.which(program, path="/usr/sbin:/usr/local/sbin")
 
 
@@ -67,10 +69,12 @@ class Slurm:
     def __init__(self, folder):
         self.folder = folder
         self.daemons = []
+        self._path = os.environ["PATH"]  # a test may put stand-ins before the commands
 
     def command(self, *words):
         """Run one of SLURM's commands and return what it prints."""
-        return subprocess.run(words, capture_output=True, text=True, check=True).stdout
+        program = shutil.which(words[0], path=self._path)
+        return subprocess.check_output([program, *words[1:]], stderr=subprocess.PIPE, text=True)
 
     def jobs(self, states="PENDING,RUNNING,COMPLETING"):
         """Return the ids of the jobs in these states, oldest first."""
@@ -90,9 +94,9 @@ class Slurm:
         folder.chmod(0o755)  # munged insists that everyone can reach its socket
         (folder / "state").mkdir()
         (folder / "spool").mkdir()
-        text = _CONFIGURATION.format(folder=folder, ports=_free_ports(2))
+        text = (_CONFIGURATION + COMMON).format(folder=folder, ports=_free_ports(2))
         (folder / "slurm.conf").write_text(text)
-        self.command(_find("mungekey"), "--create", f"--keyfile={folder}/munge.key")
+        self.command(find("mungekey"), "--create", f"--keyfile={folder}/munge.key")
         files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed", "log")]
         self._launch("munged", "--foreground", f"--socket={folder}/munge.sock", *files)
         self._wait((folder / "munge.sock").exists, "munged")
@@ -111,7 +115,7 @@ class Slurm:
 
     def _launch(self, program, *arguments):
         with (self.folder / f"{program}.out").open("w") as log:
-            daemon = subprocess.Popen([_find(program), *arguments], stdout=log, stderr=log)
+            daemon = subprocess.Popen([find(program), *arguments], stdout=log, stderr=log)
         self.daemons.append(daemon)
 
     def _idle(self):
@@ -129,13 +133,17 @@ class Slurm:
         wait_for(check, what)
 
 
-@pytest.fixture(scope="module")
-def slurm():
-    """A private SLURM for the tests of one module."""
-    if missing := [name for name in _DAEMONS + _COMMANDS if _find(name) is None]:
+def require_slurm(*other_programs):
+    if missing := [name for name in _DAEMONS + _COMMANDS + other_programs if find(name) is None]:
         unavailable(f"SLURM is not installed (no {', '.join(missing)})", "DSHAPE_REQUIRE_SLURM")
     if os.geteuid() != 0:
         unavailable("only root can start a private SLURM", "DSHAPE_REQUIRE_SLURM")
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """A private SLURM for the tests of one module."""
+    require_slurm()
     # Not pytest's folder, which only its owner can enter.
     with tempfile.TemporaryDirectory(dir="/tmp") as folder, pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith(("SLURM_", "SBATCH_"))]:

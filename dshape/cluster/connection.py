@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field, ValidationError
 from dshape._errors import DshapeError, InputError
 
 _TIMEOUT = 30  # seconds
+_MOST_BYTES = 2**20  # of a connection file; one that is cut off there is no longer JSON
 
 
 def security_from(ca: str, cert: str, key: str) -> Security:
@@ -50,7 +51,8 @@ class Connection(BaseModel):
     def read(cls, path: Path) -> "Connection":
         """Read the file that ``dshape cluster`` wrote."""
         try:
-            return cls.model_validate_json(path.read_bytes())
+            with path.open("rb") as stream:
+                return cls.model_validate_json(stream.read(_MOST_BYTES))
         except OSError as error:
             raise InputError(
                 f"cannot read the connection file {path}: {error.strerror}. "

@@ -45,6 +45,10 @@ def _one_line(text: str) -> str:
 def _sbatch_option(text: str) -> str:
     if not re.fullmatch(r"--[a-z][a-z-]*(=.+)?", text):
         raise ValueError('write one long option in each entry, such as "--qos=regular"')
+    if text.partition("=")[0] in ("--wait", "--wrap", "--test-only", "--quiet"):
+        raise ValueError(
+            "remove it, since sbatch must start the workers and name their job at once"
+        )
     return text
 
 
@@ -64,7 +68,7 @@ def _enough_memory(given: object, parse: ValidatorFunctionWrapHandler) -> ByteSi
     return size
 
 
-_Count = Annotated[int, Field(strict=True, ge=1)]
+_Count = Annotated[int, Field(strict=True, ge=1, le=10_000)]
 _Line = Annotated[str, AfterValidator(_one_line)]
 _Duration = Annotated[str, AfterValidator(_positive_duration)]
 _Port = Annotated[int, Field(strict=True, ge=0, le=65535)]

@@ -1,5 +1,7 @@
 """The SLURM job that runs workers. Text from a configuration enters its script only quoted."""
 
+import asyncio
+import contextlib
 import math
 import shlex
 import sys
@@ -10,7 +12,11 @@ from distributed import Security
 from distributed.core import Status
 
 from dshape._errors import InputError
+from dshape._filesystem import OutageError, patient
 from dshape.cluster.settings import DASK_SETTINGS, LOOPBACK, WORKER_ENVIRONMENT
+from dshape.cluster.slurm import commands
+from dshape.cluster.slurm.commands import JobId, SlurmError
+from dshape.cluster.slurm.folder import Folder
 from dshape.cluster.slurm.jobqueue import SLURMJob
 from dshape.cluster.spec import ClusterConfig, seconds
 
@@ -90,23 +96,48 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
 
 
 class WorkerJob(SLURMJob):
-    """A job that keeps the reason why sbatch refused it, where dask would only log it."""
+    """A job that keeps the reason why sbatch failed, where dask would only log it.
 
-    refusal: str | None = None
+    Attributes
+    ----------
+    id
+        None until SLURM has named the job.
+    """
 
-    def __init__(self, scheduler: str, **options: Any) -> None:
+    id: JobId | None = None
+    error: SlurmError | None = None
+
+    def __init__(self, scheduler: str, folder: Folder | None = None, **options: Any) -> None:
+        self._folder = folder
         # dask-jobqueue would write these unquoted; `job_options` has quoted them already.
         super().__init__(scheduler, **options | {"security": None, "interface": ""})
 
-    async def start(self) -> None:
-        """Submit the job."""
+    def _submit(self) -> JobId:
+        assert self._folder is not None
+        path, script = self._folder.script(self.name), self.job_script()
         try:
-            await super().start()
-        except (RuntimeError, OSError) as error:
-            self.refusal = str(error).rpartition("stderr:")[2].strip()
-            self.status = Status.running  # with no id, so it is soon found to have ended
+            patient(path.write_text)(script)
+        except (OSError, OutageError) as error:
+            raise SlurmError(f"cannot write its script: {error}") from None
+        return commands.submit(path, script, self._folder.clusters)
+
+    def identify(self, job: JobId) -> None:
+        """Take the number that SLURM has given."""
+        assert self._folder is not None
+        self.id, self.job_id, self.error = job, job.number, None
+        self._folder.submitted.add(job)
+
+    async def start(self) -> None:
+        """Submit the job. If that fails, it has no id, and so is soon found to have ended."""
+        try:
+            self.identify(await asyncio.to_thread(self._submit))
+        except SlurmError as error:
+            self.error = error
+        self.status = Status.running
 
     async def close(self) -> None:
-        """Cancel the job."""
-        await super().close()
+        """Cancel the job. If SLURM does not answer, the cluster tries again."""
+        if self.id:
+            with contextlib.suppress(SlurmError):
+                await asyncio.to_thread(commands.cancel, [self.id])
         self.status = Status.closed

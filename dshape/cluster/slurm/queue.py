@@ -1,12 +1,13 @@
 """A cluster of SLURM jobs, which are replaced when they end."""
 
+import asyncio
 import contextlib
-import getpass
 import logging
 import math
 import shutil
-import subprocess
-import tempfile
+import signal
+import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,9 +17,11 @@ import dask.config
 from distributed import Adaptive, Security
 from distributed.scheduler import WorkerState
 
-from dshape._errors import DshapeError, InputError
-from dshape.cluster.connection import security_from, write_private
+from dshape._errors import DshapeError
 from dshape.cluster.settings import dashboard_address, listening_host
+from dshape.cluster.slurm import commands
+from dshape.cluster.slurm.commands import JobId, SlurmError
+from dshape.cluster.slurm.folder import Folder, private_folder
 from dshape.cluster.slurm.job import WorkerJob, job_options, job_size, log_file
 from dshape.cluster.slurm.jobqueue import SLURMCluster
 from dshape.cluster.spec import ClusterConfig
@@ -27,12 +30,14 @@ _INTERVAL = 1.0  # seconds between looks at the load
 _IDLE = 60  # seconds for which a spare job is kept, since a new one would have to queue
 _LONGEST_PAUSE = 60  # seconds between questions to SLURM about the same waiting jobs
 _ATTEMPTS = 3  # rounds of jobs that may end without a worker before we give up
+_HUNG = 300  # seconds for which a job may go on after it has lost its last worker
+_FIRST_ANSWER = 300  # seconds; a SLURM that has never answered may not be there at all
 
 _SETTINGS = {
     # Each pre-emption counts against the tasks that were running.
     "distributed.scheduler.allowed-failures": 10,
-    # The queue tells us sooner when a job is gone; this is for a job that hangs.
-    "distributed.deploy.lost-worker-timeout": "10 minutes",
+    # Later than `_HUNG`, which also covers the jobs of several workers.
+    "distributed.deploy.lost-worker-timeout": "1 hour",
 }
 
 
@@ -41,13 +46,8 @@ def _job_name(worker: WorkerState) -> str:
     return "-".join(str(worker.name).split("-")[:2])
 
 
-async def _queued_jobs() -> set[str] | None:
-    """Return the ids of our waiting and running jobs, or None if SLURM does not answer."""
-    command = ["squeue", "--all", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
-    try:
-        return set((await WorkerJob._call(command)).split())
-    except (RuntimeError, OSError):
-        return None
+def _tell_of_silence(error: SlurmError) -> None:
+    logging.getLogger("dshape").warning("SLURM does not answer (%s); trying again.", error)
 
 
 class SlurmCluster(SLURMCluster):
@@ -63,11 +63,11 @@ class SlurmCluster(SLURMCluster):
 
     job_cls: Any = WorkerJob
 
-    def __init__(self, config: ClusterConfig, logs: Path, security: Security | None) -> None:
+    def __init__(self, config: ClusterConfig, folder: Folder, security: Security | None) -> None:
         self.failure: str | None = None
-        self._config, self._logs = config, logs
-        self._have_connected: set[str] = set()
-        self._failed_rounds = 0
+        self._config, self._folder = config, folder
+        self._last_connected: dict[str, float] = {}
+        self._failed_rounds = self._unanswered = 0
         self._silent: set[str] = set()
         self._pause = self._next_question = self._hold_until = 0.0
         super().__init__(
@@ -79,7 +79,8 @@ class SlurmCluster(SLURMCluster):
                 "dashboard_address": dashboard_address(config),
             },
             silence_logs=logging.CRITICAL,
-            **job_options(config, logs, security),
+            folder=folder,
+            **job_options(config, folder.path.parent, security),
         )
 
     def new_worker_spec(self) -> dict[str, Any]:
@@ -87,47 +88,84 @@ class SlurmCluster(SLURMCluster):
         self._i += 1
         return super().new_worker_spec()
 
+    def _connected(self) -> set[str]:
+        names = {_job_name(worker) for worker in self.scheduler.workers.values()}
+        self._last_connected |= dict.fromkeys(names, time.monotonic())
+        return names
+
     async def forget_ended_jobs(self) -> None:
-        """Drop the jobs that have left the queue, so that others take their place."""
-        connected = {_job_name(worker) for worker in self.scheduler.workers.values()}
-        self._have_connected |= connected
+        """Drop the jobs that have left the queue or hang, so that others take their place."""
+        connected = self._connected()
+        silent = {name: job for name, job in self.workers.items() if name not in connected}
         if connected:
             self._failed_rounds = 0
-        silent = {name: job for name, job in self.workers.items() if name not in connected}
-        if not self._time_to_ask(silent) or (queued := await _queued_jobs()) is None:
+        if not self._time_to_ask(set(silent)):
             return
-        ended = {name: job for name, job in silent.items() if job.job_id not in queued}
+        try:
+            queued = await asyncio.to_thread(self._folder.jobs)
+        except SlurmError as error:
+            self._wait_for_slurm(error)
+            return
+        await self._account_for(queued, silent)
+        now, connected = time.monotonic(), self._connected()
+        ended = {
+            name: job
+            for name, job in silent.items()
+            if job.id not in queued or now - self._last_connected.get(name, now) > _HUNG
+        }
         for name in ended:
             self.worker_spec.pop(name, None)
         await self._correct_state()
+        self._judge([job for n, job in ended.items() if n not in self._last_connected], connected)
 
-        failed = [job for name, job in ended.items() if name not in self._have_connected]
+    async def _account_for(self, queued: dict[JobId, str], silent: dict[str, WorkerJob]) -> None:
+        """Adopt a job that sbatch accepted although it timed out, or cancel it if replaced."""
+        for found, name in queued.items():
+            if name in silent and silent[name].id is None:
+                silent[name].identify(found)
+        wanted = {"", *self.workers, *self.worker_spec}
+        dropped = [found for found, name in queued.items() if name not in wanted]
+        with contextlib.suppress(SlurmError):
+            await asyncio.to_thread(commands.cancel, dropped)
+
+    def _judge(self, failed: list[WorkerJob], connected: set[str]) -> None:
+        """Slow down or give up, after the jobs that have `failed` to bring a worker."""
+        if unanswered := [job.error for job in failed if job.error and job.error.is_passing]:
+            self._wait_for_slurm(unanswered[0])
+            return
+        self._unanswered = 0
         # While some jobs wait, a refusal may only mean that we are allowed no more.
-        failed = [job for job in failed if not (job.refusal and self.workers)]
-        if failed and connected:
-            # One bad node can end every new job at once. Do not flood the queue meanwhile.
+        if failed and (connected or (self.workers and all(job.error for job in failed))):
+            # That, or one bad node, can end every new job at once. Do not flood SLURM meanwhile.
             self._hold_until = time.monotonic() + _LONGEST_PAUSE
         elif failed:
             self._failed_rounds += 1
             if self._failed_rounds >= _ATTEMPTS:
                 self._give_up(failed[0])
 
-    def _time_to_ask(self, silent: dict[str, WorkerJob]) -> bool:
+    def _wait_for_slurm(self, error: SlurmError) -> None:
+        """Ask ever less often, but never give up: a controller may be down for hours."""
+        if not self._unanswered:
+            _tell_of_silence(error)
+        self._unanswered += 1
+        pause = min(_INTERVAL * 1.5 ** min(self._unanswered, 99), _LONGEST_PAUSE)
+        self._hold_until = time.monotonic() + pause
+
+    def _time_to_ask(self, silent: set[str]) -> bool:
         """Spare SLURM: ask only about jobs with no worker, and ever less often about the same."""
-        ids = {job.job_id for job in silent.values()}
-        if ids != self._silent:
-            self._silent, self._pause, self._next_question = ids, _INTERVAL, 0.0
-        if not ids or time.monotonic() < max(self._next_question, self._hold_until):
+        if silent != self._silent:
+            self._silent, self._pause, self._next_question = silent, _INTERVAL, 0.0
+        if not silent or time.monotonic() < max(self._next_question, self._hold_until):
             return False
         self._next_question = time.monotonic() + self._pause
         self._pause = min(1.5 * self._pause, _LONGEST_PAUSE)
         return True
 
     def _give_up(self, job: WorkerJob) -> None:
-        if job.refusal:
-            self.failure = f"sbatch keeps refusing the workers' job: {job.refusal}"
+        if job.error:
+            self.failure = f"sbatch keeps refusing the workers' job: {job.error}"
         else:
-            log = log_file(self._logs, job.job_id)
+            log = log_file(self._folder.path.parent, job.job_id)
             self.failure = f"SLURM jobs keep ending before their workers connect; see {log}"
             with contextlib.suppress(OSError, IndexError):
                 last = log.read_text(errors="replace").strip().splitlines()[-1]
@@ -153,28 +191,34 @@ class _WholeJobs(Adaptive):
 
 
 def _check_accepted(script: str) -> None:
-    answer = subprocess.run(
-        ["sbatch", "--test-only"], input=script, capture_output=True, text=True, check=False
-    )
-    if answer.returncode:
-        raise DshapeError(
-            f"sbatch rejects the workers' job: {'; '.join(answer.stderr.strip().splitlines())}. "
-            "Check partition, account, workers, memory, walltime and sbatch_options in [cluster]"
-        )
+    deadline, pause = time.monotonic() + _FIRST_ANSWER, _INTERVAL
+    while True:
+        try:
+            return commands.try_submit(script)
+        except SlurmError as error:
+            if not error.is_passing:
+                raise DshapeError(
+                    f"sbatch rejects the workers' job: {error}. Check partition, account, workers, "
+                    "memory, walltime and sbatch_options in [cluster]"
+                ) from None
+            if time.monotonic() > deadline:
+                raise DshapeError(f"SLURM does not answer: {error}; try again later") from None
+            if pause == _INTERVAL:
+                _tell_of_silence(error)
+        time.sleep(pause)
+        pause = min(1.5 * pause, _LONGEST_PAUSE)
 
 
 @contextlib.contextmanager
-def _in_files(security: Security | None, parent: Path) -> Iterator[Security | None]:
-    """Keep the credentials where jobs can read them, for their owner only."""
-    if security is None:
-        yield None
-        return
-    with tempfile.TemporaryDirectory(prefix=".tls-", dir=parent) as folder:
-        cert, key = Path(folder, "certificate.pem"), Path(folder, "key.pem")
-        texts = security.get_tls_config_for_role("worker")
-        write_private(cert, texts["cert"])
-        write_private(key, texts["key"])
-        yield security_from(str(cert), str(cert), str(key))
+def _unwinding_on_signals() -> Iterator[None]:
+    """Let the signals that would end this process on the spot cancel its jobs first."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                if signal.getsignal(number) == signal.SIG_DFL:
+                    signal.signal(number, lambda number, _: sys.exit(128 + number))
+                    stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield
 
 
 @contextlib.contextmanager
@@ -187,17 +231,12 @@ def slurm_cluster(config: ClusterConfig, security: Security | None) -> Iterator[
                 'run on a node that can submit jobs, or set kind = "local"'
             )
     logs = (config.log_directory or Path("dshape-logs")).absolute()
-    try:
-        logs.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make {logs}: {error.strerror}; set cluster.log_directory to a shared folder"
-        ) from None
     workers, _ = job_size(config)
     with (
+        _unwinding_on_signals(),
         dask.config.set(_SETTINGS),
-        _in_files(security, logs) as shared,
-        SlurmCluster(config, logs, shared) as cluster,
+        private_folder(logs, commands.clusters_of(config.sbatch_options)) as folder,
+        SlurmCluster(config, folder, folder.saved(security)) as cluster,
     ):
         _check_accepted(cluster.job_script())
         cluster.adapt(
