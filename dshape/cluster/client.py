@@ -14,7 +14,7 @@ from dshape import __version__
 from dshape._errors import DshapeError, DshapeWarning, InputError
 from dshape.cluster.connection import attach, connect, security_from
 from dshape.cluster.local import local_cluster, local_size
-from dshape.cluster.settings import DASK_SETTINGS, LOOPBACK
+from dshape.cluster.settings import DASK_SETTINGS, LOOPBACK, allow_open_files
 from dshape.cluster.slurm.job import job_size
 from dshape.cluster.slurm.queue import slurm_cluster
 from dshape.cluster.spec import ClusterConfig
@@ -69,6 +69,7 @@ def start_cluster(config: ClusterConfig) -> Iterator[Client]:
             DshapeWarning,
             stacklevel=2,
         )
+    allow_open_files()
     start = slurm_cluster if config.kind == "slurm" else local_cluster
     security = Security.temporary() if config.uses_tls else None
     with contextlib.ExitStack() as stack:

@@ -1,5 +1,8 @@
 """What every cluster that dshape starts has in common: its addresses and its workers' settings."""
 
+import contextlib
+import resource
+
 import psutil
 from distributed.utils import get_ip_interface
 
@@ -33,6 +36,16 @@ WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
 }
+
+
+def allow_open_files(wanted: int = 2**16) -> None:
+    """Raise this process's limit as far as it may. The usual 1024 serves some 300 workers."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if hard != resource.RLIM_INFINITY:
+        wanted = min(wanted, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with contextlib.suppress(ValueError, OSError):  # macOS allows less than it says
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def listening_host(config: ClusterConfig) -> str:

@@ -1,6 +1,7 @@
 """dshape keeps count of its jobs, however SLURM is set up and whenever it fails to answer."""
 
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -177,3 +178,15 @@ def test_a_driver_that_is_ended_leaves_no_job_beyond_the_next(slurm, tmp_path, n
         pass
     assert not slurm.jobs()
     assert not list((tmp_path / "logs").iterdir())
+
+
+def test_the_scheduler_may_hold_the_connections_of_many_workers(tmp_path, wrap):
+    for name in ("sbatch", "squeue", "scancel"):
+        wrap(name, "")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
+    try:
+        with started(tmp_path, min_jobs=0):
+            assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] >= min(limits[1], 10_000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
