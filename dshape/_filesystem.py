@@ -14,7 +14,8 @@ from typing import ParamSpec, TypeVar
 
 from dshape._errors import DshapeError
 
-_P, _T = ParamSpec("_P"), TypeVar("_T")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 # Two minutes in all: NFS remembers a failed lookup for one, and a server takes as long to recover.
 PAUSES = (0.05, 0.1, 0.2, 0.5, 1, 2, 4, 8, 15, 30, 30, 30)

@@ -27,7 +27,7 @@ from dshape.sky import inpaint
 from dshape.sky.alm import multipoles
 
 _LMAX = 35  # past two of the widest vectors, and on more than one band of rings
-_TOLERANCES = {np.float32: 1e-4, np.float64: 1e-6}  # skies are held in single precision
+_TOLERANCES: dict[type, float] = {np.float32: 1e-4, np.float64: 1e-6}  # skies are single
 
 
 def _compare(what: str, found: np.ndarray, expected: np.ndarray, tolerance: float) -> None:
