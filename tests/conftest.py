@@ -2,8 +2,16 @@ import os
 from pathlib import Path
 
 import pytest
+from prerequisites import unavailable
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_collection_modifyitems(config, items):
+    """Give several processes the files with slow tests first, so that they end together."""
+    if hasattr(config, "workerinput"):
+        slow = {item.path for item in items if item.get_closest_marker("slow")}
+        items.sort(key=lambda item: item.path not in slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,5 +24,5 @@ def _private_cache(tmp_path_factory):
 def shared():
     """The folder of real Planck and WMAP data beside the checkout."""
     if not (SHARED / "sky").is_dir():
-        pytest.skip("the real sky data are not in ../shared")
+        unavailable("the real sky data are not in ../shared", "DSHAPE_REQUIRE_SHARED")
     return SHARED

@@ -1,5 +1,8 @@
 import json
+import tracemalloc
+import weakref
 from collections import Counter
+from unittest import mock
 
 import pytest
 import tiny_run
@@ -7,6 +10,8 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape.cli import main
+from dshape.estimator.jobs import alm_bytes
+from dshape.pipeline.graph import simulations, submit
 from dshape.pipeline.graph.units import Unit
 from dshape.pipeline.plan import projected_wall_seconds
 
@@ -21,7 +26,45 @@ def test_the_plan_counts_the_tasks_and_the_disk_of_the_run(tmp_path, client):
     assert {"weighting", "cubic terms", "linear terms", "Fisher matrix"} <= set(plan.core_seconds)
 
 
-def test_more_simulations_take_more_tasks_and_no_more_memory():
+def measured_memory(out, client, count):
+    """Return the most bytes that a task of each stage took, and the most maps held at once."""
+    do, draw, peaks, maps, held = submit._do, simulations.simulated_maps, Counter(), [], []
+
+    def traced(store, setup, unit, own):
+        tracemalloc.start()
+        try:
+            do(store, setup, unit, own)
+            peaks[unit.stage] = max(peaks[unit.stage], tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+
+    def counted(*arguments):
+        maps.append(weakref.ref(values := draw(*arguments)))
+        held.append(sum(alive() is not None for alive in maps))
+        return values
+
+    changes = {
+        "experiment": {"lmax": 23},
+        "monte_carlo": {"n_linear": count, "n_covariance": count, "n_fisher": 1},
+    }
+    with (
+        mock.patch.object(submit, "_do", traced),
+        mock.patch.object(simulations, "simulated_maps", counted),
+    ):
+        tiny_run.run(out, client, **changes)
+    return peaks, max(held)
+
+
+def test_a_worker_holds_no_more_for_more_simulations(tmp_path, client):
+    few, _ = measured_memory(tmp_path / "few", client, 16)
+    many, maps = measured_memory(tmp_path / "many", client, 96)
+    added = 2 * (96 - 16) * alm_bytes(23, 2)  # if a task held the further skies
+    for stage in ("weight", "cubic", "q-batch", "gather", "q-mean", "linear"):
+        assert 0 < many[stage] < few[stage] + added / 3, stage
+    assert maps < 16
+
+
+def test_the_plan_foresees_more_tasks_and_no_more_memory():
     few, many = (
         dshape.plan(tiny_run.config(monte_carlo={"n_linear": n, "n_covariance": n}))
         for n in (32, 320)
