@@ -211,10 +211,10 @@ class MonteCarloConfig(Section):
     """``[monte_carlo]``: the seed and the numbers of simulations."""
 
     seed: Annotated[int, Field(ge=0)] = 0
-    n_linear: Annotated[int, Field(ge=0)] = 50
-    n_covariance: Annotated[int, Field(ge=0), AfterValidator(_not_one)] = 100
+    n_linear: Annotated[int, Field(ge=0, le=10**6)] = 50
+    n_covariance: Annotated[int, Field(ge=0, le=10**6), AfterValidator(_not_one)] = 100
     lensed: bool = False
-    n_fisher: Annotated[int, Field(ge=1)] | None = None
+    n_fisher: Annotated[int, Field(ge=1, le=10**6)] | None = None
 
 
 def _cosmology_keys() -> dict[str, Any]:

@@ -4,6 +4,8 @@ import glob
 import re
 from pathlib import Path
 
+from dshape._filesystem import matching
+
 PLACEHOLDER = re.compile(r"\{n?(?::(?:0(\d{1,2}))?d?)?\}")
 
 
@@ -16,6 +18,6 @@ def numbers_on_disk(pattern: Path) -> set[int]:
     """Return the numbers for which a series has a file."""
     pieces = PLACEHOLDER.split(str(pattern))[::2]
     expression = re.compile(r"(\d+)".join(map(re.escape, pieces)))
-    found = glob.iglob("*".join(map(glob.escape, pieces)))  # noqa: PTH207  (the pattern is absolute)
+    found = map(str, matching("*".join(map(glob.escape, pieces))))
     candidates = {int(match[1]) for name in found if (match := expression.fullmatch(name))}
     return {number for number in candidates if numbered(pattern, number).is_file()}

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from dshape._errors import InputError
+from dshape._filesystem import passing_failure
 
 MAX_TEXT_BYTES = 256 * 2**20
 UNDECODABLE = "\ufffd"
@@ -65,6 +66,8 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     except PermissionError:
         raise InputError(f"{path} may not be read; check its permissions.") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        if failure := passing_failure(error):
+            raise InputError(f"Cannot read {path}: {failure.strerror}; try again.") from failure
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from None
 
 

@@ -18,6 +18,7 @@ from dshape.estimator.transforms import filtered_fields
 from dshape.filters.separable import Block
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.arrays import Entry
+from dshape.pipeline.graph.known_answers import check_map_kernels
 from dshape.pipeline.graph.simulations import simulations
 from dshape.pipeline.inputs.analysis import Request
 from dshape.pipeline.inputs.layout import plan_layout
@@ -66,7 +67,7 @@ class Run(Described):
     @property
     def result(self) -> xr.Dataset:
         """``result.zarr``, from the latest run that finished here."""
-        if not self._store.result.exists():
+        if not self._store.has_result():
             raise InputError(f"No run has finished in {self._store.directory}; run it again.")
         return xr.open_zarr(self._store.result)
 
@@ -215,6 +216,7 @@ def _stored_alm(handle: Handle, entry: Entry, *_: int) -> np.ndarray:
 
 
 def _q(handle: Handle, entry: Entry, chunks: list[range], index: int, *_: int) -> np.ndarray:
+    check_map_kernels()
     return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])[1]
 
 
@@ -246,6 +248,7 @@ def _fields(
     handle: Handle, entry: Entry, octave: int, runs: list[range], grid: list[Band], *at: int
 ) -> np.ndarray:
     """Return one chunk of the fields, without the scales and weights that the engine folds in."""
+    check_map_kernels()
     templates = handle.open()[1].templates
     block = templates.octaves()[octave]
     order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]

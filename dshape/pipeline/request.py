@@ -5,6 +5,7 @@ from typing import Any
 
 from dshape._cache import digest
 from dshape._errors import InputError
+from dshape._filesystem import patient
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.inputs.analysis import Analysis, Request
 from dshape.pipeline.inputs.load import Inputs
@@ -28,6 +29,7 @@ def clear_foreign_scratch(store: Store) -> None:
         store.remove(SCRATCH)
 
 
+@patient
 def record_request(store: Store, analysis: Analysis) -> None:
     """Store the request, refusing simulations that are not those already weighted."""
     if not (recorded := _recorded(store)) and store.holds_work():
@@ -82,7 +84,7 @@ def record_finished(store: Store) -> None:
 def is_finished(store: Store) -> bool | None:
     """Return whether the latest request has been met, or None if there is none yet."""
     content = _recorded(store)
-    return content["finished"] and store.result.exists() if content else None
+    return content["finished"] and store.has_result() if content else None
 
 
 def recorded_request(store: Store) -> tuple[Request, dict[str, Any]]:

@@ -17,7 +17,7 @@ from dshape.pipeline import arrays, entries
 from dshape.pipeline.arrays import Entry
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.setup import Setup
-from dshape.pipeline.store import Store, published
+from dshape.pipeline.store import Store
 
 _LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy", "xarray", "zarr")
 _MOST_BLUR = 0.25  # of the part of a template that sets it apart: half of it, in norm
@@ -198,6 +198,5 @@ def _warn_of_blurring(variables: _Variables, binning: Binning, blur: np.ndarray)
 
 def write_result(store: Store, result: xr.Dataset) -> None:
     """Replace the run's ``result.zarr``."""
-    with published(store.result) as partial:
-        # Format 2 has standard strings and consolidated metadata, so it opens with no warning.
-        result.to_zarr(partial, mode="w", zarr_format=2, consolidated=True)
+    # Format 2 has standard strings and consolidated metadata, so it opens with no warning.
+    arrays.write_dataset(store, store.result, result, zarr_format=2, consolidated=True)

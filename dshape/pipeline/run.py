@@ -10,6 +10,7 @@ import xarray as xr
 from distributed import Client
 
 from dshape._errors import InputError
+from dshape._filesystem import patient
 from dshape.cluster.client import open_client, worker_memory, worker_slots
 from dshape.config.load import ConfigLike
 from dshape.inference.measurement import Measurement
@@ -58,7 +59,8 @@ def run(
     xarray.Dataset
         The contents of ``result.zarr``, which `Measurement.load` takes.
     """
-    return _carry_out(read_analysis(config, forecast=False), Store(out), client, progress)
+    analysis = patient(read_analysis)(config, forecast=False)
+    return _carry_out(analysis, Store(out), client, progress)
 
 
 def forecast(
@@ -73,7 +75,7 @@ def forecast(
     The arguments and the result are those of `run`. Without `out`, nothing is kept on disk,
     and the workers must be on this machine.
     """
-    analysis = read_analysis(config, forecast=True)
+    analysis = patient(read_analysis)(config, forecast=True)
     if out is not None:
         return _carry_out(analysis, Store(out), client, progress)
     with tempfile.TemporaryDirectory() as directory:
@@ -86,7 +88,7 @@ def _carry_out(
     inputs, cluster = analysis.inputs, analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     refuse_oversized(least_memory(analysis), memory)
-    if not is_stored(store) and store.result.exists():
+    if not is_stored(store) and store.has_result():
         raise InputError(
             f"{store.result} comes from a run whose store is gone, so it could not be made again; "
             "move it, or choose another directory."
@@ -135,6 +137,7 @@ def _carry_out(
     return result
 
 
+@patient
 def _draw(store: Store, result: xr.Dataset) -> None:
     from dshape.plot import summary
 

@@ -3,8 +3,9 @@
 import math
 
 import ducc0
-import numba
 import numpy as np
+
+from dshape._jit import ordered_kernel
 
 _NEIGHBOURS = 8
 # After n steps a front has spread by 0.87 √n pixels (rms), and 3 √n holds all but 1e-3 of it.
@@ -65,7 +66,7 @@ def _within(hidden: np.ndarray, pixels: np.ndarray, around: np.ndarray, depth: i
     return reached
 
 
-@numba.njit(nogil=True, cache=True)
+@ordered_kernel
 def _diffuse(
     values: np.ndarray, around: np.ndarray, share: np.ndarray, iterations: int
 ) -> np.ndarray:
