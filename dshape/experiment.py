@@ -1,11 +1,13 @@
 """What an experiment sees: its beam and noise by multipole, and its footprint by pixel."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import Pixels, pixel_count
 from dshape._repr import Described
 from dshape.cosmology import Spectra
 
@@ -135,22 +137,27 @@ def ideal_weight(experiment: Experiment, spectra: Spectra) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Footprint:
-    """Where an experiment looks, on a HEALPix grid in RING order.
+    """Where an experiment looks.
 
     Rows follow the experiment's fields: the row of E serves both Q and U. Maps on this grid have
     shape (stokes, pixel), in µK: I for "T"; Q, U for "E"; I, Q, U for "TE".
 
     Parameters
     ----------
-    nside
-        Resolution of the grid.
+    pixels
+        The nside of a HEALPix grid in RING order, or a CAR grid.
     mask
-        Shape (field, pixel), from 0 (hidden) to 1. None is the full sky.
+        Shape (field, pixel), from 0 (hidden) to 1. None keeps every pixel.
     noise_variance
         Shape (field, pixel), µK² in each pixel of I, and of each of Q and U. None means noise that
         is the same everywhere, with the experiment's N_l.
     """
 
-    nside: int
+    pixels: Pixels
     mask: np.ndarray | None = None
     noise_variance: np.ndarray | None = None
+
+    @property
+    def nside(self) -> int:
+        """That of a HEALPix grid with as many pixels, which is the grid itself unless it is CAR."""
+        return math.isqrt(max(pixel_count(self.pixels) - 1, 0) // 12) + 1

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from dshape._errors import DshapeError, InputError
+from dshape._pixels import Pixels, pixel_area, pixel_count
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint
 from dshape.sky.alm import alm_size, apply_matrix, multiplicity, multipoles, resize
@@ -36,7 +37,7 @@ class ExactFilter:
         tolerance: float,
         max_iterations: int,
     ) -> None:
-        self._experiment, self._nside = experiment, footprint.nside
+        self._experiment, self._pixels = experiment, footprint.pixels
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._top = top = experiment.beam.shape[1] - 1
         self._inverse_noise = _inverse_noise(experiment, footprint)
@@ -45,7 +46,7 @@ class ExactFilter:
 
         # Rotate L at each l so that the system is diagonal for even noise on the full sky.
         factor = experiment.beam.T[:, :, None] * signal_factor(spectra, experiment.fields, top)
-        depth = [row[row > 0].mean() * len(row) / (4 * np.pi) for row in self._inverse_noise]
+        depth = [(row / pixel_area(self._pixels))[row > 0].mean() for row in self._inverse_noise]
         signal_to_noise, rotation = np.linalg.eigh(factor.mT * depth @ factor)
         factor = factor @ rotation
         self._factor = np.ascontiguousarray(factor[l].transpose(1, 2, 0))
@@ -71,7 +72,7 @@ class ExactFilter:
         fields = self._experiment.fields
         for stokes, weight in zip(stokes_rows(fields), self._inverse_noise, strict=True):
             maps[stokes] *= weight
-        return adjoint_synthesis(maps, fields, self._top).view(float) * self._scale
+        return adjoint_synthesis(maps, fields, self._top, self._pixels).view(float) * self._scale
 
     def _dipole_coupling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the entries d of T with l < 2, the rows K_d of K = Y†N⁻¹Y, and K_dd⁻¹."""
@@ -81,7 +82,7 @@ class ExactFilter:
         for row, entry in zip(rows, entries, strict=True):
             unit = np.zeros((len(fields), len(self._scale)))
             unit[0, entry] = 1
-            row[:] = self._weigh(synthesis(self._to_alm(unit), fields, self._nside))[0]
+            row[:] = self._weigh(synthesis(self._to_alm(unit), fields, self._pixels))[0]
         return entries, rows, np.linalg.inv(rows[:, entries])
 
     def _gather(self, maps: np.ndarray) -> np.ndarray:
@@ -94,7 +95,7 @@ class ExactFilter:
     def _predict(self, x: np.ndarray) -> np.ndarray:
         """Return Y†N⁻¹P L x."""
         alm = self._to_alm(np.einsum("ijn,jn->in", self._factor, x))
-        return self._gather(synthesis(alm, self._experiment.fields, self._nside))
+        return self._gather(synthesis(alm, self._experiment.fields, self._pixels))
 
     def _whiten(self, vector: np.ndarray) -> np.ndarray:
         """Return (b L)ᵀ `vector`."""
@@ -154,7 +155,7 @@ class ExactFilter:
         small = np.searchsorted(np.flatnonzero(multipoles(self._top).repeat(2) <= lmax), entries)
         system = np.eye(len(row))
         for n, field in enumerate(self._experiment.fields):
-            coupling = _mode_coupling(self._inverse_noise[n], field, lmax, small)
+            coupling = _mode_coupling(self._inverse_noise[n], self._pixels, field, lmax, small)
             if field == "T":
                 _, rows, inverse = self._dipole
                 coupling -= rows[:, entries].T @ inverse @ rows[:, entries]
@@ -172,7 +173,7 @@ class ExactFilter:
 
 def _inverse_noise(experiment: Experiment, footprint: Footprint) -> np.ndarray:
     """Return N⁻¹ in 1/µK², zero where hidden, shape (field, pixel)."""
-    inverse = np.zeros((len(experiment.fields), 12 * footprint.nside**2))
+    inverse = np.zeros((len(experiment.fields), pixel_count(footprint.pixels)))
     otherwise = 'or use weighting.method = "diagonal".'
     for row, field in enumerate(experiment.fields):
         mask = np.ones(inverse.shape[1]) if footprint.mask is None else footprint.mask[row]
@@ -209,16 +210,18 @@ def _dense_modes(signal_to_noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, entries
 
 
-def _mode_coupling(weight: np.ndarray, field: str, lmax: int, entries: np.ndarray) -> np.ndarray:
+def _mode_coupling(
+    weight: np.ndarray, pixels: Pixels, field: str, lmax: int, entries: np.ndarray
+) -> np.ndarray:
     """Return Y† `weight` Y between `entries` of the real vectors of `field` up to `lmax`.
 
     A product of two harmonics sees only l <= 2 lmax of the weight. So a small Gauss-Legendre
-    grid gives the sum over HEALPix pixels exactly, at a cost that does not grow with nside.
+    grid gives the sum over the pixels exactly, at a cost that does not grow with their number.
     """
     n_theta, n_phi = 2 * lmax + 1, ducc0.fft.good_size(4 * lmax + 1, True)
     grid = {"geometry": "GL", "nthreads": 1}
     shape = {"ntheta": n_theta, "nphi": n_phi}
-    moments = adjoint_synthesis(weight[None], "T", 2 * lmax)
+    moments = adjoint_synthesis(weight[None], "T", 2 * lmax, pixels)
     smooth = ducc0.sht.synthesis_2d(alm=moments, spin=0, lmax=2 * lmax, **grid, **shape)
     smooth *= ducc0.sht.get_gridweights("GL", n_theta)[:, None] / n_phi
     modes = {"lmax": lmax, **({"spin": 0} if field == "T" else {"spin": 2, "mode": "GRAD_ONLY"})}

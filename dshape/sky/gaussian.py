@@ -1,14 +1,16 @@
 """Gaussian skies, and what an experiment makes of a sky."""
 
 import hashlib
+from collections.abc import Callable
 
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import pixel_area
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix, multipoles
-from dshape.sky.healpix import check_footprint, pixel_area, stokes_rows, synthesis
+from dshape.sky.healpix import check_footprint, stokes_rows, synthesis
 
 
 def random_stream(seed: int, purpose: str, index: int) -> np.random.Generator:
@@ -71,7 +73,7 @@ def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np
     noise = experiment.noise[row, 2:]
     if np.ptp(noise) > 1e-9 * noise.max():
         return None
-    return np.array(noise[0] / pixel_area(footprint.nside))
+    return np.array(noise[0] / pixel_area(footprint.pixels))
 
 
 def observe(
@@ -95,7 +97,7 @@ def observe(
     numpy.ndarray
         Maps in µK, shape (stokes, pixel), float32.
     """
-    fields, nside = experiment.fields, footprint.nside
+    fields = experiment.fields
     lmax, top = alm_lmax(alm), experiment.beam.shape[1] - 1
     seen = fields + "B" * ("E" in fields and alm.shape[:-1] == (len(fields) + 1,))
     if alm.shape[:-1] != (len(seen),) or lmax > top:
@@ -105,19 +107,31 @@ def observe(
         )
     check_footprint(footprint, fields)
     smoothed = experiment.beam[[*range(len(fields)), -1][: len(seen)]][:, multipoles(lmax)] * alm
-    maps = synthesis(smoothed.astype(np.complex64), seen, nside)
-    if rng is None:
-        return maps
-    for row, (field, stokes) in enumerate(zip(fields, stokes_rows(fields), strict=True)):
-        if (variance := pixel_variance(experiment, footprint, row)) is not None:
-            noise = rng.standard_normal(maps[stokes].shape, dtype=np.float32)
-            noise *= np.sqrt(variance, dtype=np.float32)
-        else:
-            modes = "EB" if field == "E" else "T"
-            drawn = unit_alm(len(modes), top, rng) * np.sqrt(experiment.noise[row])[multipoles(top)]
-            noise = synthesis(drawn.astype(np.complex64), modes, nside)
-        maps[stokes] += noise
+    maps = synthesis(smoothed.astype(np.complex64), seen, footprint.pixels)
+    if rng is not None:
+        for row in range(len(fields)):
+            add_noise(maps, experiment, footprint, row, rng)
     return maps
+
+
+def add_noise(
+    maps: np.ndarray,
+    experiment: Experiment,
+    footprint: Footprint,
+    row: int,
+    rng: np.random.Generator,
+    draw: Callable[[int, int, np.random.Generator], np.ndarray] = unit_alm,
+) -> None:
+    """Add the noise of field `row` to `maps` (stokes, pixel). `draw` serves a coloured spectrum."""
+    stokes, top = stokes_rows(experiment.fields)[row], experiment.beam.shape[1] - 1
+    if (variance := pixel_variance(experiment, footprint, row)) is not None:
+        noise = rng.standard_normal(maps[stokes].shape, dtype=np.float32)
+        noise *= np.sqrt(variance, dtype=np.float32)
+    else:
+        modes = "EB" if experiment.fields[row] == "E" else "T"
+        drawn = draw(len(modes), top, rng) * np.sqrt(experiment.noise[row])[multipoles(top)]
+        noise = synthesis(drawn.astype(np.complex64), modes, footprint.pixels)
+    maps[stokes] += noise
 
 
 def simulate_maps(

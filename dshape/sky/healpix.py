@@ -1,8 +1,8 @@
-"""Spherical harmonic transforms on HEALPix grids in RING order, on one thread.
+"""Spherical harmonic transforms on HEALPix grids in RING order and on CAR grids, on one thread.
 
 `fields` is "T", "E" or "TE", followed by "B" where the curl is wanted. Coefficients have shape
 (field, n_lm) and healpy's signs. Maps have shape (stokes, pixel): I, then Q and U. A transform
-works in the precision of its input.
+works in the precision of its input. Where `pixels` is left out, the maps are HEALPix.
 """
 
 import functools
@@ -14,13 +14,10 @@ import ducc0
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, name_of, pixel_area, pixel_count
 from dshape.experiment import Footprint
+from dshape.sky import car
 from dshape.sky.alm import alm_lmax, alm_size
-
-
-def pixel_area(nside: int) -> float:
-    """Return the solid angle of a pixel, sr."""
-    return np.pi / (3 * nside**2)
 
 
 def stokes_rows(fields: str) -> list[slice]:
@@ -29,17 +26,17 @@ def stokes_rows(fields: str) -> list[slice]:
     return [slice(0, 1)] * first + [slice(first, first + 2)] * ("E" in fields)
 
 
-def map_shape(fields: str, nside: int) -> tuple[int, int]:
+def map_shape(fields: str, pixels: Pixels) -> tuple[int, int]:
     """Return the shape (stokes, pixel) of the maps of `fields`."""
-    return stokes_rows(fields)[-1].stop, 12 * nside**2
+    return stokes_rows(fields)[-1].stop, pixel_count(pixels)
 
 
 def check_footprint(footprint: Footprint, fields: str) -> None:
     """Raise `InputError` unless the arrays of `footprint` suit its grid and `fields`."""
-    nside = footprint.nside
-    if not (isinstance(nside, int | np.integer) and nside >= 1):
-        raise InputError(f"nside = {nside!r}; give a whole number >= 1.")
-    shape = (len(fields), 12 * nside**2)
+    pixels = footprint.pixels
+    if not (isinstance(pixels, Car) or (isinstance(pixels, int | np.integer) and pixels >= 1)):
+        raise InputError(f"nside = {pixels!r}; give a whole number >= 1.")
+    shape = (len(fields), pixel_count(pixels))
     for name, values, top, allowed in (
         ("mask", footprint.mask, 1, "from 0 to 1"),
         ("noise variance", footprint.noise_variance, np.finfo("f4").max, "finite and >= 0"),
@@ -49,7 +46,7 @@ def check_footprint(footprint: Footprint, fields: str) -> None:
         if np.shape(values) != shape:
             raise InputError(
                 f"The {name} has shape {np.shape(values)}; give one row for each of the fields "
-                f"{fields} at nside {nside}, shape {shape}."
+                f"{fields} at {name_of(pixels)}, shape {shape}."
             )
         if not (values.min() >= 0 and values.max() <= top):
             raise InputError(
@@ -58,15 +55,17 @@ def check_footprint(footprint: Footprint, fields: str) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def _rings(nside: int) -> dict[str, np.ndarray]:
-    return ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+def _rings(pixels: Pixels) -> dict[str, np.ndarray]:
+    if isinstance(pixels, Car):
+        return car.rings(pixels)
+    return ducc0.healpix.Healpix_Base(pixels, "RING").sht_info()
 
 
 def _transforms(
-    fields: str, nside: int, lmax: int
+    fields: str, pixels: Pixels, lmax: int
 ) -> Iterator[tuple[slice, slice, dict[str, Any]]]:
     """Yield the rows of the coefficients, the rows of the maps and ducc0's options, by spin."""
-    options = {"lmax": lmax, "nthreads": 1, **_rings(nside)}
+    options = {"lmax": lmax, "nthreads": 1, **_rings(pixels)}
     if "T" in fields:
         yield slice(0, 1), slice(0, 1), options | {"spin": 0}
     if "E" in fields and lmax >= 2:
@@ -75,31 +74,58 @@ def _transforms(
         yield slice(rows.start, None), rows, options | {"spin": 2, "mode": mode}
 
 
-def synthesis(alm: np.ndarray, fields: str, nside: int) -> np.ndarray:
+def _whole_rings(fields: str, pixels: Pixels, dtype: np.dtype) -> np.ndarray:
+    """Return maps of zeros on every ring of `pixels`, all the way round."""
+    stokes, count = map_shape(fields, pixels)
+    return np.zeros(
+        (stokes, pixels.rows * pixels.ring if isinstance(pixels, Car) else count), dtype
+    )
+
+
+def synthesis(alm: np.ndarray, fields: str, pixels: Pixels) -> np.ndarray:
     """Return the maps of `alm` at the pixel centres, with no pixel window."""
-    maps = np.zeros(map_shape(fields, nside), dtype=alm.real.dtype)
-    for alm_rows, map_rows, options in _transforms(fields, nside, alm_lmax(alm)):
+    maps = _whole_rings(fields, pixels, alm.real.dtype)
+    for alm_rows, map_rows, options in _transforms(fields, pixels, alm_lmax(alm)):
         ducc0.sht.synthesis(alm=alm[alm_rows], map=maps[map_rows], **options)
+    if isinstance(pixels, Car):
+        return np.ascontiguousarray(car.on_patch(maps, pixels)).reshape(len(maps), -1)
     return maps
 
 
-def adjoint_synthesis(maps: np.ndarray, fields: str, lmax: int) -> np.ndarray:
+def adjoint_synthesis(
+    maps: np.ndarray, fields: str, lmax: int, pixels: Pixels | None = None
+) -> np.ndarray:
     """Return the sum over pixels of `maps` times the conjugate harmonics, with no pixel area."""
-    nside = math.isqrt(maps.shape[1] // 12)
+    pixels = pixels or math.isqrt(maps.shape[1] // 12)
+    if isinstance(pixels, Car):
+        image, maps = (
+            maps.reshape(len(maps), pixels.rows, -1),
+            _whole_rings(fields, pixels, maps.dtype),
+        )
+        car.on_patch(maps, pixels)[:] = image
     alm = np.zeros((len(fields), alm_size(lmax)), dtype=np.result_type(maps, np.complex64))
-    for alm_rows, map_rows, options in _transforms(fields, nside, lmax):
+    for alm_rows, map_rows, options in _transforms(fields, pixels, lmax):
         ducc0.sht.adjoint_synthesis(alm=alm[alm_rows], map=maps[map_rows], **options)
     return alm
 
 
-def analysis(maps: np.ndarray, fields: str, lmax: int, *, iterations: int = 0) -> np.ndarray:
+def analysis(
+    maps: np.ndarray, fields: str, lmax: int, pixels: Pixels | None = None, *, iterations: int = 0
+) -> np.ndarray:
     """Return the coefficients of `maps` by pixel quadrature, refined by Jacobi `iterations`."""
-    nside = math.isqrt(maps.shape[1] // 12)
-    area = pixel_area(nside)
+    pixels = pixels or math.isqrt(maps.shape[1] // 12)
+    area = pixel_area(pixels)
     # Curl left in the residual would leak into E at the level of the quadrature error.
     solved = fields + "B" * (iterations > 0 and fields.endswith("E"))
-    alm = adjoint_synthesis(maps, solved, lmax)
-    alm *= area
+
+    def quadrature(values: np.ndarray) -> np.ndarray:
+        if isinstance(pixels, Car):
+            return adjoint_synthesis(values * area, solved, lmax, pixels)
+        alm = adjoint_synthesis(values, solved, lmax)
+        alm *= area
+        return alm
+
+    alm = quadrature(maps)
     for _ in range(iterations):
-        alm += area * adjoint_synthesis(maps - synthesis(alm, solved, nside), solved, lmax)
+        alm += quadrature(maps - synthesis(alm, solved, pixels))
     return alm[: len(fields)]

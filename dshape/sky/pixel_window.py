@@ -1,4 +1,4 @@
-"""The window functions of HEALPix pixels, computed from their shapes."""
+"""The window functions of pixels, computed from their shapes."""
 
 import functools
 
@@ -6,6 +6,8 @@ import healpy
 import numpy as np
 from scipy import interpolate, special
 from scipy.spatial import distance
+
+from dshape._pixels import Car, Pixels
 
 _PIXELS = 3001  # odd, so that the sample does not keep to one longitude
 _SIDE = 8
@@ -32,14 +34,27 @@ def _separations(nside: int) -> tuple[np.ndarray, np.ndarray]:
     return np.append(nodes, 0), np.append(weights, _SIDE**-2)  # each point also pairs with itself
 
 
-def pixel_window(nside: int, field: str, lmax: int) -> np.ndarray:
+def _car_window(car: Car, lmax: int) -> np.ndarray:
+    """Return the root of the mean squared window, over directions and over the rows by area."""
+    l = np.linspace(0, lmax, 100)[:, None, None]
+    direction = (np.arange(_SIDE) + 0.5) / _SIDE * np.pi / 2
+    width = car.column_step * np.cos(np.radians(car.latitudes))[:, None]
+    along, across = l * np.cos(direction) * width, l * np.sin(direction) * car.row_step
+    squares = ((np.sinc(along / 360) * np.sinc(across / 360)) ** 2).mean(axis=2)
+    mean = np.average(squares, axis=1, weights=car.row_areas)
+    return np.sqrt(interpolate.CubicSpline(l.ravel(), mean)(np.arange(lmax + 1)))
+
+
+def pixel_window(pixels: Pixels, field: str, lmax: int) -> np.ndarray:
     """Return the pixel window of `field` ("T" or "E"), shape (lmax + 1,), zero below l = 2 for E.
 
     Its square is the Wigner function d^l_ss(θ) of the field's spin s, averaged over the angles θ
-    between two points of one pixel.
+    between two points of one pixel. CAR pixels are taken to be flat.
     """
-    angles, weights = _separations(nside)
     spin = 2 if field == "E" else 0
+    if isinstance(pixels, Car):
+        return _car_window(pixels, lmax) * (np.arange(lmax + 1) >= spin)
+    angles, weights = _separations(pixels)
     # The function is so smooth in l that a spline through a few multipoles loses nothing.
     l = np.unique(np.linspace(spin, max(lmax, 4), 100).round().astype(int))
     jacobi = special.eval_jacobi(l[:, None] - spin, 0, 2 * spin, np.cos(angles))

@@ -5,13 +5,17 @@ import contextlib
 import healpy
 import numpy as np
 
+from dshape._pixels import Car, Pixels, sky_mean
+from dshape.sky.dipole import Dipole
 from dshape.sky.healpix import analysis, stokes_rows
 
 # Half-width of the running mean: at least so many multipoles, and this part of l.
 _SMOOTHING = (5, 0.1)
 
 
-def masked_alm(maps: np.ndarray, mask: np.ndarray, fields: str, lmax: int) -> dict[str, np.ndarray]:
+def masked_alm(
+    maps: np.ndarray, mask: np.ndarray, fields: str, lmax: int, pixels: Pixels
+) -> dict[str, np.ndarray]:
     """Return the alm of T and of E and B under a mask, scaled to the power of the full sky.
 
     The monopole and dipole of the kept sky are removed from T. `maps` has shape (stokes, pixel)
@@ -20,23 +24,25 @@ def masked_alm(maps: np.ndarray, mask: np.ndarray, fields: str, lmax: int) -> di
     alm: dict[str, np.ndarray] = {}
     for field, rows, weights in zip(fields, stokes_rows(fields), mask, strict=True):
         part = np.where(weights > 0, maps[rows], np.float32(0))
-        if field == "T":
+        if field == "T" and isinstance(pixels, Car):
+            Dipole(pixels, weights > 0).remove(part)
+        elif field == "T":
             part[0, weights == 0] = healpy.UNSEEN
             # healpy asks for the direction of a zero dipole, and cannot fit one to a few pixels.
             with np.errstate(invalid="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 part[0] = healpy.remove_dipole(part[0])
             part[0, weights == 0] = 0
-        part *= weights / np.float32(np.sqrt(np.mean(weights**2, dtype=float)))
+        part *= weights / np.float32(np.sqrt(sky_mean(weights**2, pixels)))
         modes = "T" if field == "T" else "EB"
-        alm |= dict(zip(modes, analysis(part, modes, lmax).astype(complex), strict=True))
+        alm |= dict(zip(modes, analysis(part, modes, lmax, pixels).astype(complex), strict=True))
     return alm
 
 
 def noise_from_difference(
-    difference: np.ndarray, mask: np.ndarray, fields: str, lmax: int
+    difference: np.ndarray, mask: np.ndarray, fields: str, lmax: int, pixels: Pixels
 ) -> np.ndarray:
     """Return the smoothed N_l of a map that holds only noise, shape (field, lmax + 1), µK²."""
-    alm = masked_alm(difference, mask, fields, lmax)
+    alm = masked_alm(difference, mask, fields, lmax, pixels)
     l = np.arange(lmax + 1)
     width = np.maximum(_SMOOTHING[0], _SMOOTHING[1] * l).astype(int)
     low, high = np.maximum(l - width, 2), np.minimum(l + width, lmax)

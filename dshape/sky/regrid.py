@@ -8,10 +8,10 @@ import ducc0
 import healpy
 import numpy as np
 
+from dshape.sky.car import HEALPY_FRAMES
 from dshape.sky.healpix import analysis, stokes_rows, synthesis
 
 _CHUNK = 2**20
-_HEALPY_FRAMES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 
 def nside_of(values: np.ndarray) -> int:
@@ -65,7 +65,7 @@ def average_onto(
         factor = max(factor, 2)
         rotation = np.eye(3)
         if frames is not None:
-            rotation = healpy.Rotator(coord=[_HEALPY_FRAMES[name] for name in frames]).mat
+            rotation = healpy.Rotator(coord=[HEALPY_FRAMES[name] for name in frames]).mat
         total, count = np.zeros((2, 12 * nside**2))
         for _, vectors in _centres(factor * nside):
             parents = _grid(nside).vec2pix(vectors)

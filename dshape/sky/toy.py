@@ -6,9 +6,10 @@ import healpy
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import pixel_area
 from dshape.experiment import Footprint, white_noise
 from dshape.sky.gaussian import random_stream
-from dshape.sky.healpix import check_footprint, pixel_area
+from dshape.sky.healpix import check_footprint
 
 # For each field: the fractions of the sky in the galactic cut and in holes.
 _HIDDEN = {"T": (0.22, 0.03), "E": (0.25, 0.015)}

@@ -6,19 +6,15 @@ from typing import Protocol
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, band_limit, is_patch, name_of, pixel_count
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, inverse_variance_filter
 from dshape.sky.alm import alm_size, apply_matrix
+from dshape.sky.car import CarInpainter, inpainting_levels, inpainting_margin, mask_on_healpix
+from dshape.sky.dipole import Dipole
 from dshape.sky.exact_weighting import ExactFilter
 from dshape.sky.gaussian import observe, signal_factor
-from dshape.sky.healpix import (
-    adjoint_synthesis,
-    analysis,
-    check_footprint,
-    map_shape,
-    stokes_rows,
-    synthesis,
-)
+from dshape.sky.healpix import analysis, check_footprint, map_shape, stokes_rows
 from dshape.sky.inpaint import Inpainter
 
 _FULL_SKY_ITERATIONS = 5
@@ -26,6 +22,7 @@ _FULL_SKY_ITERATIONS = 5
 _POLARISATION_ITERATIONS = 3
 # No sky comes near this many µK, while HEALPix marks a missing pixel with -1.6e30.
 _LARGEST_VALUE = 1e20
+_OUTLINE_NSIDE = 256
 
 
 class _Method(Protocol):
@@ -40,20 +37,20 @@ class Weighting:
     ----------
     experiment
         The fields, multipoles and beam.
-    nside
-        Resolution of the maps.
+    pixels
+        The grid of the maps.
     """
 
     def __init__(
         self,
         experiment: Experiment,
-        nside: int,
+        pixels: Pixels,
         mask: np.ndarray | None,
         method: _Method,
-        dipole_fit: np.ndarray | None,
+        dipole: Dipole | None,
     ) -> None:
-        self.experiment, self.nside = experiment, nside
-        self._mask, self._method, self._dipole_fit = mask, method, dipole_fit
+        self.experiment, self.pixels = experiment, pixels
+        self._mask, self._method, self._dipole = mask, method, dipole
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """Return ã = S⁻¹a.
@@ -69,10 +66,10 @@ class Weighting:
             Shape (field, n_lm) up to the experiment's lmax, zero below its lmin; complex128, 1/µK.
         """
         fields = self.experiment.fields
-        if np.shape(maps) != (shape := map_shape(fields, self.nside)):
+        if np.shape(maps) != (shape := map_shape(fields, self.pixels)):
             raise InputError(
-                f"The maps have shape {np.shape(maps)}; the fields {fields} at nside {self.nside} "
-                f"need (stokes, pixel) = {shape}."
+                f"The maps have shape {np.shape(maps)}; the fields {fields} at "
+                f"{name_of(self.pixels)} need (stokes, pixel) = {shape}."
             )
         maps = np.asarray(maps)
         kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
@@ -83,8 +80,8 @@ class Weighting:
                 "The maps hold NaN, infinite or missing pixels that the mask keeps; "
                 "set the mask to zero there."
             )
-        if self._dipole_fit is not None:
-            self._remove_dipole(kept[:1], self._dipole_fit)
+        if self._dipole is not None:
+            self._dipole.remove(kept[:1])
         return self._method(kept)
 
     def response(self, alm: np.ndarray) -> np.ndarray:
@@ -110,75 +107,82 @@ class Weighting:
             raise InputError("The sky holds NaN or infinite coefficients; give finite ones.")
         # A power of two keeps the maps within the range of float32 and changes no digit.
         scale = np.ldexp(1.0, math.frexp(largest)[1])
-        return scale * self(observe(alm / scale, experiment, Footprint(self.nside), None))
+        return scale * self(observe(alm / scale, experiment, Footprint(self.pixels), None))
 
     def _seen(self, row: int) -> np.ndarray | bool:
         return True if self._mask is None else self._mask[row].astype(bool, copy=False)
-
-    def _remove_dipole(self, intensity: np.ndarray, fit: np.ndarray) -> None:
-        """Subtract the best-fit monopole and dipole from the kept pixels of a (1, pixel) map."""
-        # In double precision, since a monopole can dwarf the anisotropies.
-        weighted = np.multiply(intensity, 1 if self._mask is None else self._mask[0], dtype=float)
-        alm = fit @ _moments(weighted) @ _DIPOLE_MODES
-        fitted = synthesis(alm[None], "T", self.nside)
-        np.subtract(intensity, fitted, out=intensity, where=self._seen(0))
-
-
-# The coefficients (a00, a10, a11) of the four real modes with l < 2.
-_DIPOLE_MODES = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 0.5**0.5], [0, 0, 0.5**0.5 * 1j]])
-
-
-def _moments(intensity: np.ndarray) -> np.ndarray:
-    """Return the sums over pixels of a (1, pixel) map times each mode with l < 2, shape (4,)."""
-    return (_DIPOLE_MODES.conj() @ (adjoint_synthesis(intensity, "T", 1)[0] * [1, 1, 2])).real
-
-
-def _dipole_fit(nside: int, mask: np.ndarray | None) -> np.ndarray:
-    """Return the inverse normal matrix of a monopole and dipole under `mask`, shape (4, 4)."""
-    weight = 1 if mask is None else mask
-    normal = np.array([_moments(weight * synthesis(a[None], "T", nside)) for a in _DIPOLE_MODES])
-    if np.linalg.cond(normal) > 1e12:
-        raise InputError(
-            "The temperature mask keeps too little sky to fit a monopole and dipole; "
-            "give a mask that keeps more."
-        )
-    return np.linalg.inv(normal)
 
 
 class _DiagonalFilter:
     """Mask, inpaint, analyse, and divide by the full-sky covariance of each multipole."""
 
     def __init__(
-        self, experiment: Experiment, spectra: Spectra, mask: np.ndarray | None, iterations: int
+        self,
+        experiment: Experiment,
+        spectra: Spectra,
+        pixels: Pixels,
+        mask: np.ndarray | None,
+        iterations: int,
     ) -> None:
         self._fields, self._lmax, self._mask = experiment.fields, experiment.lmax, mask
-        self._filter = inverse_variance_filter(experiment, spectra)
-        steps = {"T": iterations, "E": min(iterations, _POLARISATION_ITERATIONS)}
-        rows = [] if mask is None else zip(self._fields, mask, strict=True)
-        self._inpainters = [Inpainter(row == 0, steps[field]) for field, row in rows]
+        self._filter, self._pixels = inverse_variance_filter(experiment, spectra), pixels
+        self._place: tuple[slice, slice] | None = None
+        self._inpainters: list[Inpainter | CarInpainter] = []
+        if mask is None:
+            return
+        steps = [
+            min(iterations, _POLARISATION_ITERATIONS if f == "E" else iterations)
+            for f in self._fields
+        ]
+        if not isinstance(pixels, Car):
+            self._inpainters += map(Inpainter, mask == 0, steps)
+            return
+        # The map fades out beyond the edge of a patch, as it does into any other cut.
+        levels = inpainting_levels(pixels, self._lmax)
+        self._pixels, self._place = pixels.grown(inpainting_margin(max(steps), levels))
+        for kept, count in zip(self._with_margin(mask != 0), steps, strict=True):
+            self._inpainters.append(CarInpainter(~kept, self._pixels, count, levels))
+
+    def _with_margin(self, maps: np.ndarray) -> np.ndarray:
+        if self._place is None or not isinstance(grown := self._pixels, Car):
+            return maps
+        image = np.zeros((len(maps), grown.rows, grown.columns), maps.dtype)
+        inner = image[:, *self._place]
+        inner[:] = maps.reshape(inner.shape)
+        return image.reshape(len(maps), -1)
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
-        if self._mask is None:
-            alm = analysis(maps, self._fields, self._lmax, iterations=_FULL_SKY_ITERATIONS)
-        else:
-            for row, stokes in enumerate(stokes_rows(self._fields)):
-                # Tapering first lets the filling continue the map as it is analysed, with no step.
-                maps[stokes] *= self._mask[row]
-                self._inpainters[row].fill(maps[stokes])
+        refinements = _FULL_SKY_ITERATIONS
+        if self._mask is not None:
+            # Tapering first lets the filling continue the map as it is analysed, with no step.
+            for stokes, weights in zip(stokes_rows(self._fields), self._mask, strict=True):
+                maps[stokes] *= weights
+            maps = self._with_margin(maps)
+            for stokes, inpainter in zip(stokes_rows(self._fields), self._inpainters, strict=True):
+                inpainter.fill(maps[stokes])
             # Whatever the quadrature misses is part of W, which the Fisher matrix accounts for.
-            alm = analysis(maps, self._fields, self._lmax)
+            refinements = 0
+        alm = analysis(maps, self._fields, self._lmax, self._pixels, iterations=refinements)
         return apply_matrix(self._filter, alm)
 
 
 def _compact_mask(footprint: Footprint, fields: str) -> np.ndarray | None:
-    """Return a copy of the mask: None if it hides nothing, boolean if binary, else float32."""
+    """Return a copy of the mask: None for the full sky, boolean if binary, else float32."""
     if footprint.mask is None or (footprint.mask == 1).all():
-        return None
+        shape = len(fields), pixel_count(footprint.pixels)
+        return np.ones(shape, dtype=bool) if is_patch(footprint.pixels) else None
     mask = footprint.mask.astype(np.float32)
     for field, row in zip(fields, mask, strict=True):
         if not row.any():
             raise InputError(f"The mask of {field} hides the whole sky; set kept pixels to 1.")
     return mask.astype(bool) if ((mask == 0) | (mask == 1)).all() else mask
+
+
+def healpix_mask(footprint: Footprint) -> np.ndarray | None:
+    """Return the mask (field, pixel) on HEALPix: for a CAR grid, only its outline."""
+    if footprint.mask is None or not isinstance(footprint.pixels, Car):
+        return footprint.mask
+    return mask_on_healpix(footprint.mask, footprint.pixels, _OUTLINE_NSIDE)
 
 
 def make_weighting(
@@ -218,19 +222,20 @@ def make_weighting(
     if not 0 < cg_tolerance < 1:
         raise InputError(f"weighting.cg_tolerance = {cg_tolerance}; give a number in (0, 1).")
     check_footprint(footprint, experiment.fields)
-    if experiment.lmax >= 3 * footprint.nside:
+    pixels = footprint.pixels
+    if experiment.lmax >= band_limit(pixels):
         raise InputError(
-            f"experiment.lmax = {experiment.lmax} is beyond maps of nside {footprint.nside}; "
-            f"lower it to {3 * footprint.nside - 1} or less, or give finer maps."
+            f"experiment.lmax = {experiment.lmax} is beyond maps of {name_of(pixels)}; "
+            f"lower it to {band_limit(pixels) - 1} or less, or give finer maps."
         )
     signal_factor(spectra, experiment.fields, experiment.lmax)  # refuses short or invalid spectra
     mask = _compact_mask(footprint, experiment.fields)
-    dipole_fit = None
+    dipole = None
     if "T" in experiment.fields:
-        dipole_fit = _dipole_fit(footprint.nside, None if mask is None else mask[0])
+        dipole = Dipole(pixels, None if mask is None else mask[0])
     chosen: _Method
     if method == "exact":
         chosen = ExactFilter(experiment, footprint, spectra, cg_tolerance, cg_max_iterations)
     else:
-        chosen = _DiagonalFilter(experiment, spectra, mask, inpaint_iterations)
-    return Weighting(experiment, footprint.nside, mask, chosen, dipole_fit)
+        chosen = _DiagonalFilter(experiment, spectra, pixels, mask, inpaint_iterations)
+    return Weighting(experiment, pixels, mask, chosen, dipole)

@@ -1,0 +1,138 @@
+"""Maps in the CAR projection: their rings for ducc0, moving them between grids, and inpainting."""
+
+import itertools
+import math
+
+import healpy
+import numba
+import numpy as np
+
+from dshape._pixels import Car, band_limit
+
+HEALPY_FRAMES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
+
+_ROWS_AT_ONCE = 64
+_REACH = 3  # times √steps: how far inpainting spreads, as on HEALPix
+_SMOOTHING_STEPS = 4  # after each doubling of the resolution
+
+
+def rings(car: Car) -> dict[str, np.ndarray]:
+    """Return ducc0's description of the rows, each completed to a ring that runs eastward."""
+    return {
+        "theta": np.radians(90 - car.latitudes),
+        "phi0": np.full(car.rows, np.radians(car.longitudes.min())),
+        "nphi": np.full(car.rows, car.ring, dtype=np.uint64),
+        "ringstart": car.ring * np.arange(car.rows, dtype=np.uint64),
+    }
+
+
+def on_patch(whole: np.ndarray, car: Car) -> np.ndarray:
+    """Return the view (stokes, row, column) of the pixels of `car` in maps on its `rings`."""
+    view = whole.reshape(len(whole), car.rows, car.ring)[..., : car.columns]
+    return view if car.column_step > 0 else view[..., ::-1]
+
+
+def extract(maps: np.ndarray, old: Car, new: Car) -> np.ndarray:
+    """Return maps (layer, pixel) on a grid whose pixels line up with theirs, NaN where absent."""
+    if old == new:
+        return maps
+    places = old.locate(new)
+    assert places is not None  # the headers were compared
+    rows, columns = places
+    image = maps.reshape(-1, old.rows, old.columns)
+    image = image.take(rows, axis=1, mode="clip").take(columns, axis=2, mode="clip")
+    image[:, (rows < 0) | (rows >= old.rows)] = np.nan
+    image[:, :, columns >= old.columns] = np.nan
+    return image.reshape(len(maps), -1)
+
+
+def mask_from_healpix(mask: np.ndarray, car: Car, frames: tuple[str, str] | None) -> np.ndarray:
+    """Return a HEALPix mask on `car`, hiding each pixel that is hidden in any part.
+
+    `frames` names the frames of the mask and of `car`, where they differ.
+    """
+    nside, rotation = healpy.npix2nside(len(mask)), np.eye(3)
+    if frames is not None:
+        rotation = healpy.Rotator(coord=[HEALPY_FRAMES[name] for name in frames]).mat
+    # Points no further apart than half a HEALPix pixel miss none of them.
+    count = max(2, math.ceil(6 * nside / band_limit(car)))
+    offsets = (np.arange(count) + 0.5) / count - 0.5
+    total, least = np.zeros((car.rows, car.columns), "f4"), np.ones((car.rows, car.columns), "f4")
+    for start, up, along in itertools.product(range(0, car.rows, _ROWS_AT_ONCE), offsets, offsets):
+        run = slice(start, start + _ROWS_AT_ONCE)
+        lat = np.radians(car.latitudes[run, None] + up * car.row_step)
+        lon = np.radians(car.longitudes + along * car.column_step)
+        parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat) + 0 * lon
+        values = mask[healpy.vec2pix(nside, *np.tensordot(rotation.T, parts, 1))]
+        total[run] += values
+        least[run] = np.minimum(least[run], values)
+    return np.where(least > 0, total / np.float32(count**2), 0).clip(0, 1).ravel()
+
+
+def mask_on_healpix(mask: np.ndarray, car: Car, nside: int) -> np.ndarray:
+    """Return masks (field, pixel) at the centres of HEALPix pixels, zero beyond the patch."""
+    lon, lat = healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)
+    rows = np.rint((lat - car.latitude) / car.row_step).astype(int)
+    columns = np.rint((lon - car.longitude) / car.column_step).astype(int) % car.ring
+    inside = (rows >= 0) & (rows < car.rows) & (columns < car.columns)
+    return np.where(inside, mask.take(rows * car.columns + columns, axis=1, mode="clip"), 0)
+
+
+def inpainting_levels(car: Car, lmax: int) -> int:
+    """Return how often the pixels can be doubled in size and still hold 1.5 `lmax`."""
+    return max(0, int(math.log2(band_limit(car) / (1.5 * lmax))))
+
+
+def inpainting_margin(iterations: int, levels: int) -> int:
+    """Return how many pixels beyond a patch the inpainting reaches."""
+    return math.ceil(_REACH * math.sqrt(iterations)) * 2**levels
+
+
+class CarInpainter:
+    """Fill holes by diffusion, as `Inpainter` does on HEALPix.
+
+    CAR maps keep their own pixels, which can be far finer than lmax needs. The `iterations` are
+    therefore made on pixels 2^`levels` times as wide, so that they spread as far in angle.
+    """
+
+    def __init__(self, hidden: np.ndarray, car: Car, iterations: int, levels: int) -> None:
+        self._hidden = hidden.reshape(car.rows, car.columns)
+        self._iterations, self._levels, self._closed = iterations, levels, car.columns == car.ring
+
+    def fill(self, maps: np.ndarray) -> None:
+        """Fill in place `maps`, of shape (stokes, pixel), whose hidden pixels must be zero."""
+        for row in maps if self._iterations and self._hidden.any() else ():
+            image = row.reshape(self._hidden.shape)
+            row[:] = self._filled(image, self._hidden, self._levels).ravel()
+
+    def _filled(self, image: np.ndarray, hidden: np.ndarray, levels: int) -> np.ndarray:
+        if not levels:
+            return _diffuse(image, hidden, self._closed, self._iterations)
+        kept = _block_sums((~hidden).astype(image.dtype))
+        coarse = self._filled(_block_sums(image) / np.maximum(kept, 1), kept == 0, levels - 1)
+        start = coarse.repeat(2, axis=0).repeat(2, axis=1)[: image.shape[0], : image.shape[1]]
+        return _diffuse(np.where(hidden, start, image), hidden, self._closed, _SMOOTHING_STEPS)
+
+
+def _block_sums(image: np.ndarray) -> np.ndarray:
+    for axis in (0, 1):
+        image = np.add.reduceat(image, np.arange(0, image.shape[axis], 2), axis=axis)
+    return image
+
+
+@numba.njit(nogil=True, cache=True)
+def _diffuse(image: np.ndarray, hidden: np.ndarray, closed: bool, steps: int) -> np.ndarray:
+    """Return `image` after Jacobi steps on its hidden pixels. The rows of a `closed` one wrap."""
+    rows, columns = image.shape
+    old, new = image.copy(), image.copy()
+    for _ in range(steps):
+        for i in range(rows):
+            below, here, above = old[max(i - 1, 0)], old[i], old[min(i + 1, rows - 1)]
+            for j in range(columns):
+                if hidden[i, j]:
+                    a = j - 1 if j else (columns - 1 if closed else j)
+                    b = j + 1 if j + 1 < columns else (0 if closed else j)
+                    total = below[a] + below[j] + below[b] + here[a] + here[b]
+                    new[i, j] = (total + above[a] + above[j] + above[b]) / 8
+        old, new = new, old
+    return old
