@@ -1,27 +1,32 @@
 """The minimum-variance combination of independent measurements."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape._errors import DshapeWarning, InputError
 from dshape.inference.covariance import inverse_fisher
+from dshape.inference.origin import sky_correlation
 
 _SAME_TILT = 2e-3  # moves a template at x = 1e-3 by under 0.5%
+_SIGMAS = 5.0
+_SHARED = 0.3  # a correlation of two maps; that of their bispectra is about its cube
 
 
 def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
     """Return the arrays of the combination, in the order of the first measurement's bins."""
     first = parts[0]
     n = len(first)
-    orders = [_order_like(part, first) for part in parts]
+    orders = [order_like(part, first) for part in parts]
     estimates = [part.estimate[order] for part, order in zip(parts, orders, strict=True)]
     if first.kind == "measurement" and any(
         np.array_equal(*pair, equal_nan=True) for pair in itertools.combinations(estimates, 2)
     ):
         raise InputError("Two of the measurements are the same; combine only independent ones.")
+    _check_independent(parts)
 
     numerator, fisher, kept = np.zeros(n), np.zeros((n, n)), np.zeros(n, dtype=bool)
     for part, order in zip(parts, orders, strict=True):
@@ -36,10 +41,34 @@ def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
     estimate[kept] = covariance[block] @ numerator[kept]
     window[kept] = covariance[block] @ fisher[kept]
     window[block] = np.eye(kept.sum())
-    return {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
+    fields = {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
+    return fields | {"_origins": tuple(origin for part in parts for origin in part._origins)}
 
 
-def _order_like(part: Any, first: Any) -> np.ndarray:
+def _check_independent(parts: Sequence[Any]) -> None:
+    """Object to a null test, and to maps whose harmonics are correlated."""
+    for part in parts:
+        if any(origin.null for origin in part._origins):
+            raise InputError(f"{part.name} is a null test, which holds no sky; leave it out.")
+    for first, second in itertools.combinations(parts, 2):
+        for pair in itertools.product(first._origins, second._origins):
+            correlation, sigmas = sky_correlation(*pair)
+            if sigmas < _SIGMAS:
+                continue
+            finding = f"{first.name} and {second.name} share a sky (correlation {correlation:.2f})"
+            if abs(correlation) > _SHARED:
+                raise InputError(
+                    f"{finding}, so combining them would understate the errors. Analyse the sum of "
+                    "the maps, or compare the two with null_test."
+                )
+            warnings.warn(
+                f"{finding}, so the combined errors are a little too small.",
+                DshapeWarning,
+                stacklevel=4,
+            )
+
+
+def order_like(part: Any, first: Any) -> np.ndarray:
     """Return the indices that put the bins of `part` in the order of those of `first`."""
     pair = f"{first.name} and {part.name}"
     if part.kind != first.kind:

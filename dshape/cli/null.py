@@ -1,0 +1,29 @@
+"""``dshape null``: a half-difference, or the difference of two analyses, against simulations."""
+
+import argparse
+import json
+from pathlib import Path
+
+import dshape
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    parser.add_argument("result", metavar="RESULT", help="a run; alone, one with data.null = true")
+    parser.add_argument("other", nargs="?", metavar="OTHER", help="another run on the same sky")
+    parser.add_argument("--figure", type=Path, metavar="FILE", help="write the figure here")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Print χ² and p."""
+    test = dshape.null_test(arguments.result, arguments.other)
+    if arguments.figure:
+        figure = dshape.plot.null_test(test)
+        if arguments.figure.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            raise dshape.InputError(f"--figure is {arguments.figure}; end it in .png or .pdf.")
+        figure.savefig(arguments.figure)
+    numbers = {"chi2": test.chi2, "dof": test.dof, "p_value": test.p_value}
+    print(
+        json.dumps(numbers | {"simulations": len(test.simulated_chi2)}) if arguments.json else test
+    )

@@ -1,0 +1,165 @@
+"""Null tests: a half-difference, or the difference of two analyses, against their simulations."""
+
+import dataclasses
+import os
+import warnings
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from dshape._errors import DshapeWarning, InputError
+from dshape._repr import Described
+from dshape.inference.combine import order_like
+from dshape.inference.covariance import inverse_fisher, whitener
+from dshape.inference.measurement import Measurement
+from dshape.inference.origin import unmatched
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MeasurementLike: TypeAlias = "Measurement | str | os.PathLike[str] | xr.Dataset"
+
+FEWEST_SIMULATIONS = 20
+_ROUND_OFF = 1e-4  # of a run's own scatter: a difference below this is single precision
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class NullTest(Described):
+    """The outcome of `null_test`, in the bins that hold information in every run.
+
+    Attributes
+    ----------
+    name
+        What was tested.
+    x, y
+        k1/k3 and k2/k3 of each bin, shape (bin,).
+    difference, error
+        S less the mean of the simulations, and their scatter, shape (bin,).
+    chi2
+        The χ² of `difference`. Its mean is `dof` if the test holds.
+    simulated_chi2
+        That of each simulation, judged against the others, shape (sim,).
+    """
+
+    name: str
+    x: np.ndarray
+    y: np.ndarray
+    difference: np.ndarray
+    error: np.ndarray
+    chi2: float
+    simulated_chi2: np.ndarray
+
+    @property
+    def dof(self) -> int:
+        """The number of bins."""
+        return len(self.difference)
+
+    @property
+    def p_value(self) -> float:
+        """The share of skies, the data included, whose χ² reaches `chi2`: 1/(sim + 1) at least."""
+        return float(1 + np.sum(self.simulated_chi2 >= self.chi2)) / (1 + len(self.simulated_chi2))
+
+    def _verdict(self) -> str:
+        count, largest = len(self.simulated_chi2), self.simulated_chi2.max()
+        text = f"χ² = {self.chi2:.1f} in {self.dof} bins"
+        if self.chi2 > largest:
+            return (
+                f"{text}, p ≤ {self.p_value:.2g}: none of {count} simulations passes {largest:.1f}"
+            )
+        return f"{text}, p = {self.p_value:.2g} from {count} simulations"
+
+    def _facts(self) -> dict[str, object]:
+        snr = self.difference / self.error
+        top = np.argmax(abs(snr))
+        return {
+            "test": self.name,
+            "result": self._verdict(),
+            "largest |S/N|": f"{abs(snr[top]):.2f} at x = {self.x[top]:.3g}, y = {self.y[top]:.3g}",
+        }
+
+
+def null_test(first: MeasurementLike, second: "MeasurementLike | None" = None) -> NullTest:
+    """Test that a half-difference holds noise alone, or that two analyses of one sky agree.
+
+    The errors and the p-value come from the runs' simulations, of which there must be 20 or more.
+
+    Parameters
+    ----------
+    first
+        A `Measurement`, or what it loads. Alone, it must come from a run with ``data.null = true``.
+    second
+        Another analysis of the same sky on the same bins, whose simulations are of the same skies.
+    """
+    given = [first] if second is None else [first, second]
+    parts = [m if isinstance(m, Measurement) else Measurement.load(m) for m in given]
+    name = " − ".join(part.name for part in parts) + " (half-difference)" * (second is None)
+    count = min(0 if part.simulations is None else len(part.simulations) for part in parts)
+    if count < FEWEST_SIMULATIONS:
+        raise InputError(
+            f"The errors of {name} come from its simulations, and it has {count}; run again with "
+            f"monte_carlo.n_covariance = {FEWEST_SIMULATIONS} or more."
+        )
+    _check_origins(parts)
+    orders = [np.arange(len(parts[0])), *(order_like(part, parts[0]) for part in parts[1:])]
+    kept = np.all([m.informative[order] for m, order in zip(parts, orders, strict=True)], axis=0)
+    if not kept.any():
+        raise InputError(f"No bin holds information in both of {name}; use wider bins.")
+
+    # Row 0 is the data, and the rest are simulations.
+    skies, covariance = np.zeros((1 + count, kept.sum())), np.zeros((kept.sum(), kept.sum()))
+    for part, order, sign in zip(parts, orders, (1, -1), strict=False):
+        assert part.simulations is not None
+        own = np.vstack([part.estimate, part.simulations[:count]])[:, order[kept]]
+        skies += sign * own
+        covariance += _ideal_covariance(part)[np.ix_(order[kept], order[kept])]
+    if not np.isfinite(skies).all():
+        raise InputError(f"Some simulations of {name} are not finite; run them again.")
+    error = skies[1:].std(axis=0, ddof=1)
+    if (error <= _ROUND_OFF * own[1:].std(axis=0)).any():
+        raise InputError(
+            f"The simulations of {name} do not differ, so they give no errors. Give two maps of "
+            "one sky their own simulations, or different values of monte_carlo.noise_seed."
+        )
+    white = skies @ whitener(covariance, f"covariance of {name}").T
+    others = (np.delete(white[1:], n, axis=0) for n in range(count))
+    simulated = np.array(list(map(_chi2, white[1:], others)))
+    x, y, difference = parts[0].x[kept], parts[0].y[kept], skies[0] - skies[1:].mean(axis=0)
+    return NullTest(name, x, y, difference, error, _chi2(white[0], white[1:]), simulated)
+
+
+def _chi2(sky: np.ndarray, others: np.ndarray) -> float:
+    """Sum the squares of `sky` (mode,) over the variances of `others`, without their noise bias."""
+    n = len(others)
+    squares = (sky - others.mean(axis=0)) ** 2 / others.var(axis=0, ddof=1)
+    return float(squares.sum() * n / (n + 1) * (n - 3) / (n - 1))
+
+
+def _ideal_covariance(part: Measurement) -> np.ndarray:
+    """Return a covariance that owes nothing to the simulations. It serves only to decorrelate."""
+    covariance, block = part.covariance.copy(), np.ix_(part.informative, part.informative)
+    if part.fisher is not None:
+        covariance[block] = inverse_fisher(part.fisher[block])
+    return covariance
+
+
+def _check_origins(parts: list[Measurement]) -> None:
+    origins = [origin for part in parts for origin in part._origins]
+    if len(parts) == 1:
+        if not (origins and origins[0].null):
+            raise InputError(
+                f"{parts[0].name} is not known to be a half-difference; give the result of a run "
+                "with data.null = true, or a second analysis to compare it with."
+            )
+        return
+    pair = f"{parts[0].name} and {parts[1].name}"
+    if len(origins) < 2:
+        warnings.warn(
+            f"Cannot tell whether the simulations of {pair} are of the same skies, in the same "
+            "order. If they are not, the errors are too large and the test passes too easily.",
+            DshapeWarning,
+            stacklevel=3,
+        )
+    elif origins[0].null != origins[1].null:
+        raise InputError(f"Of {pair}, only one is a half-difference; test that one alone.")
+    elif remedy := unmatched(*origins):
+        raise InputError(f"The simulations of {pair} are not of the same skies: {remedy}.")
