@@ -60,6 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
     from tqdm import tqdm
 
     from dshape.cluster.client import open_client, worker_slots
+    from dshape.files.arrays import given_array
+    from dshape.files.wcs import read_wcs
     from dshape.files.write import write_map
 
     config, first = read_config(arguments), arguments.first
@@ -72,6 +74,8 @@ def run(arguments: argparse.Namespace) -> None:
     skies = dshape.simulate(
         config, arguments.count, fnl=fnl, shape=shape, first=first, lensed=arguments.lensed
     )
+    wcs, frame = given_array(skies, "the skies").wcs, skies.attrs.get("frame")
+    car = read_wcs(wcs, skies.shape, "the skies") if wcs else None
     step, parts = worker_slots(config.cluster), list(skies.data.to_delayed().ravel())
     with (
         open_client(config.cluster) as client,
@@ -81,6 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
             # One future a sky, so that neither a worker nor this process holds a whole batch.
             futures = client.compute(parts[start : start + step])
             for path in paths[start : start + step]:
-                write_map(path, futures.pop(0).result()[0], config.experiment.fields)
+                maps = futures.pop(0).result().reshape(skies.sizes["stokes"], -1)
+                write_map(path, maps, config.experiment.fields, frame=frame, car=car)
                 bar.update()
     print(f"Wrote {len(paths)} skies to {arguments.out}")

@@ -22,6 +22,7 @@ from pydantic import (
 from dshape._errors import InputError
 from dshape.binning import Binning
 from dshape.cluster.spec import ClusterConfig
+from dshape.config.arrays import with_arrays
 from dshape.config.messages import explain
 from dshape.config.presets import with_preset
 from dshape.config.sections import (
@@ -39,7 +40,10 @@ from dshape.config.sections import (
 )
 from dshape.config.types import Section, absolute_path
 from dshape.cosmology import Cosmology
+from dshape.files.arrays import Array
 from dshape.files.text import UNDECODABLE, read_text
+from dshape.filters.foregrounds import FOREGROUNDS
+from dshape.inference.null import FEWEST_SIMULATIONS
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "data": DataConfig,
@@ -76,8 +80,8 @@ class Config(Section):
     cluster: ClusterConfig = ClusterConfig()
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the keys as JSON types, with absolute paths. `load_config` accepts the result."""
-        return json.loads(json.dumps(_plain(self, keep=())))
+        """Return the keys as JSON types, with absolute paths, and only a note of each array."""
+        return json.loads(json.dumps(_plain(self, keep=(Array,)), default=repr))
 
     @classmethod
     def _expand(cls, given: Any) -> Any:
@@ -110,18 +114,20 @@ class Config(Section):
     def _check_sections_agree(self) -> Self:
         experiment, data = self.experiment, self.data
         noises = [f"experiment.{key}" for key in NOISE_KEYS if getattr(experiment, key) is not None]
-        if data and data.half_missions:
+        # The splits of a null test need not give its noise too.
+        if data and data.half_missions and not (data.null and noises):
             noises.append("data.half_missions")
         if not noises:
             raise InputError(
                 "The noise is missing; give experiment.noise_uk_arcmin (0 for none), "
-                "experiment.noise_spectrum, experiment.noise_variance or data.half_missions."
+                "experiment.noise_spectrum, experiment.noise_variance, "
+                "experiment.noise_inverse_variance or data.half_missions."
             )
         if len(noises) > 1:
             raise InputError(f"{' and '.join(noises)} each give the noise; keep one of them.")
         if data:
             check_each_field("data.mask", data.mask, experiment.fields)
-        elif not experiment.nside:
+        elif not (experiment.nside or experiment.noise_inverse_variance or experiment.noise_hits):
             for key, needs_pixels in {
                 "experiment.pixel_window = true": experiment.pixel_window is True,
                 "experiment.noise_variance": experiment.noise_variance,
@@ -129,6 +135,28 @@ class Config(Section):
             }.items():
                 if needs_pixels:
                     raise InputError(f"{key} needs a pixel grid; add data.map or experiment.nside.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_purpose(self) -> Self:
+        experiment, data = self.experiment, self.data
+        if "T" not in experiment.fields and (named := FOREGROUNDS.keys() & self.estimator.direct):
+            raise InputError(
+                f"{min(named)} in estimator.direct is a template in T alone; remove it."
+            )
+        by_pixel = (
+            experiment.noise_variance or experiment.noise_inverse_variance or experiment.noise_hits
+        )
+        if experiment.planck_below and (by_pixel or (data and (data.map or data.half_missions))):
+            raise InputError(
+                "experiment.planck_below changes only the model, so it serves forecasts with a "
+                "noise level or spectrum. For maps, combine them first, and give their noise."
+            )
+        if data and data.null and self.monte_carlo.n_covariance < FEWEST_SIMULATIONS:
+            raise InputError(
+                "data.null takes its errors from simulations of the noise alone; set "
+                f"monte_carlo.n_covariance to {FEWEST_SIMULATIONS} or more."
+            )
         return self
 
 
@@ -142,24 +170,25 @@ def load_config(source: ConfigLike) -> Config:
     ----------
     source
         A TOML file, whose paths are relative to itself; or a mapping of sections, whose paths are
-        relative to the working directory and which may hold a `Binning` or a `Cosmology`.
+        relative to the working directory and which may hold a `Binning`, a `Cosmology`, or arrays
+        in the place of files.
 
     Raises
     ------
     InputError
-        For the first mistake, naming the key and the fix.
+        With one line for each mistake, naming the key and the fix.
     """
     if isinstance(source, Config):
         return source
     if isinstance(source, Mapping):
         _check_size(source, "The configuration")
-        given, folder, prefix = source, Path.cwd(), ""
+        given, folder, prefix = with_arrays(source), Path.cwd(), ""
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         given, folder, prefix = read_toml(path), path.absolute().parent, f"{path}: "
     else:
         raise InputError(f"A configuration is a path or a mapping, not {type(source).__name__}.")
-    sections = _plain(given, keep=(Binning, Cosmology))
+    sections = _plain(given, keep=(Binning, Cosmology, Array))
     try:
         return Config.model_validate(sections, context={"folder": folder})
     except ValidationError as failure:

@@ -1,4 +1,4 @@
-"""One plain message, naming the key and the fix, for what pydantic finds wrong."""
+"""Plain messages, naming the key and the fix, for what pydantic finds wrong."""
 
 import json
 import re
@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from dshape._errors import InputError
 from dshape.config.types import closest
 
+_MOST_LINES = 12
 _TABLE = "give a table of keys"
 _LIST = "give a list in square brackets"
 _FIXES = {
@@ -45,13 +46,26 @@ _SYNONYMS = {
 
 
 def explain(failure: ValidationError, given: Any, sections: Mapping[str, Sequence[str]]) -> str:
-    """Describe the first mistake in `given`; `sections` lists the keys of each section."""
-    error = failure.errors()[0]
+    """Describe each mistake in `given` on one line; `sections` lists the keys of each section."""
+    errors = failure.errors()
+    # A list whose entry is refused is also reported as too short.
+    errors = [
+        error
+        for error in errors
+        if error["type"] != "too_short"
+        or not any(e is not error and e["loc"][: len(error["loc"])] == error["loc"] for e in errors)
+    ]
+    lines = dict.fromkeys(_explain(error, given, sections) for error in errors)
+    return "\n".join([*lines][:_MOST_LINES])
+
+
+def _explain(error: Any, given: Any, sections: Mapping[str, Sequence[str]]) -> str:
     kind, context, location = error["type"], error.get("ctx", {}), error["loc"]
     if isinstance(context.get("error"), InputError):
         return str(context["error"])
     if kind == "unknown_key":
-        return _unknown(_typed(location, given), context["key"], context["known"], sections)
+        parents, keys = _typed(location, given), context["keys"][:_MOST_LINES]
+        return "\n".join(_unknown(parents, key, context["known"], sections) for key in keys)
     if kind == "extra_forbidden":
         section = str(location[0])
         return _unknown([section], str(location[-1]), sections[section], sections)

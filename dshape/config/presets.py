@@ -22,6 +22,23 @@ PRESETS: dict[str, dict[str, Any]] = {
         "pixel_window": False,
         "f_sky": 0.4,
     },
+    "cmb-s4": {
+        "fields": "TE",
+        "lmin": 30,
+        "lmax": 3000,
+        "beam_fwhm_arcmin": 3.0,
+        "noise_uk_arcmin": {"T": 1.0, "E": 1.41},
+        "pixel_window": False,
+        "f_sky": 0.4,
+    },
+    "litebird": {
+        "fields": "TE",
+        "lmax": 1350,
+        "beam_fwhm_arcmin": 31.0,
+        "noise_uk_arcmin": {"T": 4.1, "E": 5.8},
+        "pixel_window": False,
+        "f_sky": 0.7,
+    },
     "cosmic-variance": {
         "fields": "TE",
         "lmax": 2048,
@@ -42,11 +59,13 @@ def with_preset(sections: dict[str, Any]) -> dict[str, Any]:
     preset = dict(PRESETS[name])
     if any(key in experiment for key in BEAM_KEYS):
         del preset["beam_fwhm_arcmin"]
+    if "planck_below" in experiment:
+        preset.pop("lmin", None)
     if any(key in experiment for key in NOISE_KEYS) or (
         isinstance(data, dict) and "half_missions" in data
     ):
         del preset["noise_uk_arcmin"]
-    if data is not None or "nside" in experiment:
+    if data is not None or experiment.keys() & {"nside", "noise_inverse_variance", "noise_hits"}:
         # Maps bring their own sky fraction and pixels, which a round figure must not override.
         del preset["f_sky"], preset["pixel_window"]
     return sections | {"experiment": preset | experiment}

@@ -16,6 +16,7 @@ from dshape.config.types import (
     CurveFiles,
     Extension,
     Frame,
+    InverseVarianceFiles,
     Levels,
     MaskFiles,
     Names,
@@ -34,14 +35,16 @@ from dshape.config.types import (
 )
 from dshape.cosmology import Cosmology
 from dshape.experiment import MAX_LMAX
+from dshape.files.arrays import Array
 from dshape.files.conventions import MAX_NSIDE
 from dshape.files.series import PLACEHOLDER
 from dshape.files.tables import read_table
+from dshape.filters.foregrounds import FOREGROUNDS
 from dshape.filters.shapes import labels_of
 
 PAPER_SHAPES = ((1.0, 1.0), (1 / 2, 1 / 2), (1 / 8, 1.0), (1 / 64, 1.0))
 BEAM_KEYS = ("beam_fwhm_arcmin", "beam")
-NOISE_KEYS = ("noise_uk_arcmin", "noise_spectrum", "noise_variance")
+NOISE_KEYS = ("noise_uk_arcmin", "noise_spectrum", "noise_variance", "noise_inverse_variance")
 
 
 class MapHints(Section):
@@ -66,11 +69,17 @@ class DataConfig(MapHints):
         | None
     ) = None
     lensed: bool = True
+    null: bool = False
 
     @model_validator(mode="after")
     def _check_not_empty(self) -> Self:
         if not (self.map or self.mask or self.half_missions):
             raise InputError("[data] names no file; add data.map, or remove the section.")
+        if self.null and not (self.map or self.half_missions):
+            raise InputError(
+                "data.null needs the two splits in data.half_missions, or half their difference "
+                "in data.map."
+            )
         return self
 
 
@@ -98,7 +107,7 @@ class SimulationsConfig(MapHints):
     @model_validator(mode="after")
     def _check_series(self) -> Self:
         for pattern in self.files:
-            if not PLACEHOLDER.search(str(pattern)):
+            if not isinstance(pattern, Array) and not PLACEHOLDER.search(str(pattern)):
                 raise InputError(
                     f"simulations.files holds {pattern}, with no place for the simulation's "
                     "number; write {n} there, or {n:04d} for four digits."
@@ -121,7 +130,9 @@ def _pixel_window(given: Any) -> Any:
 class ExperimentConfig(Section):
     """``[experiment]``: the multipoles, beam and noise."""
 
-    preset: Literal["planck", "simons-observatory", "cosmic-variance"] | None = None
+    preset: (
+        Literal["planck", "simons-observatory", "cmb-s4", "litebird", "cosmic-variance"] | None
+    ) = None
     fields: Literal["T", "E", "TE"]
     lmin: Annotated[int, Field(ge=2)] = 2
     lmax: Annotated[int, Field(ge=3, le=MAX_LMAX)]
@@ -134,6 +145,9 @@ class ExperimentConfig(Section):
     noise_uk_arcmin: Levels | None = None
     noise_spectrum: NoiseTables | None = None
     noise_variance: VarianceFiles | None = None
+    noise_inverse_variance: InverseVarianceFiles | None = None
+    noise_hits: MaskFiles | None = None
+    planck_below: Annotated[int, Field(ge=3, le=2048)] | None = None
     theory: SpectraFile | None = None
 
     @classmethod
@@ -165,7 +179,16 @@ class ExperimentConfig(Section):
                 "Give one beam: either experiment.beam_fwhm_arcmin (0 for none), or a table in "
                 "experiment.beam."
             )
-        for key in (*BEAM_KEYS, *NOISE_KEYS):
+        if self.noise_hits and not self.noise_uk_arcmin:
+            raise InputError(
+                "experiment.noise_hits gives only the pattern of the noise; add its mean level "
+                "over the kept sky, as experiment.noise_uk_arcmin."
+            )
+        if self.planck_below and not self.lmin < self.planck_below < self.lmax:
+            raise InputError(
+                f"experiment.planck_below = {self.planck_below} must lie between lmin and lmax."
+            )
+        for key in (*BEAM_KEYS, *NOISE_KEYS, "noise_hits"):
             check_each_field(f"experiment.{key}", getattr(self, key), self.fields)
         return self
 
@@ -190,6 +213,22 @@ class EstimatorConfig(Section):
     subtract_isw_lensing: bool = True
     linear_term: Literal["soft", "full"] | None = None
     fisher_samples: Annotated[int, Field(ge=1)] = 393216
+    marginalise: Annotated[Names, AfterValidator(distinct)] | None = None
+    subtract: dict[str, float] | None = None
+
+    @model_validator(mode="after")
+    def _check_foregrounds(self) -> Self:
+        chosen = {"marginalise": self.marginalise or (), "subtract": self.subtract or {}}
+        for key, names in chosen.items():
+            for name in names:
+                if name not in FOREGROUNDS or name not in self.direct:
+                    raise InputError(
+                        f"estimator.{key} names {name!r}; choose from {', '.join(FOREGROUNDS)}, "
+                        "and list it in estimator.direct too."
+                    )
+        if both := set(chosen["marginalise"]) & set(chosen["subtract"]):
+            raise InputError(f"{min(both)} is in estimator.marginalise and subtract; keep one.")
+        return self
 
 
 class WeightingConfig(Section):
@@ -215,6 +254,7 @@ class MonteCarloConfig(Section):
     n_covariance: Annotated[int, Field(ge=0), AfterValidator(_not_one)] = 100
     lensed: bool = False
     n_fisher: Annotated[int, Field(ge=1)] | None = None
+    noise_seed: Annotated[int, Field(ge=0)] | None = None
 
 
 def _cosmology_keys() -> dict[str, Any]:

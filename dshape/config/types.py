@@ -14,6 +14,7 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    InstanceOf,
     Tag,
     ValidationInfo,
     model_validator,
@@ -21,6 +22,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from dshape.files import conventions
+from dshape.files.arrays import RECORD, Array
 
 _Value = TypeVar("_Value")
 
@@ -41,10 +43,9 @@ class Section(BaseModel):
     @classmethod
     def _check_keys(cls, given: Any) -> Any:
         given = cls._expand(given)
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                context = {"key": key, "known": list(cls.model_fields)}
-                raise PydanticCustomError("unknown_key", "unknown key {key}", context)
+        if isinstance(given, dict) and (keys := [k for k in given if k not in cls.model_fields]):
+            context = {"keys": keys, "known": list(cls.model_fields)}
+            raise PydanticCustomError("unknown_key", "unknown keys", context)
         return given
 
     @classmethod
@@ -70,7 +71,11 @@ def absolute_path(text: Any, folder: Path) -> Path:
         raise ValueError(f"write the path in full ({error})") from None
 
 
-def _path(text: Any, info: ValidationInfo) -> Path:
+def _path(text: Any, info: ValidationInfo) -> Path | Array:
+    if isinstance(text, Array):
+        return text
+    if isinstance(text, str) and text.startswith(RECORD):
+        raise ValueError("that array was in memory and is not stored, so give it again")
     return absolute_path(text, (info.context or {}).get("folder", Path.cwd()))
 
 
@@ -94,13 +99,18 @@ def _spelling(parse: Any, choices: str) -> BeforeValidator:
     return BeforeValidator(standardise)
 
 
+def _inverse_unit_name(text: str) -> str | None:
+    return conventions.inverse_unit_name(text) or conventions.inverse_unit_name(f"1/{text}")
+
+
 def _nside(value: int) -> int:
     if not 1 <= value <= conventions.MAX_NSIDE:
         raise ValueError(f"give an nside from 1 to {conventions.MAX_NSIDE}")
     return value
 
 
-FilePath = Annotated[Path, BeforeValidator(_path)]
+#: A file, or an array in its place.
+FilePath = Annotated[Path | InstanceOf[Array], BeforeValidator(_path)]
 #: One file, or several that are summed.
 Sum = Annotated[
     tuple[FilePath, ...], BeforeValidator(_as_tuple), Field(min_length=1), AfterValidator(distinct)
@@ -110,6 +120,7 @@ Nside = Annotated[int, AfterValidator(_nside)]
 NonNegative = Annotated[float, Field(ge=0)]
 Unit = Annotated[str, _spelling(conventions.unit_name, '"K", "mK" or "uK"')]
 SquaredUnit = Annotated[str, _spelling(conventions.squared_unit_name, '"K2", "mK2" or "uK2"')]
+InverseUnit = Annotated[str, _spelling(_inverse_unit_name, '"1/K2", "1/mK2" or "1/uK2"')]
 Ordering = Annotated[str, _spelling(conventions.ordering_name, '"ring" or "nested"')]
 Frame = Annotated[str, _spelling(conventions.frame_name, '"galactic", "equatorial" or "ecliptic"')]
 Convention = Annotated[str, _spelling(conventions.convention_name, '"cosmo" or "iau"')]
@@ -165,6 +176,7 @@ class NoiseFile(SpectraFile):
     """A table of noise spectra."""
 
     deconvolved: bool | None = None
+    column: str | None = None
 
 
 class MaskFile(_Reference):
@@ -180,6 +192,13 @@ class VarianceFile(MaskFile):
     """A map of the noise variance in each pixel."""
 
     unit: SquaredUnit | None = None
+
+
+class InverseVarianceFile(MaskFile):
+    """A map of the inverse noise variance in each pixel, to be multiplied by `scale`."""
+
+    unit: InverseUnit | None = None
+    scale: Annotated[float, Field(gt=0)] | None = None
 
 
 # Named, because pickle cannot find a parametrised class.
@@ -201,6 +220,10 @@ class MaskFiles(ByField[MaskFile]):
 
 class VarianceFiles(ByField[VarianceFile]):
     """Noise-variance maps by field."""
+
+
+class InverseVarianceFiles(ByField[InverseVarianceFile]):
+    """Inverse-variance maps by field."""
 
 
 class NoiseFiles(ByField[NoiseFile]):

@@ -11,6 +11,7 @@ MAX_NSIDE = 8192
 #: Factors to µK, and to µK².
 TO_MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
 TO_MICROKELVIN_SQUARED = {f"{name}2": factor**2 for name, factor in TO_MICROKELVIN.items()}
+TO_INVERSE_SQUARED = {f"1/{name}": 1 / factor for name, factor in TO_MICROKELVIN_SQUARED.items()}
 
 _PREFIXES = {
     "": "",
@@ -49,6 +50,13 @@ def squared_unit_name(text: str) -> str | None:
     suffix = f"(?:{_THERMODYNAMIC}{_SQUARED}|{_SQUARED}{_THERMODYNAMIC})"
     match = re.fullmatch(_KELVIN + suffix, _bare(text))
     return f"{_PREFIXES[match[1]]}K2" if match else None
+
+
+def inverse_unit_name(text: str) -> str | None:
+    """Recognise the inverse square of a temperature, such as ``1/uK^2`` or ``K_CMB**-2``."""
+    match = re.fullmatch(r"1?/(.+)|(.+)[-−]2", _bare(text))
+    square = match and squared_unit_name(match[1] or f"{match[2]}2")
+    return f"1/{square}" if square else None
 
 
 def ordering_name(text: str) -> str | None:

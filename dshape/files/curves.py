@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from dshape._errors import InputError
+from dshape.files.arrays import Array, Place
 from dshape.files.fits import FITS_MAGIC, Extension, extensions
 from dshape.files.headers import is_title
 from dshape.files.names import is_multipole, is_spectrum, is_unnamed, plain, spectrum_pair
@@ -34,7 +35,7 @@ class Curves:
         The titles, and for each column the unit or remark that goes with its name.
     """
 
-    path: Path
+    path: Place
     key: str
     l: np.ndarray
     columns: dict[str, np.ndarray]
@@ -70,7 +71,7 @@ class Curves:
 
 
 def read_curves(
-    path: Path,
+    path: Place,
     key: str,
     *,
     hdu: int | None = None,
@@ -78,11 +79,15 @@ def read_curves(
     names: Sequence[str] | None = None,
 ) -> Curves:
     """Read a table against l. `names` replaces the names of all its columns."""
-    is_fits = starts_with(path, FITS_MAGIC)
-    table = _fits_table(path, key, hdu) if is_fits else read_table(path)
+    if isinstance(path, Array):
+        table, is_text = _array_table(path), False
+    elif is_text := not starts_with(path, FITS_MAGIC):
+        table = read_table(path)
+    else:
+        table = _fits_table(path, key, hdu)
     if names is None or len(names) != table.values.shape[1]:
         table = _upright(table)
-    table = _labelled(table, path, key, names, may_be_title=not is_fits)
+    table = _labelled(table, path, key, names, may_be_title=is_text)
     labels = _distinct(table)
     columns = dict(zip(labels, table.values.T, strict=True))
     label = _multipole_column(columns, path, key, first_l, by_key=names is not None)
@@ -96,7 +101,7 @@ def read_curves(
         if _counts_rows(labels[0], table.values[:, 0]):
             del columns[labels[0]]
         values = np.transpose(list(columns.values()))
-        if columns and first_l is None and not _starts_at_monopole(values, by_custom=is_fits):
+        if columns and first_l is None and not _starts_at_monopole(values, by_custom=not is_text):
             raise InputError(
                 f"{path} has no column of l, and its first rows do not show where it starts; set "
                 f"{key}.first_l to the l of its first row."
@@ -138,7 +143,7 @@ def _upright(table: Table) -> Table:
 
 
 def _labelled(
-    table: Table, path: Path, key: str, names: Sequence[str] | None, *, may_be_title: bool
+    table: Table, path: Place, key: str, names: Sequence[str] | None, *, may_be_title: bool
 ) -> Table:
     """Give each column a name and a note. Names that are not used become a title."""
     width, own = table.values.shape[1], table.names or ()
@@ -169,7 +174,7 @@ def _distinct(table: Table) -> list[str]:
 
 
 def _multipole_column(
-    columns: dict[str, np.ndarray], path: Path, key: str, first_l: int | None, *, by_key: bool
+    columns: dict[str, np.ndarray], path: Place, key: str, first_l: int | None, *, by_key: bool
 ) -> str | None:
     """Return the name of the column of l, or None if no column can be that."""
     named = [name for name in columns if is_multipole(name)]
@@ -200,7 +205,7 @@ def _multipole_column(
 def _starts_at_monopole(values: np.ndarray, *, by_custom: bool) -> bool:
     """Tell whether a table with no column of l shows by its first rows that it starts at l = 0.
 
-    In FITS it does so `by_custom`, and a weaker sign is enough.
+    In FITS and in an array it does so `by_custom`, and a weaker sign is enough.
     """
     if len(values) < 3:
         return False
@@ -234,6 +239,23 @@ def curve_extensions(path: Path) -> list[Extension]:
         and len(shape := extension.shape) in (1, 2)
         and 0 < math.prod(sorted(shape)[:-1]) < _MAX_CURVES < max(shape) <= _MAX_ROWS
     ]
+
+
+def _array_table(array: Array) -> Table:
+    values, names = array.read(), array.names
+    if values.dtype.names:
+        values, names = np.array([values[name] for name in values.dtype.names]), values.dtype.names
+    if values.ndim > 2 or values.dtype.kind == "c":
+        raise InputError(f"{array} is {array!r}; give real values against l, or a table of them.")
+    by_rows = values.ndim == 1 or names or array.multipoles is not None
+    values = (np.atleast_2d(values).T if by_rows else values).astype(float)
+    if array.multipoles is not None:
+        names = ("l", *(names or (f"col{n + 2}" for n in range(values.shape[1]))))
+        values = np.column_stack([array.multipoles, values])
+    table = _upright(Table(values, names, "", ()))
+    return dataclasses.replace(
+        table, notes=(str(array.stated.get("unit", "")),) * table.values.shape[1]
+    )
 
 
 def _fits_table(path: Path, key: str, hdu: int | None) -> Table:

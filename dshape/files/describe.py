@@ -20,6 +20,7 @@ from dshape.files.sources import role
 from dshape.files.spectra import theory_convention
 from dshape.files.tables import read_table
 from dshape.files.text import starts_with
+from dshape.files.wcs import is_projected
 
 Facts = Iterator[tuple[str, str]]
 
@@ -33,8 +34,8 @@ _USES = {
     "II": "variance of I",
     "QQ": "variance of Q",
     "UU": "variance of U",
-    "hits": "hit counts, not used",
-    "weight": "inverse variance, not used",
+    "hits": "hit counts, used only as noise_hits",
+    "weight": "inverse variance, used only as noise_inverse_variance",
     "inpainted": "inpainted, not used unless named",
 }
 # For each keyword: its label, its parser, and what happens without it.
@@ -48,7 +49,7 @@ _KEYWORDS = {
 def describe_file(path: Path) -> Facts:
     """Yield labelled facts about a map, mask, alm file or table, or raise `InputError`."""
     if starts_with(path, FITS_MAGIC):
-        tables = curve_extensions(path)
+        tables = [table for table in curve_extensions(path) if not is_projected(table.header)]
         try:
             layers = list_layers(path)
         except InputError:
@@ -77,7 +78,7 @@ def _layer_facts(layers: Sequence[Layer]) -> Facts:
         members = list(group)
         first = members[0]
         kind = f"HEALPix map, nside {first.nside}" if first.nside else f"alm to l = {first.lmax}"
-        yield f"hdu {extension.number}" if extension else "array", kind
+        yield f"hdu {extension.number}" if extension else "array", str(first.car or kind)
         polarised = any(role(layer) == "U" for layer in members)
         for what, (label, parse, fallback) in _KEYWORDS.items():
             if {"ordering": bool(first.nside), "frame": True, "convention": polarised}[what]:
@@ -95,9 +96,10 @@ def _stated(text: str | None, name: str | None, fallback: str) -> str:
 def _contents(layer: Layer) -> str:
     (values,) = read_layers([layer])
     text = layer.stated("unit")
-    name = conventions.unit_name(text or "") or conventions.squared_unit_name(text or "")
+    parsers = conventions.unit_name, conventions.squared_unit_name, conventions.inverse_unit_name
+    name = next(filter(None, (parse(text or "") for parse in parsers)), None)
     unit = "unit " + _stated(text, name, "the key unit must give it")
-    if layer.nside is None:
+    if layer.pixels is None:
         return f"largest modulus {np.abs(values).max():.4g}; {unit}"
     good = values[~np.isnan(values)]
     bad = f"{len(values) - len(good)} bad pixels"

@@ -5,6 +5,7 @@ import math
 import healpy
 import numpy as np
 
+from dshape._pixels import Car, Pixels, band_limit, sky_mean
 from dshape.files.spectra import LANDMARKS
 from dshape.sky.healpix import stokes_rows
 from dshape.sky.power import masked_alm
@@ -16,27 +17,31 @@ _SIGMAS = 5.0
 
 
 def unlike_halves(
-    halves: tuple[np.ndarray, np.ndarray], mask: np.ndarray, fields: str, beam: np.ndarray
+    halves: tuple[np.ndarray, np.ndarray],
+    mask: np.ndarray,
+    fields: str,
+    beam: np.ndarray,
+    pixels: Pixels,
 ) -> str | None:
     """Return what shows that two maps do not hold the same sky, if anything does.
 
     Maps of noise alone pass, since their difference is noise too.
     """
-    nside = min(nside_of(mask), _NSIDE)
+    small = pixels if isinstance(pixels, Car) else min(pixels, _NSIDE)
     first, last, expected = LANDMARKS["tt"]
-    l = np.arange(first, min(last, 2 * nside, beam.shape[1] - 1) + 1)
+    l = np.arange(first, min(last, 2 * band_limit(small) // 3, beam.shape[1] - 1) + 1)
     if not l.size:
         return None
     weights = (2 * l + 1) * l * (l + 1) / (2 * np.pi * np.sum(2 * l + 1))  # for the mean D_l
     band = f"at l = {l[0]} to {l[-1]}"
     for field, rows, kept, transfer in zip(fields, stokes_rows(fields), mask, beam, strict=True):
-        coarse = average_onto(kept, nside)
-        a, b = (
-            masked_alm(_coarse(half[rows], kept, coarse), coarse[None], field, l[-1])[field]
-            for half in halves
-        )
+        coarse, parts = kept, [half[rows] for half in halves]
+        if not isinstance(small, Car):
+            coarse = average_onto(kept, small)
+            parts = [_coarse(part, kept, coarse) for part in parts]
+        a, b = (masked_alm(part, coarse[None], field, l[-1], small)[field] for part in parts)
         aa, bb, ab = (weights @ healpy.alm2cl(*pair)[l] for pair in ((a, a), (b, b), (a, b)))
-        modes = np.sum(2 * l + 1) * np.mean(coarse**2) ** 2 / np.mean(coarse**4)
+        modes = np.sum(2 * l + 1) * sky_mean(coarse**2, small) ** 2 / sky_mean(coarse**4, small)
         margin = _SIGMAS * math.sqrt(2 / modes)
         if max(aa, bb) > _UNEQUAL * math.exp(margin) * min(aa, bb):
             return f"their {2 * field} is {aa:.3g} and {bb:.3g} µK² as D_l {band}"

@@ -4,18 +4,21 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import healpy
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, pixel_count
+from dshape.files.arrays import Array, Place
 from dshape.files.conventions import MAX_NSIDE
 from dshape.files.fits import FITS_MAGIC, Extension, extensions
 from dshape.files.names import plain
 from dshape.files.npy import NPY_MAGIC, pickled, read_array, read_header
 from dshape.files.text import open_bytes, starts_with
+from dshape.files.wcs import is_projected, read_wcs, stokes_names
 from dshape.sky.alm import alm_size
 
 MAX_ALM_LMAX = 2 * MAX_NSIDE
@@ -39,25 +42,36 @@ class Layer:
     position
         The column of a table, or the row of an array.
     nside, lmax
-        The resolution of a map, or the band limit of alm. The other is None.
+        The resolution of a HEALPix map, or the band limit of alm.
     extension
-        None for an .npy file.
+        None for an array or an .npy file.
     pixel_column
         In a partial map, the position of the pixel numbers.
+    car
+        The grid of a CAR map.
     """
 
-    path: Path
+    path: Place
     name: str
     position: int
     nside: int | None = None
     lmax: int | None = None
     extension: Extension | None = None
     pixel_column: int | None = None
+    car: Car | None = None
+
+    @property
+    def pixels(self) -> Pixels | None:
+        """The grid of a map; None for alm."""
+        return self.car or self.nside
 
     def stated(self, what: str) -> str | None:
         """Return the header's unit, ordering, frame or convention, if it has one."""
+        if self.car and what in ("frame", "ordering"):
+            return self.car.frame if what == "frame" else None
         if self.extension is None:
-            return None
+            value = self.path.stated.get(what) if isinstance(self.path, Array) else None
+            return None if value is None else str(value)
         keywords = {
             "unit": (f"TUNIT{self.position + 1}", "BUNIT", "TUNIT", "UNITS", "UNIT"),
             "ordering": ("ORDERING",),
@@ -68,12 +82,18 @@ class Layer:
         return None if value is None else str(value)
 
 
-def list_layers(path: Path, hdu: int | None = None) -> list[Layer]:
-    """Return the layers of a FITS or .npy file, or of one of its extensions, from its headers."""
+def list_layers(path: Place, hdu: int | None = None) -> list[Layer]:
+    """Return the layers of an array, a file or one of its extensions, without reading values."""
+    if isinstance(path, Array):
+        return _given_layers(path)
     if starts_with(path, NPY_MAGIC):
-        return _array_layers(path)
+        with open_bytes(path) as stream:
+            shape, dtype = read_header(stream, path)
+        if dtype.hasobject:
+            raise pickled(path)
+        return _array_layers(path, shape, dtype)
     if not starts_with(path, FITS_MAGIC):
-        raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix map or alm file.")
+        raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix or CAR map, or alm.")
     chosen = [e for e in extensions(path) if e.size and hdu in (None, e.number)]
     if alm := [e for e in chosen if e.is_table and _alm_columns(e)]:
         return [_alm_layer(extension) for extension in alm]
@@ -90,12 +110,12 @@ def list_layers(path: Path, hdu: int | None = None) -> list[Layer]:
     names = [name for e in chosen if e.is_table for name, _ in e.columns.values()]
     listed = f" It has {', '.join(names[:12])}." if names else ""
     raise InputError(
-        f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, and no alm, whose "
-        f"columns are named INDEX, REAL and IMAG.{listed}"
+        f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, no CAR image, and "
+        f"no alm, whose columns are named INDEX, REAL and IMAG.{listed}"
     )
 
 
-def _nside_of(path: Path, pixels: int) -> int | None:
+def _nside_of(path: Place, pixels: int) -> int | None:
     nside = math.isqrt(pixels // 12)
     if nside < 1 or pixels != 12 * nside**2:
         return None
@@ -115,11 +135,38 @@ def _row_names(count: int, usual: str | None) -> list[str]:
     return list(usual) if usual else [f"row{n}" for n in range(count)]
 
 
-def _array_layers(path: Path) -> list[Layer]:
-    with open_bytes(path) as stream:
-        shape, dtype = read_header(stream, path)
-    if dtype.hasobject:
-        raise pickled(path)
+def _given_layers(array: Array) -> list[Layer]:
+    shape = tuple(array.values.shape)
+    if array.numbers is not None and len(array.numbers) > 1:
+        raise InputError(
+            f"{array} holds {len(array.numbers)} simulations; choose one, as with "
+            f".sel(sim={array.numbers[0]})."
+        )
+    if array.wcs is not None:
+        layers = _car_layers(array, array.wcs, shape, None)
+    else:
+        layers = _array_layers(array, shape, np.dtype(array.values.dtype))
+    if array.names is None or len(array.names) != len(layers):
+        return layers
+    return [dataclasses.replace(x, name=name) for x, name in zip(layers, array.names, strict=True)]
+
+
+def _car_layers(
+    path: Place, header: Mapping[str, Any], shape: tuple[int, ...], extension: Extension | None
+) -> list[Layer]:
+    count = math.prod(shape[:-2])
+    if len(shape) < 2 or count > 3 or count not in (1, *shape[:-2]):
+        raise InputError(
+            f"{path} is an image of shape {shape}; give one plane, or the planes Q, U or I, Q, U."
+        )
+    car = read_wcs(header, shape, path)
+    title = header.get("EXTNAME", "PRIMARY") if count == 1 else "PRIMARY"
+    names = _UNNAMED[count] if title == "PRIMARY" else [str(title)]
+    names = stokes_names(header, count, path) or names
+    return [Layer(path, name, n, extension=extension, car=car) for n, name in enumerate(names)]
+
+
+def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[Layer]:
     count, length = _rows(shape)
     if dtype.kind == "c":
         lmax = healpy.Alm.getlmax(length)
@@ -136,7 +183,8 @@ def _array_layers(path: Path) -> list[Layer]:
             return [Layer(path, name, n, nside) for n, name in enumerate(names)]
     raise InputError(
         f"{path} holds {dtype} of shape {shape}, which is no HEALPix map (rows of 12 nside² real "
-        f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX})."
+        f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX}). "
+        "A CAR map needs its WCS: give an enmap or a FITS image."
     )
 
 
@@ -147,6 +195,9 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
         raise InputError(f"{path} is a multi-order map; flatten it to one nside.")
     if isinstance(stated_nside, int):
         _nside_of(path, 12 * stated_nside**2)
+    if not extension.is_table and is_projected(extension.header):
+        yield from _car_layers(path, extension.header, extension.shape, extension)
+        return
     if not extension.is_table:
         count, length = _rows(extension.shape)
         if count < 12 and (nside := _nside_of(path, length)) and stated_nside in (None, nside):
@@ -215,17 +266,25 @@ def read_layers(layers: Sequence[Layer]) -> np.ndarray:
     """
     if layers[0].lmax is not None:
         return _read_alm(layers, layers[0].lmax)
-    maps = np.full((len(layers), 12 * int(layers[0].nside or 0) ** 2), np.nan, dtype=np.float32)
+    maps = np.full((len(layers), pixel_count(layers[0].pixels or 0)), np.nan, dtype=np.float32)
     pairs = zip(layers, maps, strict=True)
     for extension, group in itertools.groupby(pairs, lambda pair: pair[0].extension):
         members, rows = zip(*group, strict=True)
         if extension and extension.is_table:
             _read_table(extension, members, rows)
             continue
-        array = extension.read_image() if extension else read_array(members[0].path)
+        array = extension.read_image() if extension else _values(members[0].path)
+        if members[0].car:
+            for layer, row in zip(members, rows, strict=True):
+                row[:] = _bad_as_nan(array.reshape(-1, len(row))[layer.position], extension)
+            continue
         for layer, row in zip(members, rows, strict=True):
             row[:] = _bad_as_nan(_array_row(array, layer.position), extension)
     return maps
+
+
+def _values(path: Place) -> np.ndarray:
+    return path.read() if isinstance(path, Array) else read_array(path)
 
 
 def _array_row(array: np.ndarray, position: int) -> np.ndarray:
@@ -265,7 +324,7 @@ def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
     alm = np.zeros((len(layers), alm_size(lmax)), dtype=complex)
     for layer, row in zip(layers, alm, strict=True):
         if layer.extension is None:
-            row[:] = _array_row(read_array(path), layer.position)
+            row[:] = _array_row(_values(path), layer.position)
             continue
         index, real, imaginary = layer.extension.read_columns(_alm_columns(layer.extension))
         index = index.astype(np.int64) - 1  # l² + l + m

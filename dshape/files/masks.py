@@ -3,11 +3,12 @@
 import dataclasses
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
+from dshape._pixels import Car, Pixels
+from dshape.files.arrays import Place
 from dshape.files.conventions import squared_unit_name, unit_name
 from dshape.files.layers import Layer, list_layers
 from dshape.files.names import plain
@@ -22,6 +23,7 @@ from dshape.files.sources import (
     unit_factors,
     with_role,
 )
+from dshape.sky.car import extract, mask_from_healpix
 from dshape.sky.regrid import average_onto, regrid_mask
 
 # Smoothing a mask in harmonic space overshoots by up to this much.
@@ -37,7 +39,7 @@ _FEW_LEVELS = 8
 class PixelFile:
     """A mask or a variance map for one field. `beside_sky` marks the data's own file."""
 
-    path: Path
+    path: Place
     field: str
     hints: Hints
     beside_sky: bool = False
@@ -45,7 +47,7 @@ class PixelFile:
     def _layers(self, *roles: tuple[str, ...]) -> list[Layer]:
         """Return the named column, or those of the first set of `roles` that the file has."""
         layers, key = list_layers(self.path, self.hints.hdu), f"{self.hints.key}.column"
-        if layers[0].nside is None:
+        if layers[0].pixels is None:
             raise InputError(f"{self.path} holds alm, but {self.hints.key} needs a map.")
         if self.hints.columns:
             return [named(layers, self.hints.columns[0], key)]
@@ -101,7 +103,7 @@ class PixelFile:
     def _inverted(self) -> str:
         return (
             f"seems to hold hit counts or weights, which are high where the noise is low; give "
-            f"{self.hints.key} the variance instead: that of one hit over the count, or 1/weight."
+            f"them to experiment.noise_hits or noise_inverse_variance, not to {self.hints.key}."
         )
 
     def _check_not_counts(self, source: Source, values: np.ndarray) -> None:
@@ -123,7 +125,7 @@ class PixelFile:
         warnings.warn(message, DshapeWarning, stacklevel=3)
 
     def _warn_if_scrambled(self, source: Source, values: np.ndarray) -> None:
-        if has_scrambled_edges(values):
+        if source.nside and has_scrambled_edges(values):
             warnings.warn(
                 f"{self.path} is read as {'NESTED' if source.nested else 'RING'}, but is far "
                 f"smoother in the other ordering; check {self.hints.key}.ordering.",
@@ -131,9 +133,19 @@ class PixelFile:
                 stacklevel=3,
             )
 
-    def read_mask(self, nside: int, frame: str | None, *, check: bool = False) -> np.ndarray:
+    def read_mask(self, pixels: Pixels, frame: str | None, *, check: bool = False) -> np.ndarray:
         """Return the mask, shape (pixel,). A pixel that is hidden in any part is hidden."""
         source = self.mask_source()
+        mask, frames = self._mask_values(source), _frames(source, frame)
+        if check:
+            self._warn_if_scrambled(source, mask)
+        if not isinstance(pixels, Car):
+            return regrid_mask(mask, pixels, hidden=0, frames=frames)
+        if isinstance(source.pixels, Car):
+            return np.nan_to_num(extract(mask[None], source.pixels, pixels)[0])
+        return mask_from_healpix(mask, pixels, frames)
+
+    def _mask_values(self, source: Source) -> np.ndarray:
         values = np.nan_to_num(source.read(), copy=False)
         low, high = float(values.min()), float(values.max())
         if high == 255 and np.isin(values, (0, 255)).all():  # saved as an image
@@ -147,20 +159,25 @@ class PixelFile:
         mask = values.min(axis=0).clip(0, 1)
         # Over the hidden sky, a smoothed mask rings no further above zero than below.
         mask[mask <= max(LEAST_WEIGHT, -low)] = 0
-        if check:
-            self._warn_if_scrambled(source, mask)
-        return regrid_mask(mask, nside, hidden=0, frames=_frames(source, frame))
+        return mask
 
-    def read_variance(self, nside: int, frame: str | None, *, check: bool) -> np.ndarray:
+    def read_variance(self, pixels: Pixels, frame: str | None, *, check: bool) -> np.ndarray:
         """Return µK² in each pixel of this grid, shape (pixel,), NaN where bad or negative."""
         source = self.variance_source()
+        values = self._variance_values(source)
+        if check:
+            self._warn_if_scrambled(source, values[0])
+        if isinstance(pixels, Car):
+            assert isinstance(source.pixels, Car)  # the headers were compared
+            return extract(values.mean(axis=0)[None], source.pixels, pixels)[0]
+        mean = average_onto(values.mean(axis=0), pixels, _frames(source, frame))
+        return mean * np.float32((pixels / int(source.nside or 0)) ** 2)
+
+    def _variance_values(self, source: Source) -> np.ndarray:
         values = source.read()
         values[values < 0] = np.nan
         self._check_not_counts(source, values)
-        if check:
-            self._warn_if_scrambled(source, values[0])
-        mean = average_onto(values.mean(axis=0), nside, _frames(source, frame))
-        return mean * np.float32((nside / int(source.nside or 0)) ** 2)
+        return values
 
 
 def _frames(source: Source, frame: str | None) -> tuple[str, str] | None:

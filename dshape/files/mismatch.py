@@ -11,6 +11,7 @@ import healpy
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
+from dshape._pixels import Car, pixel_area, pixel_count, sky_mean
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint
 from dshape.files.scrambled import is_scrambled
@@ -25,10 +26,11 @@ _SIGMAS = 5.0  # the margin for chance on each of them
 _BLANK = 0.05  # more zeros than rounding to whole µK would leave
 _BAND_RATIO = math.sqrt(2)
 _LEAST_MODES = 60
+_AS_NULL = "set data.null = true, which judges it against noise alone"
 
 
 @dataclasses.dataclass(frozen=True)
-class _Band:
+class Band:
     """The power of a sky over the model's, in one band of one spectrum."""
 
     spectrum: str
@@ -37,6 +39,7 @@ class _Band:
     ratio: float
     sigma: float
     noise_share: float
+    model: float  # the mean C_l, µK², with the beam and noise
 
     @property
     def excess(self) -> float:
@@ -60,16 +63,28 @@ class ModelCheck:
 
     def __init__(self, experiment: Experiment, footprint: Footprint, spectra: Spectra) -> None:
         self._experiment, self._footprint, self._spectra = experiment, footprint, spectra
-        shape = len(experiment.fields), 12 * footprint.nside**2
+        shape = len(experiment.fields), pixel_count(footprint.pixels)
         full_sky = np.broadcast_to(np.float32(1), shape)
         self._mask = full_sky if footprint.mask is None else footprint.mask
         # Fine maps hold so many modes that one simulation does.
         self._draws = int(np.clip((256 / footprint.nside) ** 2, 1, 16))
 
+    def compare(self, maps: np.ndarray) -> list[Band]:
+        """Return the power of the data over the model's, in bands, and refuse nothing.
+
+        Data with no CMB earn a warning, since every test of them would pass.
+        """
+        bands = self._bands(power := self._power(maps))
+        faint = bands[0].is_gross and bands[0].ratio < 1
+        if faint and (found := self._wrong_content(power, bands[0], "data")):
+            message = f"In the data, {found[0]}, so the errors do not describe them. {found[1]}"
+            warnings.warn(message, DshapeWarning, stacklevel=3)
+        return bands
+
     def __call__(
         self, maps: np.ndarray, name: str, section: str, reread: Callable[[], np.ndarray]
-    ) -> None:
-        """Raise `InputError` for a gross mismatch, and warn of a lesser one.
+    ) -> list[Band]:
+        """Raise `InputError` for a gross mismatch, warn of a lesser one, and return the bands.
 
         `name` is the file of `maps`, and `section` holds the keys that say how it was read.
         `reread` returns the maps before any degrading, and is called only to find a cause.
@@ -78,17 +93,23 @@ class ModelCheck:
         bands = self._bands(power)
         worst = max(bands, key=lambda band: (band.is_gross, band.excess))
         found = None
+
+        def scrambled() -> bool:
+            return not isinstance(self._footprint.pixels, Car) and is_scrambled(reread()[0])
+
         if (blank := self._blank_fraction(maps)) > _BLANK:
             cause = f"Hide what was not observed with data.mask, or check {section}.columns."
             found = f"{blank:.0%} of the kept sky is exactly zero", cause
         elif worst.is_gross:
             lowest = next(band for band in bands if band.spectrum == worst.spectrum)
-            found = _wrong_unit(lowest, section)
+            found = self._wrong_content(power, lowest, section)
+            if found is None or scrambled():  # which also makes a sky look like noise
+                found = _wrong_unit(lowest, section)
         if found is None:
             found = self._wrong_sign(maps, power, section, use_te=not worst.is_gross)
             if found is None and worst.is_gross:
                 found = str(worst), _mismodelled(worst, section)
-            if (found or worst.excess > _NOTABLE) and is_scrambled(reread()[0]):
+            if (found or worst.excess > _NOTABLE) and scrambled():
                 found = str(worst), f"Its pixels seem scrambled: check {section}.ordering."
         if found is not None:
             raise InputError(
@@ -98,13 +119,44 @@ class ModelCheck:
         if worst.excess > _NOTABLE:
             message = f"In {name}, {worst}. {_mismodelled(worst, section)}"
             warnings.warn(message, DshapeWarning, stacklevel=3)
+        return bands
+
+    def _wrong_content(
+        self, power: dict[str, np.ndarray], lowest: Band, section: str
+    ) -> tuple[str, str] | None:
+        """Return a symptom and its cause, if a sky is noise alone, or a null map is not."""
+        if not self._spectra.tt.any():
+            if lowest.ratio < 1:
+                return None
+            return str(lowest), (
+                "With data.null = true it must hold noise alone: half the difference of two splits "
+                f"of one sky. If it does, check the noise in [experiment], and {section}.unit."
+            )
+        if lowest.ratio > 1 / _GROSS:
+            return None
+        # White noise and the CMB have such different slopes that no unit turns one into the other.
+        own = [band for band in self._bands(power) if band.spectrum == lowest.spectrum]
+        levels = np.array([band.ratio * band.model for band in own])
+        stated = np.array([band.noise_share * band.model for band in own])
+        is_stated_noise = (levels < _GROSS_NOISE * stated).all() and (
+            levels > stated / _GROSS_NOISE
+        ).all()
+        rise = max(band.ratio for band in own) / max(lowest.ratio, 1e-300)
+        if not (is_stated_noise or (rise > 10 and lowest.ratio < 0.1)):
+            return None
+        if section != "data":
+            return str(
+                lowest
+            ), "It seems to hold no CMB: add that, or for a null test set data.null."
+        return str(lowest), f"It seems to hold noise and no CMB. For a half-difference, {_AS_NULL}."
 
     def _blank_fraction(self, maps: np.ndarray) -> float:
         pairs = zip(stokes_rows(self._experiment.fields), self._mask, strict=True)
         return max(float(np.mean(~maps[rows].any(axis=0), where=mask > 0)) for rows, mask in pairs)
 
     def _power(self, maps: np.ndarray) -> dict[str, np.ndarray]:
-        alm = masked_alm(maps, self._mask, self._experiment.fields, self._experiment.lmax)
+        experiment, pixels = self._experiment, self._footprint.pixels
+        alm = masked_alm(maps, self._mask, experiment.fields, experiment.lmax, pixels)
         pairs = [pair for pair in ("TT", "EE", "BB", "TE") if set(pair) <= set(alm)]
         return {pair: healpy.alm2cl(alm[pair[0]], alm[pair[1]]) for pair in pairs}
 
@@ -120,12 +172,12 @@ class ModelCheck:
     def _modes(self) -> np.ndarray:
         """The independent modes at each l that is analysed, shape (lmax + 1,)."""
         # Uneven noise, like an apodised mask, lets part of the sky dominate the power.
-        variance = self._footprint.noise_variance
-        weights = self._mask**2 if variance is None else self._mask**2 * variance
+        variance, pixels = self._footprint.noise_variance, self._footprint.pixels
+        weights = self._mask**2
+        if variance is not None:
+            weights = weights * variance * pixel_area(pixels)
         weights = weights / weights.max(axis=1, keepdims=True)
-        f_sky = (
-            weights.mean(axis=1, dtype=float) ** 2 / (weights**2).mean(axis=1, dtype=float)
-        ).min()
+        f_sky = (sky_mean(weights, pixels) ** 2 / sky_mean(weights**2, pixels)).min()
         l = np.arange(self._experiment.lmax + 1)
         return f_sky * (2 * l + 1) * (l >= self._experiment.lmin)
 
@@ -144,7 +196,7 @@ class ModelCheck:
         signal = getattr(self._spectra, 2 * field.lower())[:size] * experiment.beam[row, :size] ** 2
         return signal, experiment.noise[row, :size]
 
-    def _bands(self, power: dict[str, np.ndarray]) -> list[_Band]:
+    def _bands(self, power: dict[str, np.ndarray]) -> list[Band]:
         bands, edges = [], self._edges()
         for field in self._experiment.fields:
             pair, (signal, noise) = 2 * field, self._smooth_model(field)
@@ -155,7 +207,8 @@ class ModelCheck:
                 sigma = math.sqrt(2 * (1 + 1 / self._draws) * np.sum(share**2 / modes))
                 ratio = float(np.sum(modes * power[pair][run]) / np.sum(modes * model))
                 noise_share = float(noise[run].sum() / max((signal + noise)[run].sum(), 1e-300))
-                bands.append(_Band(pair, first, stop - 1, ratio, sigma, noise_share))
+                mean = float(np.average(model, weights=modes))
+                bands.append(Band(pair, first, stop - 1, ratio, sigma, noise_share, mean))
         return bands
 
     def _wrong_sign(
@@ -204,7 +257,8 @@ class ModelCheck:
         size = self._experiment.lmax + 1
         # Where the two masks differ, only their overlap correlates.
         t, e = self._mask
-        overlap = np.mean(t * e, dtype=float) / math.sqrt(np.mean(t**2) * np.mean(e**2))
+        both, tt, ee = (sky_mean(x, self._footprint.pixels) for x in (t * e, t**2, e**2))
+        overlap = both / math.sqrt(tt * ee)
         template = overlap * self._spectra.te[:size] * self._experiment.beam[:, :size].prod(axis=0)
         variance = self._variance(power, "T") * self._variance(power, "E") + template**2
         weights = self._modes * template / variance
@@ -214,17 +268,20 @@ class ModelCheck:
         return float(np.sum(weights * power["TE"]) / information), information**-0.5
 
 
-def _wrong_unit(band: _Band, section: str) -> tuple[str, str] | None:
+def _wrong_unit(band: Band, section: str) -> tuple[str, str] | None:
     """Return a symptom and its cause, if a band that the beam spares is off by a unit's factor."""
     decades = math.log10(max(band.ratio, 1e-300))
     steps = round(decades / 6)
     if not 0 < abs(steps) <= 3 or abs(decades - 6 * steps) > 2:
         return None
     size = "large" if steps > 0 else "small"
-    return str(band), f"Its values are {1000 ** abs(steps)} times too {size}: check {section}.unit."
+    cause = f"Its values are {1000 ** abs(steps)} times too {size}: check {section}.unit."
+    return str(band), cause + f" If it is a half-difference, {_AS_NULL}." * (
+        steps < 0 and section == "data"
+    )
 
 
-def _mismodelled(band: _Band, section: str) -> str:
+def _mismodelled(band: Band, section: str) -> str:
     """Name the part of the model that most likely fails in a band."""
     beam = "the beam (experiment.beam_fwhm_arcmin or beam, and experiment.pixel_window)"
     if band.noise_share > 0.5:

@@ -8,7 +8,7 @@ from dshape._errors import DshapeWarning, InputError
 from dshape.files.conventions import TO_MICROKELVIN_SQUARED
 from dshape.files.curves import Curves
 from dshape.files.headers import Statement, other_formula, read_statement
-from dshape.files.names import is_spectrum, is_unnamed, spectrum_pair
+from dshape.files.names import is_spectrum, is_unnamed, plain, spectrum_pair
 from dshape.files.spectra import as_cl, missing_column, spectrum_columns
 
 _CHOICES = {"form": '"Cl" or "Dl"', "unit": '"K2", "mK2" or "uK2"'}
@@ -35,14 +35,27 @@ def noise_spectrum(
     form: str | None = None,
     unit: str | None = None,
     deconvolved: bool | None = None,
+    column: str | None = None,
 ) -> np.ndarray:
     """Return N_l in µK², as long as `beam`. A table for `field` `alone` need not name it."""
-    form, unit = _settle(curves, {"form": form, "unit": unit}, deconvolved)
-    column = spectrum_columns(curves, [2 * field.lower()]).get(2 * field.lower())
-    if column is None and alone and len(curves.columns) == 1:
-        column = next((n for n in curves.columns if is_spectrum(n) or is_unnamed(n)), None)
-    if column is None:
-        raise missing_column(curves, 2 * field)
+    problems = []
+    try:
+        column = _column(curves, field, column, alone=alone)
+    except InputError as error:
+        problems.append(str(error))
+    if curves.l[0] > max(lmin, 2) or curves.l[-1] < lmax:
+        problems.append(
+            f"{curves.path} covers l = {curves.l[0]:g} to {curves.l[-1]:g}, but {curves.key} needs "
+            f"{lmin} to {lmax}; give a longer table, or change experiment.lmin or lmax."
+            + " A forecast can also set experiment.planck_below."
+            * bool(curves.l[0] > lmin)
+        )
+    try:
+        form, unit = _settle(curves, {"form": form, "unit": unit}, deconvolved)
+    except InputError as error:
+        problems.insert(0, str(error))
+    if problems or not (column and form and unit):
+        raise InputError(" ".join(problems))
     curves = as_cl(curves, form, TO_MICROKELVIN_SQUARED[unit])
     noise = curves.sample(column, lmin, lmax, len(beam) - 1)
     if (negative := np.flatnonzero(noise[lmin : lmax + 1] < 0)).size:
@@ -51,6 +64,24 @@ def noise_spectrum(
             f"{curves.key} a smooth N_l >= 0."
         )
     return np.maximum(noise, 0) * (beam**2 if deconvolved else 1)
+
+
+def _column(curves: Curves, field: str, chosen: str | None, *, alone: bool) -> str:
+    if chosen:
+        found = [name for name in curves.columns if plain(name) == plain(chosen)]
+        if len(found) != 1:
+            raise InputError(
+                f"No column of {curves.path} is named {chosen!r}; choose {curves.key}.column from "
+                f"{', '.join(curves.columns)}."
+            )
+        return found[0]
+    column = spectrum_columns(curves, [2 * field.lower()]).get(2 * field.lower())
+    if column is None and alone and len(curves.columns) == 1:
+        column = next((n for n in curves.columns if is_spectrum(n) or is_unnamed(n)), None)
+    if column is None:
+        one = f" Or choose one with {curves.key}.column." * alone
+        raise InputError(f"{missing_column(curves, 2 * field)}{one}")
+    return column
 
 
 def _settle(

@@ -7,10 +7,12 @@ import healpy
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, band_limit, name_of, pixel_count
 from dshape.files.masks import PixelFile
 from dshape.files.sources import Source
 from dshape.sky.alm import resize
-from dshape.sky.healpix import map_shape, stokes_rows, synthesis
+from dshape.sky.car import extract
+from dshape.sky.healpix import stokes_rows, synthesis
 from dshape.sky.regrid import degrade, regrid_mask
 
 # A degraded pixel is kept if at most this part of it was hidden, and so filled by interpolation.
@@ -24,31 +26,35 @@ class Grid:
     Parameters
     ----------
     native
-        The nside at which skies are summed and masked.
+        The nside, or the CAR grid, on which skies are summed and masked.
     nside
-        That of the analysis. Where it is lower, skies are degraded.
+        That of the analysis. Where it is lower, skies are degraded; CAR maps never are.
     frame
         That of the data, if any file states it.
     masks
-        One for each field, or none for the full sky.
+        Those of each field are multiplied. With none, every pixel is kept.
     """
 
     fields: str
     lmax: int
-    native: int
-    nside: int
+    native: Pixels
+    nside: Pixels
     frame: str | None = None
     masks: tuple[PixelFile, ...] = ()
 
     def native_mask(self, *, check: bool = False) -> np.ndarray:
         """Read the user's masks, shape (field, native pixel). `check` warns of a wrong ordering."""
-        mask = np.ones((len(self.fields), 12 * self.native**2), dtype=np.float32)
-        for row, file in enumerate(self.masks):
-            mask[row] = file.read_mask(self.native, self.frame, check=check)
+        mask = np.ones((len(self.fields), pixel_count(self.native)), dtype=np.float32)
+        for file in self.masks:
+            mask[self.fields.index(file.field)] *= file.read_mask(
+                self.native, self.frame, check=check
+            )
         return mask
 
     def final_mask(self, mask: np.ndarray) -> np.ndarray:
         """Bring a native mask to the grid of the analysis, shape (field, pixel)."""
+        if isinstance(self.nside, Car):
+            return mask
         return np.array([regrid_mask(row, self.nside, hidden=_FILLED_FRACTION) for row in mask])
 
     def native_maps(self, sources: Sequence[Source]) -> np.ndarray:
@@ -70,18 +76,21 @@ class Grid:
 
     def final_maps(self, maps: np.ndarray, mask: np.ndarray) -> np.ndarray:
         """Bring native maps, which may be overwritten, to the grid of the analysis."""
-        if self.native == self.nside:
+        if self.native == self.nside or isinstance(self.nside, Car):
             return maps
         return degrade(maps, mask > 0, self.fields, self.nside)
 
     def _read(self, source: Source) -> np.ndarray:
         values = source.read()
         if source.lmax is None:
-            if values.shape != map_shape(self.fields, self.native):
-                raise InputError(f"{source.path} no longer has nside {self.native}; run again.")
+            old, new = source.pixels, self.native
+            if isinstance(old, Car) and isinstance(new, Car) and old.locate(new):
+                return extract(values, old, new)
+            if old != new:
+                raise InputError(f"{source.path} no longer has {name_of(new)}; run again.")
             return values
         self._check_every_m(source, values)
-        alm = resize(values, min(source.lmax, 3 * self.native - 1))
+        alm = resize(values, min(source.lmax, band_limit(self.native) - 1))
         modes = self.fields + "B" * (len(alm) > len(self.fields))
         return synthesis(alm.astype(np.complex64), modes, self.native)
 

@@ -4,13 +4,14 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import healpy
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import Pixels
 from dshape.files import conventions
+from dshape.files.arrays import Place
 from dshape.files.layers import Layer, list_layers, read_layers
 from dshape.files.names import plain
 
@@ -33,6 +34,7 @@ _ROLES = {
 _SETTINGS: dict[str, tuple[Callable[[str], str | None], str, str]] = {
     "unit": (conventions.unit_name, "unit", '"K", "mK" or "uK" (thermodynamic)'),
     "squared unit": (conventions.squared_unit_name, "unit", '"K2", "mK2" or "uK2"'),
+    "inverse unit": (conventions.inverse_unit_name, "unit", '"1/K2", "1/mK2" or "1/uK2"'),
     "ordering": (conventions.ordering_name, "ordering", '"ring" or "nested"'),
     "frame": (conventions.frame_name, "frame", '"galactic", "equatorial" or "ecliptic"'),
     "convention": (conventions.convention_name, "convention", '"cosmo" or "iau"'),
@@ -73,19 +75,28 @@ class Source:
     overrides: tuple[str, ...]
 
     @property
-    def path(self) -> Path:
-        """The file."""
+    def path(self) -> Place:
+        """The file or array."""
         return self.layers[0].path
 
     @property
     def nside(self) -> int | None:
-        """The resolution of maps; None for alm."""
+        """The resolution of HEALPix maps; None for others and for alm."""
         return self.layers[0].nside
+
+    @property
+    def pixels(self) -> Pixels | None:
+        """The grid of maps; None for alm."""
+        return self.layers[0].pixels
 
     @property
     def lmax(self) -> int | None:
         """The band limit of alm; None for maps."""
         return self.layers[0].lmax
+
+    def times(self, factor: float) -> "Source":
+        """Return the same layers, to be multiplied by `factor` as they are read."""
+        return dataclasses.replace(self, factors=tuple(factor * f for f in self.factors))
 
     def read(self) -> np.ndarray:
         """Return maps (layer, pixel) in RING order with NaN where bad, or alm (layer, n_lm)."""
@@ -117,14 +128,20 @@ def setting(layer: Layer, what: str, hints: Hints, *, required: bool = False) ->
     return stated
 
 
-def unit_factors(layers: Sequence[Layer], hints: Hints, what: str | None) -> list[float]:
-    """Return the factors to µK or µK², having asked at once for all that the headers lack.
+def unit_factors(
+    layers: Sequence[Layer], hints: Hints, what: str | None, *, polarised: bool = False
+) -> list[float]:
+    """Return the factors to µK, µK² or 1/µK², having asked at once for all that the headers lack.
 
-    `what` is "unit", "squared unit", or None for pure numbers.
+    `what` is "unit", "squared unit", "inverse unit", or None for pure numbers. If `polarised`,
+    the last layer's sign matters.
     """
     wanted = [(layer, what, True) for layer in layers if what]
     wanted += [(layers[0], "ordering", True)] * (layers[0].nside is not None)
     wanted += [(layers[0], "frame", False)]
+    # By the FITS standard a STOKES axis has the IAU's sign, which CMB maps often do not.
+    ambiguous = bool(layers[-1].extension and layers[-1].extension.keyword("CTYPE3") == "STOKES")
+    wanted += [(layers[-1], "convention", ambiguous)] * polarised
     problems = []
     for layer, name, required in wanted:
         try:
@@ -135,13 +152,14 @@ def unit_factors(layers: Sequence[Layer], hints: Hints, what: str | None) -> lis
         first, *others = dict.fromkeys(problems)
         raise InputError(" ".join([first, *(p.replace(str(layers[0].path), "It") for p in others)]))
     factors = conventions.TO_MICROKELVIN | conventions.TO_MICROKELVIN_SQUARED
+    factors |= conventions.TO_INVERSE_SQUARED
     return [factors[str(setting(layer, what, hints))] if what else 1.0 for layer in layers]
 
 
 def make_source(layers: Sequence[Layer], factors: Sequence[float], hints: Hints) -> Source:
     """Settle the ordering and frame of layers that are read together."""
     first = layers[0]
-    facts = {(x.nside, x.lmax, x.stated("ordering"), x.stated("frame")) for x in layers}
+    facts = {(x.pixels, x.lmax, x.stated("ordering"), x.stated("frame")) for x in layers}
     if len(facts) > 1:
         raise InputError(
             f"{first.path} mixes resolutions, orderings or frames; set {hints.key}.hdu."
@@ -193,13 +211,23 @@ def choices(layers: Sequence[Layer]) -> str:
     return "from " + ", ".join(layer.name for layer in layers)
 
 
-def sky_source(path: Path, fields: str, hints: Hints) -> Source:
+def sky_source(path: Place, fields: str, hints: Hints) -> Source:
     """Find the maps (I, Q, U) or the alm (T, E, B) of `fields`, to be read in µK.
 
     U takes HEALPix's sign. B is read only where the file has it.
     """
-    layers = _sky_layers(list_layers(path, hints.hdu), fields, hints)
-    factors = unit_factors(layers, hints, "unit")
+    layers = list_layers(path, hints.hdu)
+    try:
+        layers = _sky_layers(layers, fields, hints)
+    except InputError as error:
+        # Whichever columns are meant, the rest can be asked for now.
+        stated = [layer for layer in layers if layer.stated("unit")]
+        try:
+            unit_factors((stated or layers)[:1], hints, "unit")
+        except InputError as rest:
+            raise InputError(f"{error} {str(rest).replace(str(path), 'It', 1)}") from None
+        raise
+    factors = unit_factors(layers, hints, "unit", polarised="E" in fields)
     if "E" in fields and setting(layers[-1], "convention", hints) == "iau":
         if layers[0].lmax is not None:
             raise InputError(

@@ -11,39 +11,32 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dshape._errors import InputError
+from dshape._pixels import Car
 from dshape.config.load import Config, ConfigLike, load_config
-from dshape.cosmology import Spectra
 from dshape.estimator.inject import non_gaussian_part
 from dshape.experiment import Experiment, Footprint
+from dshape.files.wcs import wcs_header
 from dshape.filters.build import build_templates
 from dshape.filters.separable import Templates
-from dshape.filters.shapes import shape_of
+from dshape.filters.shapes import ISW_LENSING, shape_of
 from dshape.pipeline.inputs.analysis import resolve
-from dshape.sky.gaussian import gaussian_sky, observe, random_stream
+from dshape.sky.drawn import Drawer
 from dshape.sky.healpix import map_shape
-from dshape.sky.lensing import lensed_sky
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Simulator:
-    experiment: Experiment
-    footprint: Footprint
-    spectra: Spectra
-    seed: int
+    drawer: Drawer
     signal: tuple[Templates, np.ndarray] | None
-    unlensed: np.ndarray | None
 
     def __call__(self, index: int) -> np.ndarray:
-        experiment, rng = self.experiment, random_stream(self.seed, "simulate", index)
-        fields, lmax = experiment.fields, experiment.lmax
-        if self.unlensed is None:
-            sky = gaussian_sky(self.spectra, fields, experiment.beam.shape[1] - 1, rng)
-        else:
-            sky = lensed_sky(self.unlensed, fields, rng)
+        return self.drawer("simulate", index, self._inject)
+
+    def _inject(self, sky: np.ndarray) -> None:
         if self.signal:
+            fields, lmax = self.drawer.experiment.fields, self.drawer.experiment.lmax
             seen = sky[: len(fields)]
-            seen += non_gaussian_part(seen, self.spectra.matrix(fields, lmax), *self.signal)
-        return observe(sky, experiment, self.footprint, rng)
+            seen += non_gaussian_part(seen, self.drawer.spectra.matrix(fields, lmax), *self.signal)
 
 
 def simulate(
@@ -57,13 +50,16 @@ def simulate(
 ) -> xr.DataArray:
     """Return simulated maps as a lazy array (sim, stokes, pixel), in µK and RING order, unmasked.
 
+    It serves as it is for ``data.map`` or ``simulations.files``. On a CAR grid, its dimensions are
+    (sim, stokes, y, x).
+
     The same seed and number give the same Gaussian sky and noise whatever the signal, so skies
     with opposite signals form pairs. They are independent of those that `run` draws.
 
     Parameters
     ----------
     config
-        As for `run`, with ``experiment.nside`` in place of a map.
+        As for `run`, with ``experiment.nside``, a mask or a noise map in place of a map.
     count, first
         The skies are numbered from `first`.
     fnl
@@ -92,6 +88,10 @@ def simulate(
     analysis = resolve(config)
     if (inputs := analysis.inputs).footprint is None:
         raise InputError("Simulations need a pixel grid; add experiment.nside.")
+    if inputs.null and (fnl or len(binned)):
+        raise InputError(
+            "With data.null = true the maps hold noise alone; remove it or the signal."
+        )
     unlensed = analysis.unlensed() if lensed or analysis.keys["monte_carlo.lensed"] else None
     spectra, signal = analysis.spectra(), None
     if fnl or len(binned):
@@ -100,15 +100,18 @@ def simulate(
         templates = build_templates(recipe, inputs.experiment, spectra)
         signal = templates, np.array([*binned, *(fnl[name] for name in templates.direct)], float)
     footprint = dataclasses.replace(inputs.footprint, mask=None)
-    seed = analysis.keys["monte_carlo.seed"]
-    simulator = _Simulator(inputs.experiment, footprint, spectra, seed, signal, unlensed)
+    drawer = Drawer.of(analysis.keys, inputs.experiment, footprint, spectra, unlensed)
+    simulator = _Simulator(drawer, signal)
     shared = dask.delayed([simulator], traverse=False)[0]  # one copy in the graph for all skies
-    size = map_shape(inputs.experiment.fields, footprint.nside)
+    size = map_shape(inputs.experiment.fields, footprint.pixels)
     numbers = range(first, first + count)
     skies = [
         da.from_delayed(dask.delayed(simulation)(shared, n), size, np.float32) for n in numbers
     ]
-    return labelled_maps(da.stack(skies), numbers, inputs.experiment, footprint)
+    frame = inputs.layout.grid.frame if inputs.layout.grid else None
+    maps = labelled_maps(da.stack(skies), numbers, inputs.experiment, footprint, frame)
+    # So that a run subtracts the bias of ISW-lensing only from skies that have it.
+    return maps.assign_attrs(lensed=int(unlensed is not None or fnl.get(ISW_LENSING) == 1))
 
 
 def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:
@@ -130,14 +133,21 @@ def simulation(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:
 
 
 def labelled_maps(
-    maps: da.Array, numbers: range, experiment: Experiment, footprint: Footprint
+    maps: da.Array,
+    numbers: range,
+    experiment: Experiment,
+    footprint: Footprint,
+    frame: str | None = None,
 ) -> xr.DataArray:
     """Label the `maps` (sim, stokes, pixel) of the simulations `numbers`."""
     stokes = [name for field in experiment.fields for name in {"T": "I", "E": "QU"}[field]]
-    return xr.DataArray(
-        maps,
-        dims=("sim", "stokes", "pixel"),
-        coords={"sim": list(numbers), "stokes": np.array(stokes, dtype=object)},
-        name="maps",
-        attrs={"units": "uK_CMB", "nside": footprint.nside, "ordering": "RING"},
-    )
+    coordinates = {"sim": list(numbers), "stokes": np.array(stokes, dtype=object)}
+    attributes: dict[str, object] = {"units": "uK_CMB"} | ({"frame": frame} if frame else {})
+    if isinstance(car := footprint.pixels, Car):
+        maps, axes = maps.reshape(*maps.shape[:2], car.rows, car.columns), ["y", "x"]
+        coordinates |= {"y": np.arange(car.rows), "x": np.arange(car.columns)}
+        attributes["wcs"] = wcs_header(car, frame).tostring()
+    else:
+        axes = ["pixel"]
+        attributes |= {"nside": footprint.pixels, "ordering": "RING"}
+    return xr.DataArray(maps, coordinates, ("sim", "stokes", *axes), "maps", attributes)

@@ -85,6 +85,7 @@ def test_values_defaults_and_paths(path):
         "n_linear": 50,
         "lensed": False,
         "n_fisher": None,
+        "noise_seed": None,
         "n_covariance": 100,
     }
     assert load_config(config) is config
@@ -253,7 +254,7 @@ VALUES = st.recursive(
 
 @settings(seeded, max_examples=600)
 @given(key=st.sampled_from([*ALL_KEYS, *_SECTIONS]), value=VALUES)
-def test_any_value_is_kept_or_refused_in_one_line_that_names_its_section(keys, key, value):
+def test_any_value_is_kept_or_refused_in_lines_that_name_its_section(keys, key, value):
     try:
         stored = load_config(changed(keys, key, value)).as_dict()
     except InputError as error:
@@ -261,8 +262,7 @@ def test_any_value_is_kept_or_refused_in_one_line_that_names_its_section(keys, k
     else:
         assert load_config(stored).as_dict() == stored
         return
-    assert key.split(".")[0] in message
-    assert "\n" not in message
+    assert all(key.split(".")[0] in line for line in message.split("\n"))
 
 
 def test_the_manual_lists_every_key():

@@ -328,7 +328,7 @@ def variance(entry):
 def test_no_key_turns_a_hit_map_into_a_variance(values, name, unit):
     file = write("h.fits", values, [name], unit)
     for keys in ({"unit": "K2"}, {"unit": "uK2", "column": name}):
-        with pytest.raises(InputError, match=r"hit counts or weights.*the variance instead"):
+        with pytest.raises(InputError, match=r"hit counts or weights.*experiment\.noise_hits"):
             variance({"file": file} | keys)
 
 

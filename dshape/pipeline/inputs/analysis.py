@@ -9,6 +9,7 @@ import numpy as np
 
 from dshape._cache import digest
 from dshape._errors import DshapeWarning, InputError
+from dshape._pixels import to_json
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.cosmology import Spectra
@@ -75,6 +76,8 @@ class Analysis:
         Which of ``linear_term`` and ``n_fisher`` the user left out, so that a store may say.
     record
         The configuration as JSON types, to be stored and never consulted.
+    marginalised, subtracted
+        The foregrounds whose amplitudes are left free, and the amplitudes of those that are known.
     """
 
     inputs: Inputs
@@ -86,6 +89,8 @@ class Analysis:
     cluster: ClusterConfig
     defaulted: frozenset[str]
     record: dict[str, Any]
+    marginalised: tuple[str, ...] = ()
+    subtracted: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def spectra(self) -> Spectra:
         """Return CAMB's spectra, replaced by the user's wherever those are given."""
@@ -135,14 +140,24 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     # What is said of the user's simulations does not hold for those that dshape draws.
     own = inputs.simulations and inputs.simulations.count("covariance") and config.simulations
     data, simulations = (
-        bool(estimator.subtract_isw_lensing and section and section.lensed)
+        bool(estimator.subtract_isw_lensing and section and section.lensed and not inputs.null)
         for section in (request.data and config.data, own or config.monte_carlo)
     )
     keys, lensed, record = _keys(config, inputs, direct), (data, simulations), config.as_dict()
     given = {"linear_term": estimator.linear_term, "n_fisher": config.monte_carlo.n_fisher}
     defaulted = frozenset(key for key, value in given.items() if value is None)
     return Analysis(
-        inputs, recipe, estimator.direct, request, lensed, keys, config.cluster, defaulted, record
+        inputs,
+        recipe,
+        estimator.direct,
+        request,
+        lensed,
+        keys,
+        config.cluster,
+        defaulted,
+        record,
+        estimator.marginalise or (),
+        estimator.subtract or {},
     )
 
 
@@ -173,7 +188,7 @@ def _request(config: Config, inputs: Inputs) -> Request:
 def read_analysis(source: ConfigLike, *, forecast: bool | None) -> Analysis:
     """Resolve a run or a forecast, refusing all that can be at once. None lets the map decide."""
     config = load_config(source)
-    has_map = bool(config.data and config.data.map)
+    has_map = bool(config.data and (config.data.map or config.data.null))
     if config.binning is None:
         raise InputError("There is no [binning]; add it, with k_min, k_max and per_octave.")
     if forecast is False and not has_map:
@@ -205,5 +220,7 @@ def _keys(config: Config, inputs: Inputs, direct: tuple[str, ...]) -> dict[str, 
         "estimator.direct": list(direct[:-1]),
         "monte_carlo.lensed": config.monte_carlo.lensed or None,  # as format 1, which lacks it
         "monte_carlo.seed": config.monte_carlo.seed,
-        "the nside of the maps": inputs.footprint and inputs.footprint.nside,
+        "the nside of the maps": inputs.footprint and to_json(inputs.footprint.pixels),
+        "monte_carlo.noise_seed": config.monte_carlo.noise_seed,
+        "data.null": inputs.null or None,
     }

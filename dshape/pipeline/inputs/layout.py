@@ -7,17 +7,21 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, band_limit, name_of
 from dshape.config.load import Config
 from dshape.config.sections import MapHints
 from dshape.config.types import ByField
+from dshape.files.arrays import Array, Place
+from dshape.files.conventions import ordering_name
+from dshape.files.depths import DepthFile
 from dshape.files.masks import PixelFile
 from dshape.files.observed import Grid
-from dshape.files.series import numbered
 from dshape.files.sources import Hints, Source, sky_source
-from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles, choose_numbers
+from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles, choose_numbers, member
 
 # Coarser pixels would save next to no time, and would lose sky at the edges of the mask.
 _COARSEST = 64
+_NOISE_MAPS = ("noise_variance", "noise_inverse_variance", "noise_hits")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,15 +35,16 @@ class Layout:
     reach
         The last multipole of the beam and noise.
     window
-        The nside whose pixel window the skies carry, if any.
+        The grid whose pixel window the skies carry, if any.
     sky, halves
-        The parts that sum to the data, and to each half of the mission.
+        The parts that sum to the data, and to each half of the mission. The data of a null test
+        are half the difference of the halves, if there are any.
     overrides
         The warnings to give, about keys that contradict a header.
     """
 
     reach: int
-    window: int | None
+    window: Pixels | None
     grid: Grid | None = None
     sky: Sequence[Source] = ()
     halves: Sequence[Sequence[Source]] = ()
@@ -64,7 +69,7 @@ def field_key(key: str, values: ByField, field: str) -> str:
     return key if values.T == values.E else f"{key}.{field}"
 
 
-def own_file(config: Config, key: str) -> Path:
+def own_file(config: Config, key: str) -> Place:
     """Return the data's file, for a mask, beam or variance that names no file of its own."""
     if not (config.data and config.data.map and len(config.data.map) == 1):
         raise InputError(f"{key} names no file, and data.map is not a single one; set {key}.file.")
@@ -74,7 +79,8 @@ def own_file(config: Config, key: str) -> Path:
 def plan_layout(config: Config) -> Layout:
     """Read the headers of the maps, masks and first simulations, and settle the grid."""
     experiment, data = config.experiment, config.data
-    if data is None and experiment.nside is None:
+    depths = experiment.noise_inverse_variance or experiment.noise_hits
+    if data is None and experiment.nside is None and depths is None:
         return Layout(experiment.lmax, experiment.pixel_window or None)
 
     problems: list[str] = []
@@ -88,7 +94,7 @@ def plan_layout(config: Config) -> Layout:
             problems.append(str(error))
             return []
 
-    def sources(key: str, paths: Sequence[Path], section: MapHints) -> list[Source]:
+    def sources(key: str, paths: Sequence[Place], section: MapHints) -> list[Source]:
         hints = _hints(key, section)
         return [
             s for path in paths for s in attempt(key, sky_source, path, experiment.fields, hints)
@@ -101,24 +107,38 @@ def plan_layout(config: Config) -> Layout:
     if data and data.half_missions:
         halves = [sources("data.half_missions", half, data) for half in data.half_missions]
         skies["data.half_missions"] = [*halves[0], *halves[1]]
-    numbers = choose_numbers(config.simulations, config.monte_carlo) if config.simulations else {}
-    if config.simulations and (first := min(sum(numbers.values(), ()), default=None)) is not None:
-        paths = [numbered(pattern, first) for pattern in config.simulations.files]
-        skies["simulations.files"] = sources("simulations.files", paths, config.simulations)
+    numbers: dict[str, tuple[int, ...]] = {}
+    if section := config.simulations:
+        try:
+            numbers = choose_numbers(section, config.monte_carlo, experiment.fields)
+        except InputError as error:
+            problems.append(str(error))
+        if (first := min(sum(numbers.values(), ()), default=None)) is not None:
+            paths = [member(pattern, first) for pattern in section.files]
+            skies["simulations.files"] = sources("simulations.files", paths, section)
 
     masks = _pixel_files(config, "data.mask", data.mask if data else None)
-    variances = _pixel_files(config, "experiment.noise_variance", experiment.noise_variance)
     others = [(f.hints.key, s) for f in masks for s in attempt("data.mask", f.mask_source)]
-    for file in variances:
-        found = attempt("experiment.noise_variance", file.variance_source)
-        others += [(file.hints.key, source) for source in found]
+    noise_key = next((key for key in _NOISE_MAPS if getattr(experiment, key)), _NOISE_MAPS[0])
+    variances = _pixel_files(config, f"experiment.{noise_key}", getattr(experiment, noise_key))
+    noises = [
+        (file.hints.key, source)
+        for file in variances
+        for source in attempt(f"experiment.{noise_key}", file.variance_source)
+    ]
+    problems += _one_depth_for_two_fields(config, [source for _, source in noises])
+    others += noises
     if problems:
         raise InputError("\n".join(dict.fromkeys(problems)))
     keyed = [(key.partition(".")[0], source) for key, parts in skies.items() for source in parts]
     reference = next(iter(skies.values()), [])
     native, nside = _resolutions(config, reference, [source for _, source in others])
     frame = _common_frame(keyed + others)
-    grid = Grid(experiment.fields, experiment.lmax, native, nside, frame, masks)
+    grid = Grid(
+        experiment.fields, experiment.lmax, native, nside, frame, masks + variances * bool(depths)
+    )
+    for key, source in others:
+        _check_can_move(key, source, grid, is_mask=(key, source) not in noises)
     for key, parts in skies.items():
         _check_alike(config, key, parts, reference, grid)
 
@@ -126,12 +146,14 @@ def plan_layout(config: Config) -> Layout:
     if config.simulations:
         hints = _hints("simulations", config.simulations)
         simulations = SimulationFiles(config.simulations.files, numbers, hints, grid)
-    reach = min(3 * nside - 1, math.ceil(1.5 * experiment.lmax))
+    reach = min(band_limit(nside) - 1, math.ceil(1.5 * experiment.lmax))
     if reference and all(source.lmax for source in reference):
         reach = min(reach, max(source.lmax or 0 for source in reference))
     window = _window(config, reference, native)
     overrides = sorted({text for _, source in keyed + others for text in source.overrides})
-    sky = skies.get("data.map", ())
+    sky = skies.get("data.map", [])
+    if data and data.null and halves:
+        sky = [part.times(f) for half, f in zip(halves, (0.5, -0.5), strict=True) for part in half]
     return Layout(reach, window, grid, sky, halves, variances, simulations, overrides)
 
 
@@ -155,7 +177,7 @@ def _hints(key: str, section: MapHints) -> Hints:
 
 
 def _pixel_files(config: Config, key: str, values: ByField | None) -> tuple[PixelFile, ...]:
-    files = []
+    files: list[PixelFile] = []
     for field in config.experiment.fields if values else ():
         assert values is not None
         entry, place = getattr(values, field), field_key(key, values, field)
@@ -167,11 +189,49 @@ def _pixel_files(config: Config, key: str, values: ByField | None) -> tuple[Pixe
             columns=(entry.column,) if entry.column else None,
             hdu=entry.hdu,
             unit=getattr(entry, "unit", None),
-            ordering=entry.ordering or (own.ordering if own else None),
+            ordering=entry.ordering or (own.ordering if own else _shared_ordering(config, path)),
             frame=entry.frame or (own.frame if own else None),
         )
-        files.append(PixelFile(path, field, hints, beside_sky=own is not None))
+        if key.endswith(_NOISE_MAPS[1:]):
+            hits, scale = key.endswith("hits"), getattr(entry, "scale", None) or 1.0
+            files.append(DepthFile(path, field, hints, own is not None, hits, scale))
+        else:
+            files.append(PixelFile(path, field, hints, beside_sky=own is not None))
     return tuple(files)
+
+
+def _shared_ordering(config: Config, path: Place) -> str | None:
+    """Return the data's ordering for a bare array, unless a file's is meant: healpy reorders."""
+    data = config.data
+    if not (data and isinstance(path, Array)) or "ordering" in path.stated:
+        return None
+    skies = [*(data.map or ()), *(part for half in data.half_missions or () for part in half)]
+    arrays = [sky for sky in skies if isinstance(sky, Array)]
+    if len(arrays) < len(skies):
+        return data.ordering if data.ordering == "ring" else None
+    stated = {ordering_name(str(array.stated.get("ordering"))) for array in arrays}
+    return data.ordering or (stated.pop() if len(stated) == 1 else None)
+
+
+def _one_depth_for_two_fields(config: Config, sources: Sequence[Source]) -> list[str]:
+    """Ask about one inverse variance for T and E, since Q and U are never as deep as I."""
+    entries = config.experiment.noise_inverse_variance
+    if not (entries and entries.E and len(sources) == 2) or entries.E.scale is not None:
+        return []
+    t, e = (
+        [(getattr(x.path, "values", x.path), x.extension, x.position) for x in source.layers]
+        for source in sources
+    )
+    if len(e) > 1 or t[0][1:] != e[0][1:] or not _is_same(t[0][0], e[0][0]):
+        return []
+    return [
+        "experiment.noise_inverse_variance gives T and E one map; write { T = ..., E = { file = "
+        "..., scale = 0.5 } }, or whatever part of the inverse variance of I that of Q or U is."
+    ]
+
+
+def _is_same(first: object, second: object) -> bool:
+    return first is second or (isinstance(first, Path) and first == second)
 
 
 def _enough_for(lmax: int) -> int:
@@ -179,18 +239,32 @@ def _enough_for(lmax: int) -> int:
     return 2 ** max(math.ceil(math.log2(lmax / 2)), 0)
 
 
-def _pixels(parts: Sequence[Source]) -> int | None:
-    """Return the nside of a sky, or None if all its parts are alm."""
-    return next((source.nside for source in parts if source.nside), None)
+def _pixels(parts: Sequence[Source]) -> Pixels | None:
+    """Return the grid of a sky, or None if all its parts are alm."""
+    return next((source.pixels for source in parts if source.pixels), None)
 
 
 def _resolutions(
     config: Config, sky: Sequence[Source], others: Sequence[Source]
-) -> tuple[int, int]:
-    """Return the nside at which skies are read, and that at which they are analysed."""
+) -> tuple[Pixels, Pixels]:
+    """Return the grid on which skies are read, and that on which they are analysed."""
     lmax, asked = config.experiment.lmax, config.experiment.nside
     needed = max(_enough_for(lmax), _COARSEST)
-    if native := _pixels(sky):
+    # Without a map, a mask or a noise map in the CAR projection sets the grid.
+    for source in [source for source in sky if source.pixels][:1] or others:
+        if isinstance(car := source.pixels, Car):
+            if asked:
+                raise InputError(
+                    f"{source.path} is a CAR map, which keeps its own pixels; remove "
+                    "experiment.nside."
+                )
+            if lmax >= band_limit(car):
+                raise InputError(
+                    f"experiment.lmax = {lmax} is beyond {source.path} ({car}); lower it to "
+                    f"{2 * band_limit(car) // 3}, or to {band_limit(car) - 1} at the very most."
+                )
+            return car, car
+    if isinstance(native := _pixels(sky), int):
         path = next(source.path for source in sky if source.nside)
         if lmax >= 3 * native:
             raise InputError(
@@ -222,6 +296,25 @@ def _common_frame(keyed: Sequence[tuple[str, Source]]) -> str | None:
     return stated[0].frame if stated else None
 
 
+def _lines_up(source: Source, grid: Grid) -> bool:
+    own, wanted = source.pixels, grid.native
+    if isinstance(own, Car) and isinstance(wanted, Car):
+        return own.locate(wanted) is not None
+    return own in (None, wanted)
+
+
+def _check_can_move(key: str, source: Source, grid: Grid, *, is_mask: bool) -> None:
+    """Refuse a mask or noise map that cannot be brought onto the data's pixels."""
+    if source.nside and (is_mask or not isinstance(grid.native, Car)):
+        return
+    if not _lines_up(source, grid) or source.frame != grid.frame:
+        raise InputError(
+            f"{source.path} has {name_of(source.pixels or 0)}, {source.frame or 'in no frame'}, "
+            f"but the sky has {name_of(grid.native)}, {grid.frame or 'in no frame'}; give {key} a "
+            "map whose pixels line up with the sky's."
+        )
+
+
 def _check_alike(
     config: Config, key: str, parts: Sequence[Source], reference: Sequence[Source], grid: Grid
 ) -> None:
@@ -234,10 +327,10 @@ def _check_alike(
             "experiment.pixel_window to false, or to the nside whose window both carry."
         )
     for source in parts:
-        if source.nside not in (None, grid.native):
+        if not _lines_up(source, grid):
             raise InputError(
-                f"{source.path} has nside {source.nside}, but the sky is read at nside "
-                f"{grid.native}; give {key} maps of one resolution with the data."
+                f"{source.path} has {name_of(source.pixels or 0)}, but the sky is read at "
+                f"{name_of(grid.native)}; give {key} maps of one resolution with the data."
             )
         if source.lmax is not None and source.lmax < grid.lmax:
             raise InputError(
@@ -251,7 +344,7 @@ def _check_alike(
             )
 
 
-def _window(config: Config, sky: Sequence[Source], native: int) -> int | None:
+def _window(config: Config, sky: Sequence[Source], native: Pixels) -> Pixels | None:
     asked = config.experiment.pixel_window
     if asked is not None and asked is not True:
         return asked or None

@@ -1,20 +1,23 @@
 """Everything that an analysis reads from the user's files, checked before any computing."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
+from dshape._pixels import Car, band_limit, is_patch, name_of, pixel_area, sky_mean
 from dshape.config.load import Config
+from dshape.config.presets import PRESETS
 from dshape.config.types import CurveFiles, NoiseFiles, SpectraFile
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, gaussian_beam, white_noise
 from dshape.files.beams import beam_column, tabulated_beam, tabulated_transfer
 from dshape.files.curves import Curves, read_curves
 from dshape.files.halves import unlike_halves
-from dshape.files.mismatch import ModelCheck
+from dshape.files.mismatch import Band, ModelCheck
 from dshape.files.noise import noise_spectrum
 from dshape.files.observed import Grid
 from dshape.files.sources import Source
@@ -28,7 +31,6 @@ from dshape.pipeline.inputs.layout import (
     reading,
 )
 from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles
-from dshape.sky.healpix import pixel_area
 from dshape.sky.pixel_window import pixel_window
 from dshape.sky.power import noise_from_difference
 from dshape.sky.regrid import average_onto
@@ -52,6 +54,10 @@ class Inputs:
         What the headers decided.
     checked
         Which of "data" and "simulations" are to be compared with the model.
+    null
+        Whether the maps hold noise alone.
+    bands
+        The power of the data against the model's, once it has been found.
     """
 
     experiment: Experiment
@@ -61,6 +67,8 @@ class Inputs:
     theory: Spectra | None
     layout: Layout
     checked: tuple[str, ...]
+    null: bool = False
+    bands: list[Band] = dataclasses.field(default_factory=list)
 
     def spectra(self, computed: Spectra) -> Spectra:
         """Return the user's spectra, with `computed` ones wherever their table has no value."""
@@ -75,15 +83,20 @@ class Inputs:
 
 def load_inputs(config: Config) -> Inputs:
     """Read the maps, masks, beams and noise. The quick checks of headers and tables come first."""
-    settings, layout = config.experiment, plan_layout(config)
-    instrument, beam = _beams(config, layout)
-    noise, theory = _stated_noise(config, instrument), None
+    settings, problems = config.experiment, list[str]()
+    layout, theory = Layout(settings.lmax, None), None  # enough to judge the tables
+    with _noted(problems):
+        layout = plan_layout(config)
+    instrument, beam = _beams(config, layout, problems)
+    noise = _stated_noise(config, instrument, problems)
     if (table := settings.theory) is not None:
-        with reading("experiment.theory"):
+        with _noted(problems), reading("experiment.theory"):
             curves = _spectra_table(table, "experiment.theory")
             theory = theory_spectra(
                 curves, settings.lmax, layout.reach, form=table.form, unit=table.unit
             )
+    if problems:
+        raise InputError("\n".join(dict.fromkeys(problems)))
     check_every_simulation(config, layout)
     for message in layout.overrides:
         warnings.warn(message, DshapeWarning, stacklevel=2)
@@ -91,12 +104,16 @@ def load_inputs(config: Config) -> Inputs:
     footprint, maps, f_sky = None, None, 1.0
     if (grid := layout.grid) is not None:
         check = config.data is None or config.data.check
-        footprint, maps, measured = _read_sky(layout, grid, beam, check=check)
-        noise = measured if noise is None else noise
+        footprint, maps, noise = _read_sky(layout, grid, beam, noise, check=check)
         if footprint.mask is not None:
             # The cubic statistic responds to the cube of an apodised mask.
-            f_sky = float(np.mean(footprint.mask**3, dtype=float))
+            f_sky = min(1.0, float(sky_mean(footprint.mask**3, grid.nside).mean()))
     assert noise is not None  # the configuration names exactly one source
+    if settings.planck_below:
+        noise = _with_planck(noise, beam, settings.fields, settings.planck_below)
+    null = bool(config.data and config.data.null)
+    if null and not noise[:, settings.lmin : settings.lmax + 1].any(axis=1).all():
+        raise InputError("data.null is judged against the noise, which is zero; give its level.")
     experiment = Experiment(
         fields=settings.fields,
         lmin=settings.lmin,
@@ -107,7 +124,39 @@ def load_inputs(config: Config) -> Inputs:
     )
     present = {"data": maps is not None and config.data, "simulations": config.simulations}
     checked = tuple(name for name, section in present.items() if section and section.check)
-    return Inputs(experiment, footprint, maps, layout.simulations, theory, layout, checked)
+    return Inputs(experiment, footprint, maps, layout.simulations, theory, layout, checked, null)
+
+
+@contextlib.contextmanager
+def _noted(problems: list[str]) -> Iterator[None]:
+    """Go on after a refusal, so that one message can tell all that is wrong."""
+    try:
+        yield
+    except InputError as error:
+        problems.append(str(error))
+
+
+def _with_planck(noise: np.ndarray, beam: np.ndarray, fields: str, below: int) -> np.ndarray:
+    """Return `noise` with Planck's at l < `below`, as it would be in a map with `beam`."""
+    planck, noise = PRESETS["planck"], noise.copy()
+    ratio = beam[:, :below] / gaussian_beam(planck["beam_fwhm_arcmin"], below - 1)
+    levels = [white_noise(planck["noise_uk_arcmin"][field], below - 1) for field in fields]
+    noise[:, :below] = levels * ratio**2
+    return noise
+
+
+def _model(inputs: Inputs, spectra: Spectra) -> ModelCheck:
+    assert inputs.footprint is not None
+    if inputs.null:
+        spectra = Spectra(**{name: 0 * values for name, values in vars(spectra).items()})
+    return ModelCheck(inputs.experiment, inputs.footprint, spectra)
+
+
+def data_against_model(inputs: Inputs, spectra: Spectra) -> list[Band]:
+    """Return the power of the data over the model's, whether or not it was checked."""
+    if not inputs.bands and inputs.maps is not None:
+        inputs.bands[:] = _model(inputs, spectra).compare(inputs.maps)
+    return inputs.bands
 
 
 def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
@@ -126,21 +175,27 @@ def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
     layout, footprint, simulations = inputs.layout, inputs.footprint, inputs.simulations
     if footprint is None or (grid := layout.grid) is None:
         return
-    model = ModelCheck(inputs.experiment, footprint, spectra)
+    model = _model(inputs, spectra)
 
-    def check(maps: np.ndarray, sources: Sequence[Source], section: str) -> None:
-        name = " + ".join(str(source.path) for source in sources)
-        model(maps, name, section, lambda: grid.native_maps(sources))
+    def check(maps: np.ndarray, sources: Sequence[Source], section: str) -> list[Band]:
+        return model(maps, _name(sources), section, lambda: grid.native_maps(sources))
 
     if inputs.maps is not None and "data" in inputs.checked:
-        check(inputs.maps, layout.sky, "data")
+        inputs.bands[:] = check(inputs.maps, layout.sky, "data")
+    data_against_model(inputs, spectra)
     if simulations and "simulations" in inputs.checked:
         for purpose in [purpose for purpose in PURPOSES if simulations.count(purpose)][:1]:
             maps = simulations.load(purpose, 0, footprint)
             check(maps, simulations.sources(purpose, 0), "simulations")
 
 
-def _beams(config: Config, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _name(sources: Sequence[Source]) -> str:
+    """Name a sum or a difference of files."""
+    first, *rest = sources
+    return "".join([str(first.path), *(f" {'+-'[s.factors[0] < 0]} {s.path}" for s in rest)])
+
+
+def _beams(config: Config, layout: Layout, problems: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return the instrument's beam, then that times the transfer function and pixel window."""
     settings, reach = config.experiment, layout.reach
 
@@ -150,13 +205,14 @@ def _beams(config: Config, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         if files is None or (entry := getattr(files, field)) is None:
             return 1.0
         key = field_key(key, files, field)
-        with reading(key):
+        with _noted(problems), reading(key):
             path = entry.file or own_file(config, key)
             curves = read_curves(
                 path, key, hdu=entry.hdu, first_l=entry.first_l, names=entry.columns
             )
             column = beam_column(curves, field, entry.column)
             return convert(curves, column, settings.lmin, settings.lmax, reach)
+        return 1.0
 
     instrument, rows = [], []
     for field in settings.fields:
@@ -166,8 +222,8 @@ def _beams(config: Config, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         instrument.append(beam.copy())
         beam *= tabulated("experiment.transfer", settings.transfer, field, tabulated_transfer)
         rows.append(beam * pixel_window(layout.window, field, reach) if layout.window else beam)
-    if layout.window and settings.lmax >= 3 * layout.window:
-        raise InputError(
+    if layout.window and settings.lmax >= band_limit(layout.window):
+        problems.append(
             f"experiment.lmax = {settings.lmax} is beyond the pixels of experiment.pixel_window = "
             f"{layout.window}; give the nside of the original map."
         )
@@ -178,7 +234,7 @@ def _spectra_table(table: SpectraFile, key: str) -> Curves:
     return read_curves(table.file, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
 
 
-def _stated_noise(config: Config, beam: np.ndarray) -> np.ndarray | None:
+def _stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.ndarray | None:
     """Return N_l from a level or a table, in the shape of `beam`; None if maps give it."""
     settings, reach = config.experiment, beam.shape[1] - 1
     if (levels := settings.noise_uk_arcmin) is not None:
@@ -192,17 +248,22 @@ def _stated_noise(config: Config, beam: np.ndarray) -> np.ndarray | None:
             key, table, alone = f"{key}.{field}", getattr(tables, field), True
         else:
             table = tables
-        with reading(key):
-            curves, limits = _spectra_table(table, key), (settings.lmin, settings.lmax)
-            keys = {name: getattr(table, name) for name in ("form", "unit", "deconvolved")}
+        with _noted(problems), reading(key):
+            if table.column and not alone:
+                raise InputError(f"{key}.column serves one field; write {{ T = ..., E = ... }}.")
+            curves = _spectra_table(table, key)
+            limits = settings.planck_below or settings.lmin, settings.lmax
+            keys = {
+                name: getattr(table, name) for name in ("form", "unit", "deconvolved", "column")
+            }
             rows.append(noise_spectrum(curves, field, *limits, row, alone=alone, **keys))
     return np.array(rows)
 
 
 def _read_sky(
-    layout: Layout, grid: Grid, beam: np.ndarray, *, check: bool
+    layout: Layout, grid: Grid, beam: np.ndarray, noise: np.ndarray | None, *, check: bool
 ) -> tuple[Footprint, np.ndarray | None, np.ndarray | None]:
-    """Return the footprint, the data, and the N_l of half-mission or variance maps."""
+    """Return the footprint, the data, and N_l: the stated `noise`, or else that which maps give."""
     with reading("data.mask"):
         native_mask = grid.native_mask(check=check)
     maps = None
@@ -214,7 +275,7 @@ def _read_sky(
     for field, row in zip(grid.fields, mask, strict=True):
         if not row.any():
             raise InputError(
-                f"No pixel of {field} is left at nside {grid.nside} by data.mask and the bad "
+                f"No pixel of {field} is left at {name_of(grid.nside)} by data.mask and the bad "
                 "pixels of data.map; give a mask that is 1 where the sky is kept."
             )
     if maps is not None:
@@ -223,23 +284,27 @@ def _read_sky(
                 f"{n} in {f}" for n, f in zip(counts, grid.fields, strict=True) if n
             )
             warnings.warn(
-                f"{' + '.join(str(source.path) for source in layout.sky)} has NaN or UNSEEN pixels "
+                f"{_name(layout.sky)} has NaN or UNSEEN pixels "
                 f"that data.mask does not hide: {listed}. They have joined the mask.",
                 DshapeWarning,
                 stacklevel=3,
             )
         maps = grid.final_maps(maps, native_mask)
 
-    variance = noise = None
+    variance, pixels = None, grid.nside
     if layout.variances:
         variance = _variance(layout, grid, native_mask, check=check)
-        mean = np.sum(variance * mask**2, axis=1, dtype=float) / np.sum(
-            mask**2, axis=1, dtype=float
+        level = sky_mean(variance * pixel_area(pixels) * mask**2, pixels) / sky_mean(
+            mask**2, pixels
         )
-        noise = np.outer(mean * pixel_area(grid.nside), np.ones(layout.reach + 1))
-    elif layout.halves:
+        if noise is None:
+            noise = np.outer(level, np.ones(layout.reach + 1))
+        else:  # hit counts, which give only the pattern
+            variance *= (noise[:, :1] / level[:, None]).astype(np.float32)
+    elif noise is None:
         noise = _half_mission_noise(layout, grid, native_mask, beam, check=check)
-    return Footprint(grid.nside, None if (mask == 1).all() else mask, variance), maps, noise
+    whole = (mask == 1).all() and not is_patch(pixels)
+    return Footprint(pixels, None if whole else mask, variance), maps, noise
 
 
 def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: bool) -> np.ndarray:
@@ -254,9 +319,12 @@ def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: boo
                 f"{file.path} is NaN, UNSEEN, zero or negative in {count} kept pixels; "
                 f"give {file.hints.key} a positive variance, or hide them in data.mask."
             )
+        typical = values[weights > 0].mean(dtype=float)
+        if isinstance(grid.native, Car) or isinstance(grid.nside, Car):
+            rows.append(np.where(bad, np.float32(typical), values))
+            continue
         # Degrading fills what is hidden, so only the kept part of a pixel brings noise.
         hidden = bad if grid.native == grid.nside else weights == 0
-        typical = values[weights > 0].mean(dtype=float)
         total, part = (average_onto(x, grid.nside) for x in (np.where(hidden, 0, values), ~hidden))
         mean = np.divide(total, part, out=np.full_like(total, typical), where=part > 0)
         rows.append(mean * np.float32((grid.nside / grid.native) ** 2))
@@ -278,7 +346,7 @@ def _half_mission_noise(
         )
     if check:
         data, *halves = ({source.path for source in sky} for sky in (layout.sky, *layout.halves))
-        sign = unlike_halves((first, second), mask, grid.fields, beam)
+        sign = unlike_halves((first, second), mask, grid.fields, beam, grid.native)
         if sign := sign or ("one of them is data.map itself" if data in halves else None):
             raise InputError(
                 f"The two data.half_missions are not halves of one sky: {sign}. Give the halves "
@@ -288,7 +356,7 @@ def _half_mission_noise(
     first -= second
     first /= 2
     del second, half
-    noise = noise_from_difference(first, mask, grid.fields, layout.reach)
+    noise = noise_from_difference(first, mask, grid.fields, layout.reach, grid.native)
     if not (noise > 0).all():
         raise InputError(
             "The two data.half_missions are the same map; give two independent halves."

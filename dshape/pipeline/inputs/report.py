@@ -5,19 +5,29 @@ from pathlib import Path
 
 import numpy as np
 
+from dshape._pixels import Car, name_of
 from dshape.config.load import load_config
-from dshape.pipeline.inputs.analysis import resolve
+from dshape.pipeline.inputs.analysis import Analysis, resolve
 from dshape.pipeline.inputs.load import check_against_model
 
 
 def describe_config(path: Path) -> Iterator[tuple[str, str]]:
     """Load a configuration's inputs, yield labelled facts, and check them against the model."""
     analysis = resolve(load_config(path))
+    yield from describe_inputs(analysis)
+    if analysis.inputs.checked:
+        check_against_model(analysis.inputs, analysis.spectra())
+        yield "spectra", "no gross mismatch with the model"
+
+
+def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
+    """Yield labelled facts about how each input was read."""
     inputs, layout, binning = analysis.inputs, analysis.inputs.layout, analysis.recipe.binning
     for source in layout.sky:
         pairs = zip(source.layers, source.factors, strict=True)
         columns = ", ".join(f"{layer.name} times {factor:g}" for layer, factor in pairs)
         order = "alm" if source.lmax else "nested" if source.nested else "ring"
+        order = "CAR" if isinstance(source.pixels, Car) else order
         yield "data", f"{source.path} ({order}): {columns}, giving µK"
     if grid := layout.grid:
         for file in grid.masks:
@@ -26,11 +36,18 @@ def describe_config(path: Path) -> Iterator[tuple[str, str]]:
             turned = (
                 f", rotated from {source.frame}" if source.frame not in (None, grid.frame) else ""
             )
-            yield f"mask of {file.field}", f"{source.path}: {names}, nside {source.nside}{turned}"
+            yield (
+                f"mask of {file.field}",
+                f"{source.path}: {names}, {name_of(source.pixels or 0)}{turned}",
+            )
+        for file in layout.variances:
+            source = file.variance_source()
+            names = " and ".join(layer.name for layer in source.layers)
+            yield f"noise of {file.field}", f"{source.path}: {names}, as {file.hints.key}"
         degraded = f", degraded from {grid.native}" if grid.native != grid.nside else ""
-        yield "nside", f"{grid.nside}{degraded}"
+        yield "pixels" if isinstance(grid.nside, Car) else "nside", f"{grid.nside}{degraded}"
         yield "frame", grid.frame or "not stated; assumed to be the same in all files"
-    yield "pixel window", f"that of nside {layout.window}" if layout.window else "none"
+    yield "pixel window", f"that of {name_of(layout.window)}" if layout.window else "none"
     yield from ((label, str(fact)) for label, fact in inputs.experiment._facts().items())
     if inputs.theory is not None:
         given = [name.upper() for name, cl in vars(inputs.theory).items() if np.isfinite(cl).any()]
@@ -42,6 +59,5 @@ def describe_config(path: Path) -> Iterator[tuple[str, str]]:
         yield purpose, files
     if binning is not None:
         yield from ((label, str(fact)) for label, fact in binning._facts().items())
-    if inputs.checked:
-        check_against_model(inputs, analysis.spectra())
-        yield "spectra", "no gross mismatch with the model"
+    if inputs.null:
+        yield "null test", "the maps and the simulations hold noise alone"

@@ -1,15 +1,19 @@
 """The user's own simulations: which files serve which purpose, and how to load one."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
-from pathlib import Path
+from typing import cast
 
+import dask
 import numpy as np
 
 from dshape._cache import digest
 from dshape._errors import InputError
+from dshape._pixels import pixel_count
 from dshape.config.sections import MonteCarloConfig, SimulationsConfig
 from dshape.experiment import Footprint
+from dshape.files.arrays import Array, Place, is_lazy
 from dshape.files.observed import Grid
 from dshape.files.series import numbered, numbers_on_disk
 from dshape.files.sources import Hints, Source, sky_source
@@ -17,11 +21,34 @@ from dshape.files.sources import Hints, Source, sky_source
 PURPOSES = ("linear", "covariance")
 
 
+def _numbers_in(stack: Array, fields: str) -> tuple[int, ...]:
+    if stack.numbers is not None:
+        return stack.numbers
+    # Three rows could as well be one simulation's I, Q and U.
+    axes = stack.layer_axes
+    if len(axes) != 2 and not (len(axes) == 1 and fields == "T" and axes[0] > 3):
+        raise InputError(
+            f"{stack} has shape {tuple(stack.values.shape)}; give the axes (sim, stokes), and "
+            "then the pixels."
+        )
+    return tuple(range(axes[0]))
+
+
+def member(series: Place, number: int) -> Place:
+    """Return the file, or the part of an array, that has this number."""
+    if not isinstance(series, Array):
+        return numbered(series, number)
+    return series.member(number if series.numbers is None else series.numbers.index(number))
+
+
 def choose_numbers(
-    section: SimulationsConfig, monte_carlo: MonteCarloConfig
+    section: SimulationsConfig, monte_carlo: MonteCarloConfig, fields: str
 ) -> dict[str, tuple[int, ...]]:
     """Return the numbers of the simulations for each purpose, passing over incomplete ones."""
-    found = [numbers_on_disk(pattern) for pattern in section.files]
+    found = [
+        set(_numbers_in(series, fields)) if isinstance(series, Array) else numbers_on_disk(series)
+        for series in section.files
+    ]
     for pattern, numbers in zip(section.files, found, strict=True):
         if not numbers:
             raise InputError(f"No file matches {pattern}; check simulations.files and its digits.")
@@ -48,14 +75,18 @@ def choose_numbers(
     return chosen
 
 
+def _digest_of(values: np.ndarray) -> str:
+    return digest(Array(values, "").read())
+
+
 @dataclasses.dataclass(frozen=True)
 class SimulationFiles:
-    """The user's simulations. It holds only names, so it is cheap to send to a worker.
+    """The user's simulations. `only` makes them cheap to send to a worker.
 
     A purpose is ``"linear"`` or ``"covariance"``, and an index counts from 0 within it.
     """
 
-    patterns: tuple[Path, ...]
+    patterns: tuple[Place, ...]
     numbers: Mapping[str, tuple[int, ...]]
     hints: Hints
     grid: Grid
@@ -64,25 +95,79 @@ class SimulationFiles:
         """Return how many simulations serve `purpose`: all that the run needs, or none."""
         return len(self.numbers[purpose])
 
-    def paths(self, purpose: str, index: int) -> list[Path]:
-        """Return the files whose sum is one simulation."""
-        return [numbered(pattern, self.numbers[purpose][index]) for pattern in self.patterns]
+    def paths(self, purpose: str, index: int) -> list[Place]:
+        """Return the files whose sum is one simulation, or its array."""
+        return [member(pattern, self.numbers[purpose][index]) for pattern in self.patterns]
+
+    def only(self, purpose: str, index: int) -> "SimulationFiles":
+        """Return what can load this one simulation, without the arrays that it does not need."""
+        grid, (stack, *_) = self.grid, self.patterns
+        if grid.native == grid.nside:
+            grid = dataclasses.replace(grid, masks=())
+        if not self.count(purpose):
+            return dataclasses.replace(self, patterns=(), grid=grid)
+        if not isinstance(stack, Array):
+            return dataclasses.replace(self, grid=grid)
+        number = self.numbers[purpose][index]
+        position = number if stack.numbers is None else stack.numbers.index(number)
+        values = stack.values[position : position + 1]
+        if is_lazy(values):
+            # A task cannot reach what a cluster holds in memory, so that is fetched now.
+            held = stack.scheduler is not None
+            values = stack.replace(values=values).read() if held else dask.optimize(values)[0]
+        one = stack.replace(values=values, numbers=(number,), scheduler="synchronous")
+        return dataclasses.replace(self, patterns=(one,), grid=grid)
+
+    @functools.cached_property
+    def _array_digests(self) -> dict[Place | int, str]:
+        """The digest of each mask that is an array, and by number of each such simulation."""
+        found: dict[Place | int, Array] = {
+            m.path: m.path for m in self.grid.masks if isinstance(m.path, Array)
+        }
+        for number in sum(self.numbers.values(), ()) if self._is_array else ():
+            found[number] = cast(Array, member(self.patterns[0], number))
+        lazy = {
+            key: dask.delayed(_digest_of)(array.values)
+            if is_lazy(array.values)
+            else digest(array.read())
+            for key, array in found.items()
+        }
+        scheduler = getattr(self.patterns[0], "scheduler", None)
+        return dict(zip(lazy, dask.compute(*lazy.values(), scheduler=scheduler), strict=True))
+
+    @property
+    def _is_array(self) -> bool:
+        return isinstance(self.patterns[0], Array)
+
+    @property
+    def token(self) -> str:
+        """What tells these simulations from others, in the names of dask's tasks."""
+        return f"{self!r}{[*self._array_digests.values()]}"
 
     def sources(self, purpose: str, index: int) -> list[Source]:
         """Read the headers of one simulation."""
         return [sky_source(p, self.grid.fields, self.hints) for p in self.paths(purpose, index)]
 
     def fingerprint(self, purpose: str, index: int) -> str:
-        """Identify one simulation by its files' names, sizes and dates, and how it is read."""
-        files = [*self.paths(purpose, index), *(mask.path for mask in self.grid.masks)]
-        stamps = [(str(path), (s := path.stat()).st_size, s.st_mtime_ns) for path in files]
+        """Identify one simulation by its files' names, sizes and dates, and how it is read.
+
+        An array has no date, so its values count.
+        """
+
+        def stamp(place: Place, key: Place | int) -> tuple[object, ...]:
+            if isinstance(place, Array):
+                return (self._array_digests[key],)
+            return str(place), (status := place.stat()).st_size, status.st_mtime_ns
+
+        stamps = [stamp(path, self.numbers[purpose][index]) for path in self.paths(purpose, index)]
+        stamps += [stamp(mask.path, mask.path) for mask in self.grid.masks]
         return digest(stamps, self.hints, self.grid)
 
     def load(self, purpose: str, index: int, footprint: Footprint) -> np.ndarray:
         """Return one simulation, treated as the data are: (stokes, pixel), µK, float32, RING."""
         grid, kept = self.grid, footprint.mask
         if kept is None:
-            kept = np.ones((len(grid.fields), 12 * grid.nside**2), dtype=bool)
+            kept = np.ones((len(grid.fields), pixel_count(grid.nside)), dtype=bool)
         maps = grid.native_maps(self.sources(purpose, index))
         mask = kept.astype(np.float32) if grid.native == grid.nside else grid.native_mask()
         has_bad = any(grid.hide_bad_pixels(maps, mask))
@@ -95,13 +180,17 @@ class SimulationFiles:
 
     def check_distinct(self) -> None:
         """Refuse links that make two simulations one, which would tie the two sets together."""
-        seen: dict[tuple[Path, ...], Path] = {}
+        seen: dict[object, Place] = {}
         for purpose in PURPOSES:
             for index in range(self.count(purpose)):
                 paths = self.paths(purpose, index)
-                other = seen.setdefault(tuple(path.resolve() for path in paths), paths[0])
-                if other != paths[0]:
+                identity: object = tuple(p.resolve() for p in paths if not isinstance(p, Array))
+                if self._is_array:
+                    identity = self._array_digests[self.numbers[purpose][index]]
+                if (other := seen.setdefault(identity, paths[0])) != paths[0]:
+                    same = (
+                        "hold the same values" if self._is_array else "are links to one simulation"
+                    )
                     raise InputError(
-                        f"{paths[0]} and {other} are links to one simulation; give "
-                        "simulations.files independent ones."
+                        f"{other} and {paths[0]} {same}; give simulations.files independent ones."
                     )
