@@ -3,15 +3,26 @@
 import numpy as np
 import xarray as xr
 
+from dshape.filters.foregrounds import FOREGROUNDS, UNIT
 from dshape.inference.measurement import Measurement
+from dshape.inference.null import null_test
 
 
 def summarise(result: xr.Dataset) -> str:
+    """Return `summary_rows` as text."""
+    rows = summary_rows(result)
+    width = max(map(len, rows))
+    return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
+
+
+def summary_rows(result: xr.Dataset) -> dict[str, str]:
     """Return the χ², the largest S/N, the checks on the errors, and any direct amplitudes."""
     measurement = Measurement.load(result)
     kept = result.isel(bin=result.informative.values)
     rows = {"Bins": f"{measurement.dof} of {len(measurement)} hold information"}
-    if result.kind == "measurement":
+    if is_null := any(origin.null for origin in measurement._origins):
+        rows["Null test"] = null_test(measurement)._verdict()
+    elif result.kind == "measurement":
         snr = kept.estimate / kept.error
         top = kept.isel(bin=int(abs(snr.values).argmax()))
         rows["χ² of zero signal"] = (
@@ -20,8 +31,9 @@ def summarise(result: xr.Dataset) -> str:
         rows["Largest |S/N|"] = f"{abs(snr).max():.2f} at x = {top.x:.3g}, y = {top.y:.3g}"
     if result.sizes["sim"]:
         ratio = (kept.simulations.std("sim", ddof=1) / kept.fisher_error).values
-        rows["Empirical / Fisher errors"] = (
-            f"median {np.median(ratio):.2f}, from {ratio.min():.2f} to {ratio.max():.2f} "
+        form = ".2g" if is_null else ".2f"
+        rows["Null / sky errors" if is_null else "Empirical / Fisher errors"] = (
+            f"median {np.median(ratio):{form}}, from {ratio.min():{form}} to {ratio.max():{form}} "
             f"({result.sizes['sim']} simulations)"
         )
     noise = 100 * kept.fisher_error_uncertainty.values
@@ -31,6 +43,6 @@ def summarise(result: xr.Dataset) -> str:
     )
     for name in result.template.values if "template" in result.coords else ():
         one = result.sel(template=name)
-        rows[f"Direct {name}"] = f"{one.direct_estimate:.4g} ± {one.direct_error:.4g}"
-    width = max(map(len, rows))
-    return "\n".join(f"{name:<{width}}  {text}" for name, text in rows.items())
+        unit = f" (× {UNIT:g} µK³ sr²)" * (name in FOREGROUNDS)
+        rows[f"Direct {name}"] = f"{one.direct_estimate:.4g} ± {one.direct_error:.4g}{unit}"
+    return rows

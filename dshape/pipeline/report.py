@@ -1,0 +1,69 @@
+"""``report.html``: one page that holds its own figures, and runs no script."""
+
+import base64
+import dataclasses
+import io
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dshape._errors import DshapeWarning, InputError
+from dshape.cosmology import Spectra
+from dshape.inference.measurement import Measurement
+from dshape.inference.null import null_test
+from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.inputs.load import data_against_model
+from dshape.pipeline.inputs.report import describe_inputs
+from dshape.pipeline.notices import warnings_so_far
+from dshape.pipeline.store import Store, published
+from dshape.pipeline.summary import summary_rows
+from dshape.plot import _null
+
+_STANDARD = ("local", "equilateral", "orthogonal")
+
+
+def write_report(store: Store, result: xr.Dataset, analysis: Analysis, spectra: Spectra) -> None:
+    """Write the page of a finished run, whose ``shape.png`` is there."""
+    measurement, inputs = Measurement.load(result), analysis.inputs
+    page: dict[str, Any] = {"fit": None, "null": None, "spectra": None}
+    notes = warnings_so_far()
+    # The run did not ask for these, so what they warn of goes only into the page.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DshapeWarning)
+        if bands := data_against_model(inputs, spectra):
+            page["spectra"] = _png(_null.spectra(bands))
+        try:
+            if inputs.null:
+                test = null_test(measurement)
+                page["null"] = _png(
+                    _null.null_test(dataclasses.replace(test, name="Half-difference"))
+                )
+            else:
+                page["fit"] = measurement.fit(*_STANDARD)._repr_html_()
+        except InputError as error:
+            notes.append(str(error))
+    notes += [str(note.message) for note in caught if issubclass(note.category, DshapeWarning)]
+    text = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
+    html = jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        page,
+        title=f"dshape {'null test' if inputs.null else result.kind}: {store.directory.name}",
+        summary=summary_rows(result).items(),
+        warnings=list(dict.fromkeys(notes)),
+        inputs=list(describe_inputs(analysis)),
+        shape=base64.b64encode((store.directory / "shape.png").read_bytes()).decode(),
+        configuration=json.dumps(analysis.record, indent=2, ensure_ascii=False),
+        versions=json.loads(result.versions).items(),
+    )
+    with published(store.directory / "report.html") as partial:
+        partial.write_text(html, encoding="utf-8", errors="replace")
+
+
+def _png(figure: Figure) -> str:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=110)
+    return base64.b64encode(stream.getvalue()).decode()
