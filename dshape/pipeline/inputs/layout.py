@@ -64,6 +64,15 @@ def reading(key: str) -> Iterator[None]:
         raise InputError(f"{key}: {error}") from None
 
 
+@contextlib.contextmanager
+def noted(problems: list[str]) -> Iterator[None]:
+    """Go on after a refusal, so that one message can tell all that is wrong."""
+    try:
+        yield
+    except InputError as error:
+        problems.append(str(error))
+
+
 def field_key(key: str, values: ByField, field: str) -> str:
     """Return the key of one field's entry as the user wrote it."""
     return key if values.T == values.E else f"{key}.{field}"
@@ -86,13 +95,9 @@ def plan_layout(config: Config) -> Layout:
     problems: list[str] = []
 
     def attempt(key: str, find: Callable[..., Source], *arguments: object) -> list[Source]:
-        """Go on after a refusal, so that one message can ask for all that the headers lack."""
-        try:
-            with reading(key):
-                return [find(*arguments)]
-        except InputError as error:
-            problems.append(str(error))
-            return []
+        with noted(problems), reading(key):
+            return [find(*arguments)]
+        return []
 
     def sources(key: str, paths: Sequence[Place], section: MapHints) -> list[Source]:
         hints = _hints(key, section)
@@ -109,10 +114,8 @@ def plan_layout(config: Config) -> Layout:
         skies["data.half_missions"] = [*halves[0], *halves[1]]
     numbers: dict[str, tuple[int, ...]] = {}
     if section := config.simulations:
-        try:
+        with noted(problems):
             numbers = choose_numbers(section, config.monte_carlo, experiment.fields)
-        except InputError as error:
-            problems.append(str(error))
         if (first := min(sum(numbers.values(), ()), default=None)) is not None:
             paths = [member(pattern, first) for pattern in section.files]
             skies["simulations.files"] = sources("simulations.files", paths, section)

@@ -1,24 +1,20 @@
 """Everything that an analysis reads from the user's files, checked before any computing."""
 
-import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
-from dshape._pixels import Car, band_limit, is_patch, name_of, pixel_area, sky_mean
+from dshape._pixels import band_limit, is_patch, name_of, pixel_area, sky_mean
 from dshape.config.load import Config
-from dshape.config.presets import PRESETS
-from dshape.config.types import CurveFiles, NoiseFiles, SpectraFile
+from dshape.config.types import CurveFiles
 from dshape.cosmology import Spectra
-from dshape.experiment import Experiment, Footprint, gaussian_beam, white_noise
+from dshape.experiment import Experiment, Footprint, gaussian_beam
 from dshape.files.beams import beam_column, tabulated_beam, tabulated_transfer
-from dshape.files.curves import Curves, read_curves
-from dshape.files.halves import unlike_halves
+from dshape.files.curves import read_curves
 from dshape.files.mismatch import Band, ModelCheck
-from dshape.files.noise import noise_spectrum
 from dshape.files.observed import Grid
 from dshape.files.sources import Source
 from dshape.files.spectra import theory_spectra
@@ -26,14 +22,20 @@ from dshape.pipeline.inputs.layout import (
     Layout,
     check_every_simulation,
     field_key,
+    noted,
     own_file,
     plan_layout,
     reading,
 )
+from dshape.pipeline.inputs.noise import (
+    half_mission_noise,
+    noise_variance,
+    spectra_table,
+    stated_noise,
+    with_planck,
+)
 from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles
 from dshape.sky.pixel_window import pixel_window
-from dshape.sky.power import noise_from_difference
-from dshape.sky.regrid import average_onto
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,13 +87,13 @@ def load_inputs(config: Config) -> Inputs:
     """Read the maps, masks, beams and noise. The quick checks of headers and tables come first."""
     settings, problems = config.experiment, list[str]()
     layout, theory = Layout(settings.lmax, None), None  # enough to judge the tables
-    with _noted(problems):
+    with noted(problems):
         layout = plan_layout(config)
     instrument, beam = _beams(config, layout, problems)
-    noise = _stated_noise(config, instrument, problems)
+    noise = stated_noise(config, instrument, problems)
     if (table := settings.theory) is not None:
-        with _noted(problems), reading("experiment.theory"):
-            curves = _spectra_table(table, "experiment.theory")
+        with noted(problems), reading("experiment.theory"):
+            curves = spectra_table(table, "experiment.theory")
             theory = theory_spectra(
                 curves, settings.lmax, layout.reach, form=table.form, unit=table.unit
             )
@@ -110,7 +112,7 @@ def load_inputs(config: Config) -> Inputs:
             f_sky = min(1.0, float(sky_mean(footprint.mask**3, grid.nside).mean()))
     assert noise is not None  # the configuration names exactly one source
     if settings.planck_below:
-        noise = _with_planck(noise, beam, settings.fields, settings.planck_below)
+        noise = with_planck(noise, beam, settings.fields, settings.planck_below)
     null = bool(config.data and config.data.null)
     if null and not noise[:, settings.lmin : settings.lmax + 1].any(axis=1).all():
         raise InputError("data.null is judged against the noise, which is zero; give its level.")
@@ -125,24 +127,6 @@ def load_inputs(config: Config) -> Inputs:
     present = {"data": maps is not None and config.data, "simulations": config.simulations}
     checked = tuple(name for name, section in present.items() if section and section.check)
     return Inputs(experiment, footprint, maps, layout.simulations, theory, layout, checked, null)
-
-
-@contextlib.contextmanager
-def _noted(problems: list[str]) -> Iterator[None]:
-    """Go on after a refusal, so that one message can tell all that is wrong."""
-    try:
-        yield
-    except InputError as error:
-        problems.append(str(error))
-
-
-def _with_planck(noise: np.ndarray, beam: np.ndarray, fields: str, below: int) -> np.ndarray:
-    """Return `noise` with Planck's at l < `below`, as it would be in a map with `beam`."""
-    planck, noise = PRESETS["planck"], noise.copy()
-    ratio = beam[:, :below] / gaussian_beam(planck["beam_fwhm_arcmin"], below - 1)
-    levels = [white_noise(planck["noise_uk_arcmin"][field], below - 1) for field in fields]
-    noise[:, :below] = levels * ratio**2
-    return noise
 
 
 def _model(inputs: Inputs, spectra: Spectra) -> ModelCheck:
@@ -205,7 +189,7 @@ def _beams(config: Config, layout: Layout, problems: list[str]) -> tuple[np.ndar
         if files is None or (entry := getattr(files, field)) is None:
             return 1.0
         key = field_key(key, files, field)
-        with _noted(problems), reading(key):
+        with noted(problems), reading(key):
             path = entry.file or own_file(config, key)
             curves = read_curves(
                 path, key, hdu=entry.hdu, first_l=entry.first_l, names=entry.columns
@@ -228,36 +212,6 @@ def _beams(config: Config, layout: Layout, problems: list[str]) -> tuple[np.ndar
             f"{layout.window}; give the nside of the original map."
         )
     return np.array(instrument), np.array(rows)
-
-
-def _spectra_table(table: SpectraFile, key: str) -> Curves:
-    return read_curves(table.file, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
-
-
-def _stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.ndarray | None:
-    """Return N_l from a level or a table, in the shape of `beam`; None if maps give it."""
-    settings, reach = config.experiment, beam.shape[1] - 1
-    if (levels := settings.noise_uk_arcmin) is not None:
-        return np.array([white_noise(getattr(levels, f), reach) for f in settings.fields])
-    if (tables := settings.noise_spectrum) is None:
-        return None
-    rows = []
-    for field, row in zip(settings.fields, beam, strict=True):
-        key, alone = "experiment.noise_spectrum", len(settings.fields) == 1
-        if isinstance(tables, NoiseFiles):
-            key, table, alone = f"{key}.{field}", getattr(tables, field), True
-        else:
-            table = tables
-        with _noted(problems), reading(key):
-            if table.column and not alone:
-                raise InputError(f"{key}.column serves one field; write {{ T = ..., E = ... }}.")
-            curves = _spectra_table(table, key)
-            limits = settings.planck_below or settings.lmin, settings.lmax
-            keys = {
-                name: getattr(table, name) for name in ("form", "unit", "deconvolved", "column")
-            }
-            rows.append(noise_spectrum(curves, field, *limits, row, alone=alone, **keys))
-    return np.array(rows)
 
 
 def _read_sky(
@@ -293,7 +247,7 @@ def _read_sky(
 
     variance, pixels = None, grid.nside
     if layout.variances:
-        variance = _variance(layout, grid, native_mask, check=check)
+        variance = noise_variance(layout, grid, native_mask, check=check)
         level = sky_mean(variance * pixel_area(pixels) * mask**2, pixels) / sky_mean(
             mask**2, pixels
         )
@@ -302,63 +256,6 @@ def _read_sky(
         else:  # hit counts, which give only the pattern
             variance *= (noise[:, :1] / level[:, None]).astype(np.float32)
     elif noise is None:
-        noise = _half_mission_noise(layout, grid, native_mask, beam, check=check)
+        noise = half_mission_noise(layout, grid, native_mask, beam, check=check)
     whole = (mask == 1).all() and not is_patch(pixels)
     return Footprint(pixels, None if whole else mask, variance), maps, noise
-
-
-def _variance(layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: bool) -> np.ndarray:
-    """Return the noise variance on the grid of the analysis, shape (field, pixel), µK²."""
-    rows = []
-    for file, weights in zip(layout.variances, native_mask, strict=True):
-        with reading(file.hints.key):
-            values = file.read_variance(grid.native, grid.frame, check=check)
-        bad = ~(values > 0)
-        if count := np.count_nonzero(weights[bad]):
-            raise InputError(
-                f"{file.path} is NaN, UNSEEN, zero or negative in {count} kept pixels; "
-                f"give {file.hints.key} a positive variance, or hide them in data.mask."
-            )
-        typical = values[weights > 0].mean(dtype=float)
-        if isinstance(grid.native, Car) or isinstance(grid.nside, Car):
-            rows.append(np.where(bad, np.float32(typical), values))
-            continue
-        # Degrading fills what is hidden, so only the kept part of a pixel brings noise.
-        hidden = bad if grid.native == grid.nside else weights == 0
-        total, part = (average_onto(x, grid.nside) for x in (np.where(hidden, 0, values), ~hidden))
-        mean = np.divide(total, part, out=np.full_like(total, typical), where=part > 0)
-        rows.append(mean * np.float32((grid.nside / grid.native) ** 2))
-    return np.array(rows)
-
-
-def _half_mission_noise(
-    layout: Layout, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
-) -> np.ndarray:
-    with reading("data.half_missions"):
-        first, second = (grid.native_maps(half) for half in layout.halves)
-    # Each half misses some pixels. They are left out of this estimate, but stay in the data.
-    mask = native_mask.copy()
-    for half in (first, second):
-        grid.hide_bad_pixels(half, mask)
-    if (mask.sum(axis=1) < 0.5 * native_mask.sum(axis=1)).any():
-        raise InputError(
-            "data.half_missions are NaN or UNSEEN on most of the kept sky; give fuller maps."
-        )
-    if check:
-        data, *halves = ({source.path for source in sky} for sky in (layout.sky, *layout.halves))
-        sign = unlike_halves((first, second), mask, grid.fields, beam, grid.native)
-        if sign := sign or ("one of them is data.map itself" if data in halves else None):
-            raise InputError(
-                f"The two data.half_missions are not halves of one sky: {sign}. Give the halves "
-                "themselves, not their sum or difference. If they are right, set "
-                "data.check = false."
-            )
-    first -= second
-    first /= 2
-    del second, half
-    noise = noise_from_difference(first, mask, grid.fields, layout.reach, grid.native)
-    if not (noise > 0).all():
-        raise InputError(
-            "The two data.half_missions are the same map; give two independent halves."
-        )
-    return noise

@@ -7,6 +7,7 @@ import numpy as np
 
 from dshape._pixels import Car, name_of
 from dshape.config.load import load_config
+from dshape.files.sources import Source
 from dshape.pipeline.inputs.analysis import Analysis, resolve
 from dshape.pipeline.inputs.load import check_against_model
 
@@ -20,17 +21,20 @@ def describe_config(path: Path) -> Iterator[tuple[str, str]]:
         yield "spectra", "no gross mismatch with the model"
 
 
+def _columns(source: Source) -> str:
+    pairs = zip(source.layers, source.factors, strict=True)
+    return ", ".join(f"{layer.name} times {factor:g}" for layer, factor in pairs)
+
+
 def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
     """Yield labelled facts about how each input was read."""
     inputs, layout, binning = analysis.inputs, analysis.inputs.layout, analysis.recipe.binning
     for source in layout.sky:
-        pairs = zip(source.layers, source.factors, strict=True)
-        columns = ", ".join(f"{layer.name} times {factor:g}" for layer, factor in pairs)
         order = "alm" if source.lmax else "nested" if source.nested else "ring"
         order = "CAR" if isinstance(source.pixels, Car) else order
-        yield "data", f"{source.path} ({order}): {columns}, giving µK"
+        yield "data", f"{source.path} ({order}): {_columns(source)}, giving µK"
     if grid := layout.grid:
-        for file in grid.masks:
+        for file in [file for file in grid.masks if file not in layout.variances]:
             source = file.mask_source()
             names = " and ".join(layer.name for layer in source.layers)
             turned = (
@@ -42,8 +46,7 @@ def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
             )
         for file in layout.variances:
             source = file.variance_source()
-            names = " and ".join(layer.name for layer in source.layers)
-            yield f"noise of {file.field}", f"{source.path}: {names}, as {file.hints.key}"
+            yield f"noise of {file.field}", f"{source.path}: {_columns(source)}"
         degraded = f", degraded from {grid.native}" if grid.native != grid.nside else ""
         yield "pixels" if isinstance(grid.nside, Car) else "nside", f"{grid.nside}{degraded}"
         yield "frame", grid.frame or "not stated; assumed to be the same in all files"

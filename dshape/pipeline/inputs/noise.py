@@ -1,0 +1,121 @@
+"""The noise of an analysis, from a level, a table, a map of it or two halves of the data."""
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape._pixels import Car
+from dshape.config.load import Config
+from dshape.config.presets import PRESETS
+from dshape.config.types import NoiseFiles, SpectraFile
+from dshape.experiment import gaussian_beam, white_noise
+from dshape.files.curves import Curves, read_curves
+from dshape.files.halves import unlike_halves
+from dshape.files.noise import noise_spectrum
+from dshape.files.observed import Grid
+from dshape.pipeline.inputs.layout import (
+    Layout,
+    noted,
+    reading,
+)
+from dshape.sky.power import noise_from_difference
+from dshape.sky.regrid import average_onto
+
+
+def spectra_table(table: SpectraFile, key: str) -> Curves:
+    """Read a table of spectra as its keys say."""
+    return read_curves(table.file, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
+
+
+def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.ndarray | None:
+    """Return N_l from a level or a table, in the shape of `beam`; None if maps give it."""
+    settings, reach = config.experiment, beam.shape[1] - 1
+    if (levels := settings.noise_uk_arcmin) is not None:
+        return np.array([white_noise(getattr(levels, f), reach) for f in settings.fields])
+    if (tables := settings.noise_spectrum) is None:
+        return None
+    rows = []
+    for field, row in zip(settings.fields, beam, strict=True):
+        key, alone = "experiment.noise_spectrum", len(settings.fields) == 1
+        if isinstance(tables, NoiseFiles):
+            key, table, alone = f"{key}.{field}", getattr(tables, field), True
+        else:
+            table = tables
+        with noted(problems), reading(key):
+            if table.column and not alone:
+                raise InputError(f"{key}.column serves one field; write {{ T = ..., E = ... }}.")
+            curves = spectra_table(table, key)
+            limits = settings.planck_below or settings.lmin, settings.lmax
+            keys = {
+                name: getattr(table, name) for name in ("form", "unit", "deconvolved", "column")
+            }
+            rows.append(noise_spectrum(curves, field, *limits, row, alone=alone, **keys))
+    return np.array(rows)
+
+
+def with_planck(noise: np.ndarray, beam: np.ndarray, fields: str, below: int) -> np.ndarray:
+    """Return `noise` with Planck's at l < `below`, as it would be in a map with `beam`."""
+    planck, noise = PRESETS["planck"], noise.copy()
+    ratio = beam[:, :below] / gaussian_beam(planck["beam_fwhm_arcmin"], below - 1)
+    levels = [white_noise(planck["noise_uk_arcmin"][field], below - 1) for field in fields]
+    noise[:, :below] = levels * ratio**2
+    return noise
+
+
+def noise_variance(
+    layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: bool
+) -> np.ndarray:
+    """Return the noise variance on the grid of the analysis, shape (field, pixel), µK²."""
+    rows = []
+    for file, weights in zip(layout.variances, native_mask, strict=True):
+        with reading(file.hints.key):
+            values = file.read_variance(grid.native, grid.frame, check=check)
+        bad = ~(values > 0)
+        if count := np.count_nonzero(weights[bad]):
+            raise InputError(
+                f"{file.path} is NaN, UNSEEN, zero or negative in {count} kept pixels; "
+                f"give {file.hints.key} a positive variance, or hide them in data.mask."
+            )
+        typical = values[weights > 0].mean(dtype=float)
+        if isinstance(grid.native, Car) or isinstance(grid.nside, Car):
+            rows.append(np.where(bad, np.float32(typical), values))
+            continue
+        # Degrading fills what is hidden, so only the kept part of a pixel brings noise.
+        hidden = bad if grid.native == grid.nside else weights == 0
+        total, part = (average_onto(x, grid.nside) for x in (np.where(hidden, 0, values), ~hidden))
+        mean = np.divide(total, part, out=np.full_like(total, typical), where=part > 0)
+        rows.append(mean * np.float32((grid.nside / grid.native) ** 2))
+    return np.array(rows)
+
+
+def half_mission_noise(
+    layout: Layout, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
+) -> np.ndarray:
+    """Return the smoothed N_l of half the difference of the halves, in the shape of `beam`."""
+    with reading("data.half_missions"):
+        first, second = (grid.native_maps(half) for half in layout.halves)
+    # Each half misses some pixels. They are left out of this estimate, but stay in the data.
+    mask = native_mask.copy()
+    for half in (first, second):
+        grid.hide_bad_pixels(half, mask)
+    if (mask.sum(axis=1) < 0.5 * native_mask.sum(axis=1)).any():
+        raise InputError(
+            "data.half_missions are NaN or UNSEEN on most of the kept sky; give fuller maps."
+        )
+    if check:
+        data, *halves = ({source.path for source in sky} for sky in (layout.sky, *layout.halves))
+        sign = unlike_halves((first, second), mask, grid.fields, beam, grid.native)
+        if sign := sign or ("one of them is data.map itself" if data in halves else None):
+            raise InputError(
+                f"The two data.half_missions are not halves of one sky: {sign}. Give the halves "
+                "themselves, not their sum or difference. If they are right, set "
+                "data.check = false."
+            )
+    first -= second
+    first /= 2
+    del second, half
+    noise = noise_from_difference(first, mask, grid.fields, layout.reach, grid.native)
+    if not (noise > 0).all():
+        raise InputError(
+            "The two data.half_missions are the same map; give two independent halves."
+        )
+    return noise
