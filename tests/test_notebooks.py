@@ -83,7 +83,8 @@ def test_a_planck_file_on_this_machine_is_used(execute, tmp_path, monkeypatch, w
 def test_maps_to_shape_recovers_its_signal(execute):
     text, drawn = execute(2)
     assert "Dashboard: http://127.0.0.1:" in text
-    assert drawn == 3
+    assert drawn == 4
+    assert float(re.search(r"p = (\S+) from 40 simulations", text)[1]) > 0.025
     fnl, sigma = map(float, re.search(r"local +(\S+) ± (\S+)", text).groups())
     assert abs(fnl - 500) < 2 * sigma < fnl
 

@@ -93,6 +93,8 @@ def null_test(first: MeasurementLike, second: "MeasurementLike | None" = None) -
     given = [first] if second is None else [first, second]
     parts = [m if isinstance(m, Measurement) else Measurement.load(m) for m in given]
     name = " − ".join(part.name for part in parts) + " (half-difference)" * (second is None)
+    if len(parts) == 2 and parts[0].name == parts[1].name:  # as any two datasets are named
+        name = "the first − the second"
     count = min(0 if part.simulations is None else len(part.simulations) for part in parts)
     if count < FEWEST_SIMULATIONS:
         raise InputError(
