@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 import xarray as xr
 
-from dshape._errors import DshapeWarning
+from dshape._errors import DshapeWarning, InputError
 from dshape.estimator.fisher import Fisher
 from dshape.filters.foregrounds import FOREGROUNDS, POINT_SOURCES, UNIT
 from dshape.filters.separable import Templates
@@ -23,8 +23,8 @@ _FEWEST = 8  # simulations whose scatter is believed
 
 def without_foregrounds(
     analysis: Analysis, templates: Templates, fisher: Fisher, *numerators: np.ndarray
-) -> tuple[Fisher, np.ndarray, np.ndarray]:
-    """Return `fisher` and two `numerators` (sky, output) as they are with the foregrounds removed.
+) -> tuple[Fisher, list[np.ndarray]]:
+    """Return `fisher` and any `numerators` (sky, output) as they are with the foregrounds removed.
 
     Every other output loses its regression on those whose amplitudes are free, and so no longer
     responds to them. Known amplitudes are subtracted from the data, which are row 0. A foreground
@@ -32,7 +32,7 @@ def without_foregrounds(
     """
     place = {name: templates.n_bins + n for n, name in enumerate(templates.direct)}
     response, n = fisher.response, len(templates)
-    first, second = (values.copy() for values in numerators)
+    cleaned = [values.copy() for values in numerators]
     if analysis.marginalised:
         free = np.array([place[name] for name in analysis.marginalised])
         others = np.setdiff1d(np.arange(n), free)
@@ -41,12 +41,22 @@ def without_foregrounds(
         # ISW-lensing, the last output, keeps its column, which is its bias on the foregrounds too.
         right[np.ix_(free, others[:-1])] = -inverse @ response[np.ix_(free, others[:-1])]
         fisher = Fisher(left @ response @ right, left @ fisher.deviations @ right)
-        first, second = first @ left.T, second @ left.T
+        cleaned = [values @ left.T for values in cleaned]
     for name, amplitude in analysis.subtracted.items() if analysis.request.data else ():
         bias = amplitude * fisher.response[:, place[name]] * (np.arange(n) != place[name])
-        first[0] -= bias
-        second[0] -= bias
-    return fisher, first, second
+        for values in cleaned:
+            values[0] -= bias
+    return fisher, cleaned
+
+
+def refuse_late_removal(analysis: Analysis, templates: Templates) -> None:
+    """Refuse to remove a foreground that is not among the `templates` with which a run began."""
+    if late := {*analysis.marginalised, *analysis.subtracted} - set(templates.direct):
+        raise InputError(
+            f"This run began without {min(late)} in estimator.direct, so the response of its bins "
+            "to that template is unknown. It can be measured here; to marginalise or subtract it, "
+            "choose another directory."
+        )
 
 
 def warn_of_foregrounds(result: xr.Dataset, store: Store, setup: Setup, analysis: Analysis) -> None:

@@ -206,6 +206,16 @@ def test_sources_are_warned_of_with_or_without_their_template(contaminated):
     assert f"by {float(one.direct_estimate / one.direct_error):.1f}σ" in str(screened[0].message)
 
 
+def test_a_foreground_that_is_added_later_is_measured_but_not_removed(tmp_path, client):
+    out, direct = tiny.copy_of_reference(tmp_path), ["local", "point-sources"]
+    with pytest.raises(InputError, match="began without point-sources"):
+        tiny.run(out, client, estimator={"direct": direct, "marginalise": "point-sources"})
+    added, fresh = (
+        tiny.run(d, client, estimator={"direct": direct}) for d in (out, tmp_path / "b")
+    )
+    assert_allclose(added.direct_numerator, fresh.direct_numerator, 1e-4)
+
+
 def test_marginalising_is_the_joint_fit_and_subtracting_is_the_response(contaminated):
     with warnings.catch_warnings(action="ignore", category=DshapeWarning):
         plain = contaminated(12.0)
