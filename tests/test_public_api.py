@@ -14,12 +14,12 @@ from dshape.config.load import _SECTIONS
 
 # Released programs rely on these: add to the lists, but never remove or rename.
 NAMES = """
-    Binning Cosmology DshapeError DshapeWarning Experiment Fit InputError Measurement Run
-    Significance Template connect exchange_shape forecast look_elsewhere mixed_shape plan plot run
-    scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
+    Binning Cosmology DshapeError DshapeWarning Experiment Fit InputError Measurement NullTest Run
+    Significance Template connect exchange_shape forecast look_elsewhere mixed_shape null_test plan
+    plot run scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
 """
 PLOTS = """
-    contours error_comparison errors scale_errors scale_signal_to_noise scan_map scan_maps
+    contours error_comparison errors null_test scale_errors scale_signal_to_noise scan_map scan_maps
     signal_to_noise squeezed_limit summary
 """
 SECTIONS = ("Parameters", "Attributes", "Returns", "Raises", "Warns", "Notes", "Examples")

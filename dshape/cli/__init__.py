@@ -17,6 +17,7 @@ _COMMANDS = {
     "forecast": "forecast the errors of an experiment, with no maps",
     "fit": "fit templates to a measurement",
     "scan": "scan the exchange of massive particles over mass, mixing and sound speed",
+    "null": "test a half-difference, or two analyses of one sky against each other",
     "plot": "draw the figures of a measurement or a scan",
     "simulate": "write simulated skies, with or without a signal",
     "inspect": "show what is read from a file, and what is assumed",

@@ -44,3 +44,4 @@ def report(result: "xr.Dataset", directory: Path) -> None:
 
     print(summarise(result))
     print(f"Wrote {directory / 'result.zarr'} and {directory / 'shape.png'}")
+    print(f"Report: {directory / 'report.html'}")

@@ -17,6 +17,7 @@ from dshape.filters.camb import Transfer, transfer_functions
 from dshape.filters.direct import direct_k_max, pieces_of
 from dshape.filters.direct_search import Search
 from dshape.filters.distance import distances
+from dshape.filters.foregrounds import FOREGROUNDS, foreground_block
 from dshape.filters.ideal import Whitened, matrix_power
 from dshape.filters.isw_lensing import isw_lensing_block
 from dshape.filters.octaves import Octave, informative
@@ -121,6 +122,9 @@ def build_templates(
         found = Templates.from_arrays(cached("templates", inputs, lambda: bins(binning)))
         blocks[:0] = found.blocks
         distance[:n_bins], blur[:n_bins] = found.distance, found.blur
+    for output, name in enumerate(direct, n_bins):
+        if name in FOREGROUNDS:
+            blocks.append(foreground_block(name, output, experiment.fields, root_weight))
     if ISW_LENSING in direct:
         blocks.append(isw_lensing_block(len(distance) - 1, spectra, experiment.fields, root_weight))
     return Templates(tuple(blocks), lmax, tuple(direct), distance, blur)

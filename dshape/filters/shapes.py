@@ -13,11 +13,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from dshape.filters.algebra import Sum, added, expanded, product, symmetrised
+from dshape.filters.foregrounds import FOREGROUNDS
 from dshape.filters.resonance import resonance
 
 ISW_LENSING = "isw-lensing"
 STANDARD = ("local", "equilateral", "orthogonal")
-NOT_PRIMORDIAL = (ISW_LENSING,)
+NOT_PRIMORDIAL = (ISW_LENSING, *FOREGROUNDS)
 SEPARABLE = "separable"
 FREQUENCY = {
     "feature": "omega",

@@ -10,6 +10,7 @@ from dshape._errors import InputError
 from dshape.inference.fit import Fit
 
 _ISW = "isw-lensing"
+_SECONDARY = (_ISW, "point-sources", "cib")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class DirectEstimates:
 
     def fit(self, names: Sequence[str], *, joint: bool) -> Fit:
         """Fit the named templates, or else all the primordial ones."""
-        names = names or [name for name in self.names if name != _ISW]
+        names = names or [name for name in self.names if name not in _SECONDARY]
         if not names or not set(names) <= set(self.names):
             raise InputError(
                 f"There is no direct estimate of {', '.join(names) or 'any template'}; list the "

@@ -25,6 +25,7 @@ from dshape.inference.covariance import (
 )
 from dshape.inference.direct import DirectEstimates
 from dshape.inference.fit import Fit
+from dshape.inference.origin import Origin
 from dshape.inference.significance import chi2_p_value
 from dshape.inference.sources import ATTRIBUTES, DIMENSIONS, read_fields
 from dshape.theory.bins import Triangles
@@ -95,6 +96,7 @@ class Measurement(Described):
     covariance_kind: str = _DEFAULT
     name: str = "the measurement"
     _direct: DirectEstimates = dataclasses.field(default_factory=DirectEstimates)
+    _origins: tuple[Origin, ...] = ()
 
     def __post_init__(self) -> None:
         arrays = checked_arrays(vars(self))

@@ -13,6 +13,7 @@ from dshape._format import check_format_version
 from dshape.inference import published
 from dshape.inference.direct import DirectEstimates
 from dshape.inference.npz import has_chi2, read_npz, recognise
+from dshape.inference.origin import read_origins
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -111,6 +112,7 @@ def _from_variables(
         arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
     fields: dict[str, Any] = {name: arrays[name] for name in DIMENSIONS if name in arrays}
     fields |= {name: attributes[name] for name in ATTRIBUTES if name in attributes}
+    fields["_origins"] = read_origins(attributes, where)
     return _complete(fields | {"_direct": DirectEstimates.from_arrays(arrays)}, where)
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from dshape._errors import DshapeWarning
 from dshape.filters.build import direct_tolerance
 from dshape.pipeline.additions import Part
+from dshape.pipeline.foregrounds import without_foregrounds
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.outputs import lensing_bias, stored_fisher, stored_numerators
 
@@ -27,15 +28,20 @@ def with_direct(result: xr.Dataset, parts: Sequence[Part], analysis: Analysis) -
     for part in parts[:-1] or parts:
         values = stored_numerators(part.store, part.setup, analysis.request)[0]
         found |= {label: values[:, output] for label, output in _outputs(part).items()}
-    numerators = np.column_stack([found[label] for label in labels])
     whole = stored_fisher(last.store, last.setup, analysis)
     outputs = np.array([_outputs(last)[label] for label in labels])
+    every = np.zeros((len(found[labels[0]]), len(last.setup.templates)))
+    every[:, outputs] = np.column_stack([found[label] for label in labels])
+    whole, (every,) = without_foregrounds(analysis, last.setup.templates, whole, every)
+    numerators = every[:, outputs]
     fisher, distance = whole.part(outputs), last.setup.templates.distance[outputs]
     norm = np.diag(fisher.response)
     norm = np.where(norm > 0, norm, np.nan)  # a template that these fields do not see
     estimates = (numerators - lensing_bias(whole, analysis)[:, outputs]) / norm
     # The bins' Q is gone by the time a template is added.
-    response = stored_fisher(run.store, run.setup, analysis).response[: run.setup.templates.n_bins]
+    own = stored_fisher(run.store, run.setup, analysis)
+    own = without_foregrounds(analysis, run.setup.templates, own)[0]
+    response = own.response[: run.setup.templates.n_bins]
     known, unknown = _outputs(run), np.full(len(response), np.nan)
     cross = np.column_stack([response[:, known[n]] if n in known else unknown for n in labels])
     _warn_of_distance(labels, distance, analysis.recipe.tolerance)

@@ -68,7 +68,7 @@ class Run(Described):
         """``result.zarr``, from the latest run that finished here."""
         if not self._store.result.exists():
             raise InputError(f"No run has finished in {self._store.directory}; run it again.")
-        return xr.open_zarr(self._store.result)
+        return xr.open_zarr(self._store.result).load()  # a later run replaces the files
 
     def status(self) -> Status:
         """Return what is done, and the time left."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._pixels import pixel_count
 from dshape.estimator.jobs import alm_bytes, batch_size
 from dshape.estimator.numerator import soft_lmax
 from dshape.filters.shapes import NOT_PRIMORDIAL, STANDARD
@@ -35,7 +36,7 @@ def _weighting_bytes(analysis: Analysis) -> tuple[float, float]:
         reach = inputs.layout.reach
         passing = max(passing, _LENSING_BYTES * math.prod(grid_shape(reach, reach + REACH)))
     if inputs.simulations:
-        passing += 24 * n_fields * 12 * inputs.simulations.grid.native**2
+        passing += 24 * n_fields * pixel_count(inputs.simulations.grid.native)
     return kept, passing * (3 if analysis.keys["weighting.method"] == "exact" else 1)
 
 

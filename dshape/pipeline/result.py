@@ -15,7 +15,9 @@ from dshape.estimator.fisher import Fisher
 from dshape.inference.covariance import hybrid_covariance, inverse_fisher
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.arrays import Entry
+from dshape.pipeline.foregrounds import without_foregrounds
 from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.origin import sealed
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store, published
 
@@ -55,6 +57,9 @@ def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
         cubic = numerators = gather([entries.cubic(sky) for sky in request.skies])
         if request.has_linear_term:
             numerators = cubic + gather([entries.linear(s, request) for s in request.skies])
+    fisher, (numerators, cubic) = without_foregrounds(
+        analysis, templates, fisher, numerators, cubic
+    )
     bias = np.outer(lensed, fisher.response[:, -1])  # ISW-lensing is the last output
     bias[:, -1] = 0
 
@@ -200,4 +205,4 @@ def write_result(store: Store, result: xr.Dataset) -> None:
     """Replace the run's ``result.zarr``."""
     with published(store.result) as partial:
         # Format 2 has standard strings and consolidated metadata, so it opens with no warning.
-        result.to_zarr(partial, mode="w", zarr_format=2, consolidated=True)
+        result.to_zarr(partial, mode="w", zarr_format=2, consolidated=True, encoding=sealed(result))

@@ -16,10 +16,13 @@ from dshape.inference.measurement import Measurement
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.additions import Part, additions
 from dshape.pipeline.direct import with_direct
+from dshape.pipeline.foregrounds import refuse_late_removal, warn_of_foregrounds
 from dshape.pipeline.graph.progress import say, tracked
 from dshape.pipeline.graph.submit import OnCluster, compute
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
 from dshape.pipeline.memory import building_memory, least_memory, peak_memory, refuse_oversized
+from dshape.pipeline.notices import announcing, recorded_warnings
+from dshape.pipeline.origin import with_origin
 from dshape.pipeline.request import (
     clear_foreign_scratch,
     record_finished,
@@ -27,7 +30,7 @@ from dshape.pipeline.request import (
     recorded_linear_term,
 )
 from dshape.pipeline.result import assemble, write_result
-from dshape.pipeline.setup import is_stored, prepare_setup
+from dshape.pipeline.setup import Setup, is_stored, prepare_setup
 from dshape.pipeline.store import SCRATCH, Store, published
 
 
@@ -45,8 +48,8 @@ def run(
     config
         A TOML file, or a mapping of its sections.
     out
-        The directory for ``result.zarr``, ``shape.png`` and the stored work. Every worker must see
-        it.
+        The directory for ``result.zarr``, ``shape.png``, ``report.html`` and the stored work. Every
+        worker must see it.
     client
         The dask client to compute on. By default, the cluster that `config` names; failing that,
         the client that is already open; failing that, a local cluster.
@@ -58,7 +61,8 @@ def run(
     xarray.Dataset
         The contents of ``result.zarr``, which `Measurement.load` takes.
     """
-    return _carry_out(read_analysis(config, forecast=False), Store(out), client, progress)
+    with recorded_warnings():
+        return _carry_out(read_analysis(config, forecast=False), Store(out), client, progress)
 
 
 def forecast(
@@ -73,9 +77,10 @@ def forecast(
     The arguments and the result are those of `run`. Without `out`, nothing is kept on disk,
     and the workers must be on this machine.
     """
-    analysis = read_analysis(config, forecast=True)
-    if out is not None:
-        return _carry_out(analysis, Store(out), client, progress)
+    with recorded_warnings():
+        analysis = read_analysis(config, forecast=True)
+        if out is not None:
+            return _carry_out(analysis, Store(out), client, progress)
     with tempfile.TemporaryDirectory() as directory:
         return _carry_out(analysis, Store(directory), client, progress, figure=False)
 
@@ -102,7 +107,8 @@ def _carry_out(
 
         store.clear_leftovers()
         runner = OnCluster(running, progress) if building_memory(analysis) <= memory else None
-        setup = prepare_setup(store, analysis, lambda text: say(text, progress), runner)
+        with announcing(progress) as announce:
+            setup = prepare_setup(store, analysis, announce, runner)
         analysis = analysis.continuing(recorded_linear_term(store), setup.plain_draws)
 
         def complete(part: Part) -> None:
@@ -118,6 +124,7 @@ def _carry_out(
                 with tracked(part.store, units, slots, progress) as on_done:
                     compute(computing, units, part.store, inputs.simulations, on_done)
 
+        refuse_late_removal(analysis, setup.templates)
         first = Part(store, setup)
         parts = [first, *additions(first, analysis, lambda text: say(text, progress), runner)]
         for part in parts:
@@ -125,18 +132,23 @@ def _carry_out(
         stack.close()
         result = assemble(store, setup, dataclasses.replace(analysis, reported=()))
         result = with_direct(result, parts, analysis)
+        if analysis.request.data:
+            warn_of_foregrounds(result, store, setup, analysis)
+            result = with_origin(result, store, setup, analysis)
         write_result(store, result)
         for part in parts:
             part.store.remove(SCRATCH)
             part.store.clear_leftovers()  # of workers that died meanwhile
         if figure:
-            _draw(store, result)
+            _draw(store, result, setup, analysis)
         record_finished(store)
     return result
 
 
-def _draw(store: Store, result: xr.Dataset) -> None:
+def _draw(store: Store, result: xr.Dataset, setup: Setup, analysis: Analysis) -> None:
+    from dshape.pipeline.report import write_report
     from dshape.plot import summary
 
     with published(store.directory / "shape.png") as partial:
         summary(Measurement.load(result)).savefig(partial, format="png", dpi=150)
+    write_report(store, result, analysis, setup.spectra)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dshape._cache import Arrays, source_digest
 from dshape._errors import DshapeError, InputError
+from dshape._pixels import from_json
 from dshape.cosmology import Spectra
 from dshape.estimator.draws import left_job
 from dshape.estimator.jobs import Job, batch_size, chunk_edges, cubic_job, precisions, q_job
@@ -24,7 +25,7 @@ from dshape.filters.separable import Templates
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.load import check_against_model
 from dshape.pipeline.store import FOLDERS, REQUEST, TIMINGS, Store
-from dshape.sky.weighting import Weighting, make_weighting
+from dshape.sky.weighting import Weighting, healpix_mask, make_weighting
 
 _MANIFEST = "manifest.json"
 _ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
@@ -38,7 +39,7 @@ _ARRAY_NAMES = {
     "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",
     "noise": "the noise (experiment.noise_uk_arcmin, noise_spectrum or data.half_missions)",
     "mask": "the mask (data.mask, or the bad pixels of data.map)",
-    "noise_variance": "experiment.noise_variance",
+    "noise_variance": "experiment.noise_variance, noise_inverse_variance or noise_hits",
     "theory": "experiment.theory",
     "projection": "binning.projection",
 }
@@ -109,7 +110,7 @@ class Setup:
     @cached_property
     def soft_modes(self) -> SoftModes:
         """The model of a draw's soft modes."""
-        return SoftModes(self.templates, self.weight, self.grid.mask)
+        return SoftModes(self.templates, self.weight, healpix_mask(self.grid))
 
     def _job(self, make: Callable[..., Job], *arguments: object, **constants: object) -> Job:
         if (key := (make, *arguments)) not in self._jobs:
@@ -254,7 +255,7 @@ def load_setup(store: Store) -> Setup:
     return Setup(
         keys,
         experiment,
-        nside and Footprint(nside, arrays.get("mask"), arrays.get("noise_variance")),
+        nside and Footprint(from_json(nside), arrays.get("mask"), arrays.get("noise_variance")),
         Spectra(**spectra),
         Templates.from_arrays(templates),
         templates["edges"],

@@ -6,6 +6,7 @@ Each function draws on the matplotlib axes `ax`, or on new ones, and returns the
 
 from dshape.plot._contours import contours
 from dshape.plot._figures import scan_maps, summary
+from dshape.plot._null import null_test
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scale import scale_errors, scale_signal_to_noise
 from dshape.plot._scan import scan_map
@@ -15,6 +16,7 @@ __all__ = [
     "contours",
     "error_comparison",
     "errors",
+    "null_test",
     "scale_errors",
     "scale_signal_to_noise",
     "scan_map",

@@ -8,9 +8,8 @@ from dask.base import tokenize
 
 from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.setup import Handle, Setup
-from dshape.sky.gaussian import observe, random_stream, simulate_maps
+from dshape.sky.drawn import Drawer
 from dshape.sky.healpix import map_shape
-from dshape.sky.lensing import lensed_sky
 
 
 def simulated_maps(
@@ -19,11 +18,8 @@ def simulated_maps(
     """Return one simulation (stokes, pixel): the user's if there are any, else a drawn one."""
     if files and files.count(purpose):
         return files.load(purpose, index, setup.grid)
-    rng = random_stream(setup.seed, purpose, index)
-    if setup.unlensed is not None:
-        sky = lensed_sky(setup.unlensed, setup.experiment.fields, rng)
-        return observe(sky, setup.experiment, setup.grid, rng)
-    return simulate_maps(setup.experiment, setup.grid, setup.spectra, rng)
+    drawer = Drawer.of(setup.keys, setup.experiment, setup.grid, setup.spectra, setup.unlensed)
+    return drawer(purpose, index)
 
 
 def _chunk(handle: Handle, files: SimulationFiles | None, purpose: str, index: int) -> np.ndarray:
@@ -34,10 +30,13 @@ def simulations(
     handle: Handle, setup: Setup, files: SimulationFiles | None, purpose: str, count: int
 ) -> da.Array:
     """Return `count` simulations, (sim, stokes, pixel), in µK, one to a chunk."""
-    shape = map_shape(setup.experiment.fields, setup.grid.nside)
+    shape = map_shape(setup.experiment.fields, setup.grid.pixels)
     if not count:
         return da.zeros((0, *shape), dtype=np.float32)
-    name = f"simulate-{tokenize(handle, repr(files), purpose)}"
-    graph = {(name, n, 0, 0): (partial(_chunk, handle, files, purpose, n),) for n in range(count)}
+    name = f"simulate-{tokenize(handle, files and files.token, purpose)}"
+    graph = {
+        (name, n, 0, 0): (partial(_chunk, handle, files and files.only(purpose, n), purpose, n),)
+        for n in range(count)
+    }
     meta: np.ndarray = np.empty((0, 0, 0), np.float32)
     return da.Array(graph, name, ((1,) * count, shape[:1], shape[1:]), meta=meta)
