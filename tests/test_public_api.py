@@ -14,12 +14,12 @@ from dshape.config.load import _SECTIONS
 
 # Released programs rely on these: add to the lists, but never remove or rename.
 NAMES = """
-    Binning Cosmology DshapeError DshapeWarning Experiment Fit InputError Measurement Run
-    Significance Template connect exchange_shape forecast look_elsewhere mixed_shape plan plot run
-    scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
+    Binning Cosmology DshapeError DshapeWarning Experiment Fit InputError Measurement NullTest Run
+    Significance Template connect exchange_shape forecast look_elsewhere mixed_shape null_test plan
+    plot run scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
 """
 PLOTS = """
-    contours error_comparison errors scale_errors scale_signal_to_noise scan_map scan_maps
+    contours error_comparison errors null_test scale_errors scale_signal_to_noise scan_map scan_maps
     signal_to_noise squeezed_limit summary
 """
 SECTIONS = ("Parameters", "Attributes", "Returns", "Raises", "Warns", "Notes", "Examples")
@@ -52,6 +52,11 @@ def test_every_released_name_parameter_flag_and_key_is_kept(path):
     released = json.loads(path.read_text())
     # Still 10 for stored runs and small ones, but now settled by the run rather than the schema.
     released["[monte_carlo]"]["n_fisher"] = []
+    # Now any text that names a template, so its released choices are tried instead.
+    default, *choices = released["[estimator]"]["direct"]
+    released["[estimator]"]["direct"] = [default]
+    names = tuple(choice.removeprefix("choice ") for choice in choices)
+    assert _SECTIONS["estimator"](direct=names).direct == names
     assert breaks(released, interface(_SECTIONS)) == []
 
 
