@@ -32,12 +32,14 @@ def figures(sections: dict, planck: Path | None) -> dict[str, object]:
     start = time.perf_counter()
     result = dshape.forecast(sections, progress=False)
     seconds = time.perf_counter() - start
-    sigma = dshape.Measurement.load(result).fit(*TEMPLATES).sigma
+    forecast = dshape.Measurement.load(result)
+    sigma, plain = (m.fit(*TEMPLATES).sigma for m in (forecast, forecast.with_windows(None)))
     found = {
         "seconds": round(seconds, 1),
         "informative bins": int(result.informative.sum()),
         "relative sampling error of the bins' errors": spread(result.fisher_error_uncertainty),
         "sigma": dict(zip(TEMPLATES, np.round(sigma, 2).tolist(), strict=True)),
+        "sigma at the centres": dict(zip(TEMPLATES, np.round(plain, 2).tolist(), strict=True)),
     }
     if planck:
         real = dshape.Measurement.load(planck)

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sigma3:rho=2,mu=1,c_s=1; or a table of x, y and S (default: local equilateral orthogonal)",
     )
     parser.add_argument("--joint", action="store_true", help="fit together, not each alone")
-    parser.add_argument("--average", action="store_true", help="average templates over the bins")
+    parser.add_argument("--average", action="store_true", help="average over bins with no windows")
     formats = parser.add_mutually_exclusive_group()
     for name in ("JSON", "CSV", "LaTeX"):
         formats.add_argument(f"--{name.lower()}", action="store_true", help=f"print {name}")

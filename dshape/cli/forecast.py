@@ -14,5 +14,4 @@ def run(arguments: argparse.Namespace) -> None:
     config = read_config(arguments)
     result = dshape.forecast(config, arguments.out, progress=not arguments.quiet)
     report(result, arguments.out)
-    if result.projection != "matrix":
-        print(dshape.Measurement.load(result).fit("local", "equilateral", "orthogonal"))
+    print(dshape.Measurement.load(result).fit("local", "equilateral", "orthogonal"))

@@ -17,6 +17,14 @@ def add_result_arguments(parser: argparse.ArgumentParser, also: str = "") -> Non
         help="default: the stored one, which is hybrid if there are simulations",
     )
     parser.add_argument(
+        "--windows",
+        metavar="FROM",
+        help="take the window functions of this forecast, or planck-pr4 for those of the published "
+        "measurement, or none (default: the stored ones, if any)",
+    )
+    parser.add_argument("--x-min", type=float, metavar="X", help="leave out the bins below this")
+    parser.add_argument("--x-max", type=float, metavar="X", help="leave out the bins above this")
+    parser.add_argument(
         "--key",
         action="append",
         default=[],
@@ -32,5 +40,8 @@ def load_result(arguments: argparse.Namespace) -> Measurement:
     keys = dict(item.split("=", 1) for item in arguments.key)
     measurement = Measurement.load(arguments.result, keys=keys)
     if arguments.covariance:
-        return measurement.with_covariance(arguments.covariance)
-    return measurement
+        measurement = measurement.with_covariance(arguments.covariance)
+    if windows := arguments.windows:
+        measurement = measurement.with_windows(None if windows == "none" else windows)
+    cuts = {key: value for key in ("x_min", "x_max") if (value := vars(arguments)[key]) is not None}
+    return measurement.select(**cuts) if cuts else measurement

@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "scan_marginalised.zarr and scan_marginalised.png too",
         **many,
     )
-    parser.add_argument("--average", action="store_true", help="average shapes over the bins")
+    parser.add_argument("--average", action="store_true", help="average over bins with no windows")
     parser.add_argument(
         "--draws", type=int, default=10_000, help="of the noise, for the global significance"
     )
@@ -169,6 +169,8 @@ def _summary(part: "xr.Dataset") -> str:
     if mixed:
         text += f", λ = {float(best['coupling']):.3g} ± {float(best['coupling_sigma']):.3g}"
         text += f" ({broken})" if (broken := remarks(best)) else ""
+    elif best["unresolved"]:
+        text += " (unresolved)"
     return text
 
 

@@ -16,6 +16,7 @@ from dshape._errors import InputError
 from dshape.inference.escape import for_latex, for_spreadsheet
 from dshape.inference.significance import chi2_p_value
 from dshape.theory.coupling import Lagrangian, remarks
+from dshape.theory.labels import typeset
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,7 +155,7 @@ class Fit:
         if self._theory:
             heads += [r"$\sigma(\lambda)$" if self.forecast else r"$\lambda$", "Out of bounds"]
         rows = [["Template", *heads]] + [
-            [for_latex(name), *map(_as_math, cells)]
+            [typeset(name) or for_latex(name), *map(_as_math, cells)]
             for name, *cells in self._rows(r"\times 10^{{{}}}")[1:]
         ]
         head, *body = (" & ".join(row) + r" \\" for row in rows)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dshape._cache import write_arrays
 from dshape._errors import DshapeWarning, InputError
@@ -16,19 +17,22 @@ from dshape._format import FORMAT_VERSION
 from dshape._repr import Described
 from dshape.inference import published
 from dshape.inference.checks import checked_arrays, infer_per_octave
-from dshape.inference.combine import combined_fields
+from dshape.inference.combine import _order_like, combined_fields
 from dshape.inference.covariance import (
     hybrid_covariance,
     inverse_fisher,
     sample_covariance,
     whitener,
 )
+from dshape.inference.cuts import cut_fields
 from dshape.inference.direct import DirectEstimates
 from dshape.inference.fit import Fit
 from dshape.inference.significance import chi2_p_value
 from dshape.inference.sources import ATTRIBUTES, DIMENSIONS, read_fields
+from dshape.inference.windows import Windows, combined_windows, planck_windows
 from dshape.theory.bins import Triangles
 from dshape.theory.coupling import Lagrangian
+from dshape.theory.rules import RESOLVED, Rule, WindowRule
 from dshape.theory.template import TemplateLike, as_template
 
 if TYPE_CHECKING:
@@ -95,6 +99,8 @@ class Measurement(Described):
     covariance_kind: str = _DEFAULT
     name: str = "the measurement"
     _direct: DirectEstimates = dataclasses.field(default_factory=DirectEstimates)
+    _windows: Windows | None = None
+    _experiment: str = ""
 
     def __post_init__(self) -> None:
         arrays = checked_arrays(vars(self))
@@ -115,6 +121,8 @@ class Measurement(Described):
             )
         if not (isinstance(self.n_s, int | float | np.floating) and 0.5 <= self.n_s <= 1.5):
             raise InputError(f"{self.name} has n_s = {self.n_s!r}; give a number near 1.")
+        if self._windows and len(self._windows.response) != len(self):
+            raise InputError(f"{self.name} has windows for other bins; cut bins with select().")
 
     @classmethod
     def load(
@@ -187,35 +195,103 @@ class Measurement(Described):
             covariance[block] = inverse_fisher(self.fisher[block])
         return dataclasses.replace(self, covariance=covariance, covariance_kind=kind)
 
+    def with_windows(self, source: "Measurement | str | os.PathLike[str] | None") -> Self:
+        """Return the same estimates with other window functions, or with none.
+
+        Parameters
+        ----------
+        source
+            A forecast with this measurement's experiment and binning, or its path;
+            ``"planck-pr4"`` for those that come with dshape, which suit the published Planck
+            measurement; or None, to compare models with the bins at their centres.
+        """
+        if source is None:
+            return dataclasses.replace(self, _windows=None)
+        if isinstance(source, str) and source == published.NAME:
+            windows, x, y = planck_windows()
+            blank: dict[str, Any] = {"estimate": 0 * x, "covariance": np.eye(len(x))}
+            source = Measurement(x=x, y=y, **blank, name=source, _windows=windows)
+        other = source if isinstance(source, Measurement) else Measurement.load(source)
+        if other._windows is None:
+            raise InputError(f"{other.name} has no window functions; run it again to add them.")
+        order = _order_like(other._as_forecast(), self._as_forecast())
+        if (self.informative & ~other.informative[order]).any():
+            raise InputError(
+                f"{other.name} leaves out bins that {self.name} has; give a forecast of the same "
+                "experiment."
+            )
+        return dataclasses.replace(self, _windows=other._windows.rows(order))
+
+    def select(
+        self,
+        where: ArrayLike | None = None,
+        *,
+        x_min: float = 0.0,
+        x_max: float = 1.0,
+    ) -> Self:
+        """Return some of the bins. Whatever signal the others hold is marginalised.
+
+        Parameters
+        ----------
+        where
+            True for each bin to keep, shape (bin,), such as ``measurement.y > 0.9``.
+        x_min, x_max
+            Keep the bins with x in this range.
+        """
+        wanted = np.ones(len(self), bool) if where is None else np.asarray(where)
+        if wanted.shape != (len(self),) or wanted.dtype != bool:
+            raise InputError(f"Give True or False for each of the {len(self)} bins.")
+        wanted = wanted & (self.x >= x_min * (1 - 1e-9)) & (self.x <= x_max * (1 + 1e-9))
+        return dataclasses.replace(self, **cut_fields(self, wanted))
+
     def combine(self, *others: "Measurement") -> Self:
         """Return the minimum-variance combination with independent measurements on the same bins.
 
-        Two experiments that see the same sky at the same multipoles are not independent.
+        If any is a forecast, so is the combination. Two experiments that see the same sky at the
+        same multipoles are not independent.
         """
         parts: list[Measurement] = [self, *others]
-        return type(self)(
+        if any(part._is_forecast for part in parts):
+            parts = [part._as_forecast() for part in parts]
+        whole = type(self)(
             **combined_fields(parts),
             x=self.x,
             y=self.y,
             k3=self.k3,
             n_s=self.n_s,
             per_octave=self.per_octave,
-            kind=self.kind,
+            kind=parts[0].kind,
             covariance_kind="combined",
             name=" + ".join(part.name for part in parts),
         )
+        orders = [_order_like(part, parts[0]) for part in parts]
+        return dataclasses.replace(whole, _windows=combined_windows(parts, orders, whole))
 
     def evaluate(self, template: TemplateLike, *, average: bool = False) -> np.ndarray:
-        """Return a template's value in every bin, shape (bin,), before `window` is applied.
+        """Return what a template adds to every bin, shape (bin,), before `window` is applied.
+
+        With window functions, this is the mean estimate, and zero in bins that were left out.
+        Without them, it is the template's value in the bin.
 
         Parameters
         ----------
         template
             A `Template`, or anything that it takes.
         average
-            Average over each bin, rather than evaluate at its centre.
+            Without window functions, average over each bin rather than evaluate at its centre.
         """
-        return as_template(template)._binned(len(self), lambda: self._triangles(average))
+        model = as_template(template)
+        if model._is_binned:
+            return model._as_given(len(self))
+        values, doubt = (rule := self._rule(average)).predict(model)
+        if doubt > RESOLVED:
+            warnings.warn(
+                f"Template {model.name} {rule.advice}. Its fit may be wrong by "
+                f"{f'{doubt:.0%} or more' if doubt < 1 else 'any factor'}.",
+                DshapeWarning,
+                stacklevel=2,
+            )
+        return values
 
     def fit(self, *templates: TemplateLike, joint: bool = False, average: bool = False) -> Fit:
         """Fit the amplitude f_NL of each template, by generalised least squares.
@@ -227,7 +303,7 @@ class Measurement(Described):
         joint
             Fit them together, rather than each alone.
         average
-            Average them over each bin, rather than evaluate at its centre.
+            Without window functions, average them over each bin rather than evaluate at its centre.
         """
         if len(templates) == 1 and isinstance(templates[0], list | tuple):
             listed: Any = templates[0]
@@ -295,26 +371,48 @@ class Measurement(Described):
         """Write a file that `load` reads back, with the keys x, y, shape, covariance and more."""
         fields = {key: getattr(self, key) for key in (*DIMENSIONS, *ATTRIBUTES)}
         fields["shape"], fields["format_version"] = fields.pop("estimate"), FORMAT_VERSION
+        fields |= self._windows.to_arrays() if self._windows else {}
         write_arrays(Path(path), {k: np.asarray(v) for k, v in fields.items() if v is not None})
 
     @property
     def _is_forecast(self) -> bool:
         return self.kind == "forecast"
 
-    def _triangles(self, average: bool) -> Triangles:
-        if self.projection == "matrix":
+    def _as_forecast(self) -> Self:
+        return dataclasses.replace(self, kind="forecast", estimate=np.zeros(len(self)))
+
+    def _rule(self, average: bool, *, checked: bool = True) -> Rule:
+        """Return how models reach the bins. Centres that are not `checked` cost a fifth."""
+        if self._windows:
+            return self._window_rule
+        if (centres := self._centres) is None:
             raise InputError(
                 f"The bins of {self.name} come from a projection matrix, so x and y are only "
-                "labels; give the template as one value for each bin."
+                "labels; give the template as one value for each bin, or run it again to add "
+                "window functions."
             )
-        return self._spread if average else self._centres
+        if average:
+            return Rule(self._response, centres, self._spread)
+        return Rule(self._response, centres, self._neighbours if checked else centres)
 
     @cached_property
-    def _centres(self) -> Triangles:
+    def _window_rule(self) -> Rule:
+        return WindowRule.of(self._response, self._centres, self.n_s, **vars(self._windows))
+
+    @cached_property
+    def _centres(self) -> Triangles | None:
+        if self.projection == "matrix":
+            return None
         return Triangles.at_centres(self.x, self.y, self.k3, self.n_s)
 
     @cached_property
+    def _neighbours(self) -> Triangles:
+        assert self._centres is not None
+        return self._centres.with_neighbours(self.per_octave) if self.per_octave else self._centres
+
+    @cached_property
     def _spread(self) -> Triangles:
+        assert self._centres is not None
         return self._centres.spread_over_bins(self.per_octave)
 
     @cached_property
@@ -352,6 +450,7 @@ class Measurement(Described):
             self.kind: self.name,
             "bins": f"{len(self)} ({self.projection}){left_out}, down to x = {self.x.min():.3g}",
             "covariance": self.covariance_kind + count,
+            "models": "through window functions" if self._windows else "at the bins' centres",
             "n_s": self.n_s,
             "errors": f"{np.nanmin(self.error):.3g} to {np.nanmax(self.error):.3g}",
         }

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dshape._errors import InputError
+from dshape._errors import DshapeWarning, InputError
 from dshape._format import FORMAT_VERSION
 from dshape.inference.measurement import Measurement
 from dshape.inference.nuisance import Nuisance, whiten_without
@@ -26,13 +27,16 @@ from dshape.theory.masses import (
     real_numbers,
     spin_of,
 )
+from dshape.theory.rules import RESOLVED, Rule
 from dshape.theory.template import Template, TemplateLike
 
-_RESERVED = ("fnl", "sigma", "snr", "template", "bin", "x", "y", "name", "tilt", "normalise")
+_OPTIONS = ("name", "tilt", "normalise", "bispectrum", "symmetrise")
+_RESERVED = ("fnl", "sigma", "snr", "unresolved", "template", "bin", "x", "y", *_OPTIONS)
 _MAX_TASKS = 256
 _MAX_VALUES = 5e8  # 4 GB of templates
 _POINTS_AT_ONCE = 8192
 _TRIANGLES_AT_ONCE = 2**18  # summed over mixed models
+_SLOW = 1.0  # radians across a bin, below which an oscillation needs no check
 _SIGNED_MU = "negative values stand for light fields: -0.3 is mu = 0.3j"
 
 
@@ -60,7 +64,7 @@ def scan_exchange(
     c_s
         By default 51 logarithmic steps from 0.01 to 100.
     average
-        Average the shapes over each bin, rather than evaluate at its centre.
+        Without window functions, average the shapes over each bin.
     marginalise
         Templates whose amplitudes are left free in every fit, such as
         ``["equilateral", "orthogonal"]``.
@@ -70,6 +74,7 @@ def scan_exchange(
     xarray.Dataset
         ``fnl``, ``sigma`` and ``snr`` over (vertex, mu, c_s), for S(1, 1) = 1, and those shapes as
         ``template``, over ``bin`` too. The coordinate ``mu`` is real and sorted: −0.3 means 0.3j.
+        ``unresolved`` marks the shapes that vary too fast for their fits to be trusted.
     """
     vertices = list(dict.fromkeys([vertices] if isinstance(vertices, str) else vertices))
     if mu is None:
@@ -79,21 +84,26 @@ def scan_exchange(
         signed = _signed(mu)
     speeds = np.geomspace(0.01, 100, 51) if c_s is None else np.unique(real_numbers(c_s, "c_s"))
     masses = np.where(signed < 0, -1j * signed, signed)
-    rule = measurement._triangles(average)
-    x, y = rule.ratios(tilt=True)
+    rule = measurement._rule(average)
+    x, y = rule.triangles.ratios(tilt=True)
     nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
 
     templates = _allocate((len(vertices), len(masses), len(speeds)), len(measurement))
-    for vertex, values in zip(vertices, templates, strict=True):
+    doubts = np.zeros(templates.shape[:-1])
+    for vertex, values, doubt in zip(vertices, templates, doubts, strict=True):
         allowed = (signed >= -0.5) | (mu is not None or spin_of(vertex) == 0)
         grid = [axis.ravel() for axis in np.meshgrid(masses[allowed], speeds, indexing="ij")]
         models, triangles = exchange_factors(
             vertex, grid[0], grid[1], np.append(x, 1), np.append(y, 1), convention
         )
-        shapes = models @ rule.to_bins(triangles[:, :-1]) / (models @ triangles[:, -1:])
-        values[allowed] = shapes.reshape(-1, *values.shape[1:])
+        shapes, errors = models @ rule.to_bins(triangles[:, :-1]), rule.errors(triangles[:, :-1])
+        some = [slice(n, n + _POINTS_AT_ONCE) for n in range(0, len(models), _POINTS_AT_ONCE)]
+        found = np.concatenate([rule.doubt(shapes[at], models[at] @ errors) for at in some])
+        values[allowed] = (shapes / (models @ triangles[:, -1:])).reshape(-1, *values.shape[1:])
+        doubt[allowed] = found.reshape(-1, len(speeds))
 
     scanned = _labelled(measurement, templates, {"vertex": vertices, "mu": signed, "c_s": speeds})
+    _mark_unresolved(scanned, doubts, rule)
     scanned["mu"].attrs["comment"] = _SIGNED_MU
     return fitted(measurement, scanned, nuisance).assign_attrs(convention=convention)
 
@@ -124,7 +134,8 @@ def scan_mixed(
     c_s
         By default 7 logarithmic steps from 0.01 to 10.
     average
-        Average the shapes over each bin, which takes several hundred times as long.
+        Without window functions, average the shapes over each bin, which takes several hundred
+        times as long.
     marginalise
         Templates whose amplitudes are left free in every fit, such as
         ``["equilateral", "orthogonal"]``.
@@ -136,7 +147,7 @@ def scan_mixed(
         ``coupling_sigma``, for λ in units of H; ``fnl_per_coupling``; ``mass_squared``, m²/H²;
         ``tachyonic``, where it is negative; ``strongly_coupled``, where |λ| > 1 is allowed at 2σ;
         ``power_gain``, the factor by which mixing raises the power spectrum; and ``unresolved``,
-        where that is over 10⁶ and the shape varies too much within a bin to trust the fit.
+        where that is over 10⁶, or the shape is found to vary too fast to trust the fit.
     """
     from dshape.theory.mixed import mixed_shapes  # numba is slow to import
 
@@ -148,21 +159,25 @@ def scan_mixed(
     check_mixed(vertices, mixings, indices, speeds)
     axes: dict[str, Any] = {"vertex": vertices, "rho": mixings, "mu": signed, "c_s": speeds}
     templates = _allocate(tuple(map(len, axes.values())), len(measurement))
-    rule = measurement._triangles(average)
-    x, y = (np.append(ratio, 1) for ratio in rule.ratios(tilt=True))
+    fast = signed.max() * np.log(2) > _SLOW * (measurement.per_octave or np.inf)
+    rule = measurement._rule(average, checked=fast)
+    x, y = (np.append(ratio, 1) for ratio in rule.triangles.ratios(tilt=True))
     nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
 
     grid = [axis.ravel() for axis in np.meshgrid(mixings, indices, speeds, indexing="ij")]
     flat = templates.reshape(len(vertices), -1, len(measurement))
-    corner, gain = np.empty(flat.shape[:2]), np.empty(flat.shape[1])
+    (corner, doubts), gain = np.empty((2, *flat.shape[:2])), np.empty(flat.shape[1])
     size = max(1, _TRIANGLES_AT_ONCE // len(x))
     for start in range(0, len(gain), size):
         at = slice(start, start + size)
         shapes, gain[at] = mixed_shapes(vertices, grid[0][at], grid[1][at], grid[2][at], x, y)
         corner[:, at] = shapes[..., -1]
-        flat[:, at] = rule.to_bins(shapes[..., :-1]) / shapes[..., -1:]
+        shapes = shapes[..., :-1] / shapes[..., -1:]
+        flat[:, at] = rule.to_bins(shapes)
+        doubts[:, at] = rule.doubt(flat[:, at], rule.errors(shapes))
 
     scanned = _labelled(measurement, templates, axes, Lagrangian.of(corner, gain, *grid[:2]))
+    _mark_unresolved(scanned, doubts, rule)
     scanned["mu"].attrs["comment"] = _SIGNED_MU
     return fitted(measurement, scanned, nuisance)
 
@@ -174,6 +189,8 @@ def scan(
     *,
     tilt: bool = True,
     normalise: bool = False,
+    bispectrum: bool = False,
+    symmetrise: bool | None = None,
     average: bool = False,
     scheduler: Any = None,
     marginalise: "TemplateLike | Sequence[TemplateLike]" = (),
@@ -185,13 +202,13 @@ def scan(
     measurement
         A measurement or a forecast.
     model
-        A function S(x, y, ...) or S(k1, k2, k3, ...), or the name of a template.
+        A formula with parameters, or the name of a template, as `Template` takes them.
     parameters
         The values of each parameter, by name. A single value adds no dimension.
-    tilt, normalise
+    tilt, normalise, bispectrum, symmetrise
         As in `Template`.
     average
-        Average the model over each bin, rather than evaluate at its centre.
+        Without window functions, average the model over each bin.
     scheduler
         For a slow model: a dask ``Client``, ``"processes"`` or ``"threads"``.
     marginalise
@@ -202,10 +219,13 @@ def scan(
     -------
     xarray.Dataset
         ``fnl``, ``sigma`` and ``snr`` over the parameters, and ``template`` over ``bin`` too.
-        They are NaN where the model is zero in every bin. A vertex of `mixed_shape` adds the
-        coupling and the bounds, as in `scan_mixed`.
+        They are NaN where the model is zero in every bin. ``unresolved`` marks where it varies too
+        fast to trust the fit. A vertex of `mixed_shape` adds the coupling and the bounds, as in
+        `scan_mixed`.
     """
     for name, values in parameters.items():
+        if isinstance(values, range):  # before it is listed
+            _check_size(len(values), len(measurement))
         if name in _RESERVED or np.ndim(values) > 1:
             raise InputError(
                 f"Cannot scan {name!r}; give a list of values, under a name that is none of "
@@ -215,26 +235,50 @@ def scan(
     fixed = {name: value for name, value in parameters.items() if name not in axes}
     templates = _allocate(tuple(map(len, axes.values())), len(measurement))
     points = list(itertools.product(*(values.tolist() for values in axes.values())))
-    rule, n_bins = measurement._triangles(average), len(measurement)
+    rule = measurement._rule(average)
     nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
+    options: dict[str, Any] = {"tilt": tilt, "normalise": normalise, **fixed}
+    options |= {"bispectrum": bispectrum, "symmetrise": symmetrise}
 
-    def evaluate(batch: list[tuple]) -> list[tuple[np.ndarray, Lagrangian | None]]:
-        options: dict[str, Any] = {"tilt": tilt, "normalise": normalise, **fixed}
+    def evaluate(batch: list[tuple], rule: Rule) -> list[tuple[Any, ...]]:
         models = (Template(model, **options, **dict(zip(axes, p, strict=True))) for p in batch)
-        return [(each._binned(n_bins, lambda: rule), each._lagrangian()) for each in models]
+        return [(*rule.predict(each), each._lagrangian()) for each in models]
 
     if scheduler is None:
-        rows = evaluate(points)
+        rows = evaluate(points, rule)
     else:
         import dask
 
         size = -(-len(points) // _MAX_TASKS)
         task = dask.delayed(evaluate, name="templates", pure=False)
-        tasks = [task(points[n : n + size]) for n in range(0, len(points), size)]
+        shared = dask.delayed([rule], traverse=False)[0]  # one copy of the windows for all tasks
+        tasks = [task(points[n : n + size], shared) for n in range(0, len(points), size)]
         rows = list(itertools.chain(*dask.compute(*tasks, scheduler=scheduler)))
-    templates[...] = np.reshape([values for values, _ in rows], templates.shape)
-    theory = Lagrangian.stack([theory for _, theory in rows], templates.shape[:-1])
-    return fitted(measurement, _labelled(measurement, templates, axes, theory), nuisance)
+    values, doubts, theories = zip(*rows, strict=True)
+    templates[...] = np.reshape(values, templates.shape)
+    theory = Lagrangian.stack(list(theories), templates.shape[:-1])
+    scanned = _labelled(measurement, templates, axes, theory)
+    _mark_unresolved(scanned, np.array(doubts), rule)
+    return fitted(measurement, scanned, nuisance)
+
+
+def _mark_unresolved(scanned: xr.Dataset, doubts: np.ndarray, rule: Rule) -> None:
+    grid = scanned["template"].isel(bin=0, drop=True)
+    scanned["unresolved"] = (grid.dims, unresolved := doubts.reshape(grid.shape) > RESOLVED)
+    if unresolved.any():
+        first = zip(grid.dims, np.argwhere(unresolved)[0], strict=True)
+        place = ", ".join(f"{name} = {_shown(scanned[name].to_numpy()[n])}" for name, n in first)
+        warnings.warn(
+            f"{unresolved.sum()} of {unresolved.size} models are marked as unresolved, and their "
+            f"fits are not to be trusted. Each, from that at {place or 'the only point'} on, "
+            f"{rule.advice}.",
+            DshapeWarning,
+            stacklevel=3,
+        )
+
+
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float | complex) else str(value)
 
 
 def fitted(measurement: Measurement, scanned: xr.Dataset, nuisance: Nuisance) -> xr.Dataset:
@@ -245,6 +289,7 @@ def fitted(measurement: Measurement, scanned: xr.Dataset, nuisance: Nuisance) ->
     if "fnl_per_coupling" in scanned.data_vars:
         theory = Lagrangian(*(scanned[field.name].data for field in dataclasses.fields(Lagrangian)))
         results |= theory.limits(fnl, sigma)
+        results["unresolved"] = results["unresolved"] | scanned["unresolved"].data
     dims = scanned["template"].dims[:-1]
     scanned = scanned.assign({name: (dims, values) for name, values in results.items()})
     if nuisance.names:
@@ -282,12 +327,15 @@ def _signed(mu: ArrayLike) -> np.ndarray:
     return np.unique(nu.imag - nu.real)
 
 
-def _allocate(grid: tuple[int, ...], n_bins: int) -> np.ndarray:
-    size = np.prod(grid, dtype=float)
+def _check_size(size: float, n_bins: int) -> None:
     if not 0 < size <= _MAX_VALUES / n_bins:
         raise InputError(
             f"The scan has {size:.0f} models; give from 1 to {_MAX_VALUES / n_bins:.0f} at a time."
         )
+
+
+def _allocate(grid: tuple[int, ...], n_bins: int) -> np.ndarray:
+    _check_size(np.prod(grid, dtype=float), n_bins)
     return np.full((*grid, n_bins), np.nan)
 
 

@@ -1,5 +1,6 @@
 """The fields of a measurement, from a store, a dataset, an .npz file or a name."""
 
+import json
 import os
 import warnings
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from dshape._format import check_format_version
 from dshape.inference import published
 from dshape.inference.direct import DirectEstimates
 from dshape.inference.npz import has_chi2, read_npz, recognise
+from dshape.inference.windows import Windows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,6 +36,7 @@ ATTRIBUTES = ("kind", "projection", "n_s", "per_octave", "covariance_kind")
 _STORED = DIMENSIONS | {
     "k1": ("bin",),
     "k2": ("bin",),
+    "window_function": ("bin", "cell"),
     "template": ("template",),
     "direct_numerator": ("template",),
     "direct_estimate": ("template",),
@@ -111,7 +114,26 @@ def _from_variables(
         arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
     fields: dict[str, Any] = {name: arrays[name] for name in DIMENSIONS if name in arrays}
     fields |= {name: attributes[name] for name in ATTRIBUTES if name in attributes}
+    fields["_windows"] = Windows.from_arrays(arrays, attributes, where)
+    fields["_experiment"] = _describe_experiment(attributes.get("configuration"))
     return _complete(fields | {"_direct": DirectEstimates.from_arrays(arrays)}, where)
+
+
+def _describe_experiment(configuration: Any) -> str:
+    """Return a few words for a figure's title, or none if the configuration does not give them."""
+    try:
+        keys = json.loads(configuration)["experiment"]
+        words = [keys.get("preset"), f"{'+'.join(keys['fields'])} to ℓ = {keys['lmax']}"]
+        if beam := keys.get("beam_fwhm_arcmin"):
+            words.append(f"{beam:g}′ beam" if isinstance(beam, int | float) else None)
+        if noise := keys.get("noise_uk_arcmin"):
+            levels = "/".join(f"{noise[field]:g}" for field in keys["fields"])
+            words.append(f"{levels} µK arcmin")
+        if keys.get("f_sky"):
+            words.append(f"{keys['f_sky']:.0%} of the sky")
+        return ", ".join(filter(None, words))
+    except (TypeError, ValueError, KeyError, AttributeError):
+        return ""
 
 
 def _from_npz(path: Path, keys: Mapping[str, str] | None) -> dict[str, Any]:
@@ -125,6 +147,7 @@ def _from_npz(path: Path, keys: Mapping[str, str] | None) -> dict[str, Any]:
     if "shape" in arrays:
         fields["estimate"] = arrays["shape"]
     fields |= {name: scalars[name] for name in ATTRIBUTES if name in scalars}
+    fields["_windows"] = Windows.from_arrays(arrays, scalars, path)
     return _complete(fields, str(path))
 
 

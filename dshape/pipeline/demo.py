@@ -8,7 +8,10 @@ import healpy
 import numpy as np
 
 from dshape.files.write import write_map
+from dshape.inference.measurement import Measurement
 from dshape.pipeline.simulate import simulate
+from dshape.pipeline.store import published
+from dshape.plot._demo import recovery
 from dshape.sky.toy import toy_footprint
 
 SIGNAL = {"local": 500.0}
@@ -67,3 +70,10 @@ def write_demo_inputs(directory: str | os.PathLike[str]) -> Path:
     write_map(directory / "sky.fits", sky.values[0], "TE")
     path.write_text(_CONFIG, encoding="utf-8")
     return path
+
+
+def draw_demo(measurement: Measurement, directory: str | os.PathLike[str]) -> None:
+    """Replace the run's figure by one that shows the injected signal."""
+    ((template, injected),) = SIGNAL.items()
+    with published(Path(directory) / "shape.png") as partial:
+        recovery(measurement, template, injected).savefig(partial, format="png")

@@ -18,6 +18,7 @@ from dshape.pipeline.arrays import Entry
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store
+from dshape.pipeline.windows import stored_windows
 
 _LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy", "xarray", "zarr")
 _MOST_BLUR = 0.25  # of the part of a template that sets it apart: half of it, in norm
@@ -65,6 +66,10 @@ def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
     coordinates: dict[str, object] = {
         name: (_BINS, values) for name, values in binning._coordinates.items()
     }
+    windows = stored_windows(store, setup, recipe, variables["informative"][1])
+    variables["window_function"] = (("bin", "cell"), windows.response)
+    coordinates["cell_k"] = (("cell", "side"), windows.cells.k[windows.cells.splines])
+    coordinates["cell_angular"] = (("cell",), windows.cells.angular)
     if names := analysis.reported:
         outputs = len(binning) + np.array([templates.direct.index(name) for name in names])
         variables |= _direct(fisher, outputs, len(binning), numerators, bias)
@@ -76,6 +81,7 @@ def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
         "format_version": FORMAT_VERSION,
         "n_s": recipe.cosmology.ns,
         "per_octave": int(binning.per_octave),
+        "cells_per_octave": windows.cells.per_octave,
         "projection": binning._kind,
         "isw_lensing_subtracted": int(lensed[0]),
         "configuration": json.dumps(analysis.record),

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dshape._errors import InputError
 from dshape.inference.fit import Fit
-from dshape.plot._style import literal
+from dshape.plot._style import template_label
 
 _LEVELS = (0.9545, 0.6827)
 
@@ -32,7 +32,7 @@ def contours(fit: Fit, *, label: str | None = None, ax: np.ndarray | None = None
         from matplotlib import pyplot
 
         ax = corner_axes(pyplot.figure(layout="constrained"), n)
-    labels = [rf"$f_{{\rm NL}}$, {literal(name)}" for name in fit.names]
+    labels = [rf"$f_{{\rm NL}}$, {template_label(name)}" for name in fit.names]
     if np.shape(ax) != (n, n) or any(
         a.get_xlabel() not in ("", text) for a, text in zip(ax[-1], labels, strict=True)
     ):

@@ -32,8 +32,12 @@ def summary(measurement: Measurement) -> Figure:
     the bin's number for a projection matrix.
     """
     has_data = measurement.kind != "forecast"
-    figure = _figure(9, 0.4 + 3.0 * (1 + has_data))
-    *upper, lower = figure.subplots(1 + has_data, squeeze=False, sharex=True)[:, 0]
+    if measurement.projection == "2d":
+        figure = _figure(0.6 + 5.6 * (1 + has_data), 4.2)
+        *upper, lower = figure.subplots(1, 1 + has_data, squeeze=False)[0]
+    else:
+        figure = _figure(9, 0.4 + 3.0 * (1 + has_data))
+        *upper, lower = figure.subplots(1 + has_data, squeeze=False, sharex=True)[:, 0]
     if measurement.projection == "2d":
         errors(measurement, ax=lower)
         for ax in upper:
@@ -50,10 +54,11 @@ def summary(measurement: Measurement) -> Figure:
         for ax in upper:
             ax.errorbar(np.arange(len(measurement)), measurement.snr, 1, fmt="o")
             ax.set_ylabel(r"$S\,/\,\sigma(S)$")
-    for ax in upper:
+    for ax in upper if measurement.projection != "2d" else ():
         ax.set_xlabel("")
     chi2 = rf"$\chi^2$ = {measurement.chi2:.1f} for zero signal in {measurement.dof} bins"
-    figure.suptitle(chi2 if has_data else "Forecast", fontsize="medium")
+    forecast = f"Forecast for {literal(measurement._experiment or measurement.name)}"
+    figure.suptitle(chi2 if has_data else forecast, fontsize="medium", wrap=True)
     return figure
 
 
@@ -79,6 +84,10 @@ def scan_maps(scan: xr.Dataset) -> Figure:
         quantities.append("coupling_sigma")
         signal, scan, note = _at_one_speed(scan.drop_dims("bin", errors="ignore"))
         notes += [*note, r"hatched: $m^2 < 0$", "crossed: unresolved", r"dotted: $|\lambda| > 1$"]
+    elif "unresolved" in scan.data_vars and scan["unresolved"].any():
+        notes.append("hatched: unresolved")
+    if "convention" in scan.attrs and scan["sigma"].isnull().any() and not names:
+        notes.append("grey: below the Higuchi bound")
     count = scan.sizes.get("vertex", 1)
     columns = min(count, _MAX_COLUMNS)
     rows = -(-count // columns)
@@ -125,7 +134,7 @@ def _at_one_speed(scan: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, list[str]]:
 
 
 def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:
-    figure = _figure()
+    figure = _figure(7.5, 5.2)
     squeezed_limit(measurement, *([templates] if templates else []), ax=figure.subplots())
     return figure
 
@@ -133,11 +142,12 @@ def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:
 def _errors(measurement: Measurement, templates: Sequence[str]) -> Figure:
     simulated = measurement.simulations is not None and len(measurement.simulations) > 1
     kinds = ["simulation", "fisher"] if simulated and measurement.fisher is not None else []
-    figure = _figure(9, 4 + 2.6 * len(kinds))
-    axes = figure.subplots(1 + len(kinds), squeeze=False, height_ratios=[2] * len(kinds) + [3])
-    for kind, ax in zip(kinds, axes[:-1, 0], strict=True):
-        errors(measurement, kind=kind, ax=ax)
-    error_comparison(measurement, ax=axes[-1, 0])
+    figure = _figure(11.8, 9) if kinds else _figure()
+    layout: list = [kinds, ["edge", "edge"]] if kinds else [["edge"]]
+    axes = figure.subplot_mosaic(layout)
+    for kind in kinds:
+        errors(measurement, kind=kind, ax=axes[kind])
+    error_comparison(measurement, ax=axes["edge"])
     return figure
 
 

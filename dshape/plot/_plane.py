@@ -1,34 +1,58 @@
-"""Maps of the (x, y) plane. Both axes are logarithmic, so that every bin has the same size."""
+"""Maps of the triangle of shapes, under a strip that opens its squeezed corner in ln x."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import FuncNorm
-from matplotlib.ticker import NullLocator
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Patch
 
 from dshape._errors import InputError
 from dshape.inference.measurement import Measurement
 from dshape.inference.scale import bin_statistics
 from dshape.plot._style import (
-    PLAIN_NUMBER,
+    attached_panel,
     axes_or_new,
     label_logarithmic,
+    label_ratio,
     require_data,
     snr_colours,
 )
 
-_SIZE = (9.0, 3.2)
-_ERROR_DECADES = 6
+_SIZE = (6.4, 4.0)
+_ERROR_DECADES = 2  # beyond which the few noisiest bins would leave one colour for all the rest
 _KINDS = {"fisher": "Fisher", "simulation": "simulations"}
+_GREY = "0.6"
+# The triangle is where a x + b y + c >= 0 for each row.
+_SIDES = np.array([[-1.0, 1, 0], [0, -1, 1], [1, 1, -1]])
 
 
-def signal_to_noise(measurement: Measurement, *, ax: Axes | None = None) -> Axes:
-    """Draw the S/N of each bin on the (x, y) plane. Bins that were left out are grey."""
+def signal_to_noise(
+    measurement: Measurement, *, alone: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Draw the S/N of each bin on the (x, y) plane. Bins that were left out are grey.
+
+    Parameters
+    ----------
+    measurement
+        A measurement with the 2D projection.
+    alone
+        Fit each bin with the others held at zero, rather than free. Neighbours are then
+        correlated, and a smooth signal shows far more clearly.
+    ax
+        Where to draw.
+    """
     require_data(measurement.kind)
     require_plane(measurement)
+    snr, label = measurement.snr, r"$S\,/\,\sigma(S)$"
+    if alone:
+        snr, label = snr.copy(), label + ", each bin alone"
+        white = measurement._whitener
+        snr[measurement.informative] = (
+            measurement._white_estimate @ white / np.linalg.norm(white, axis=0)
+        )
     ax = axes_or_new(ax, _SIZE)
-    cells = _draw_cells(ax, measurement, measurement.snr, snr_colours(measurement.snr))
-    ax.figure.colorbar(cells, ax=ax, label=r"$S\,/\,\sigma(S)$", pad=0.015)
+    _draw_cells(ax, measurement, snr, snr_colours(snr)).set_label(label)
     return ax
 
 
@@ -52,23 +76,14 @@ def errors(measurement: Measurement, *, kind: str | None = None, ax: Axes | None
             'and "simulation" needs simulations.'
         )
     ax = axes_or_new(ax, _SIZE)
-    norm = _error_scale(measurement.error)
-    cells = _draw_cells(ax, measurement, values, {"cmap": "viridis", "norm": norm})
-    extend = "max" if np.nanmax(values) > norm.vmax else "neither"
-    label = r"$\sigma(S)$" + (f", {_KINDS[kind]}" if kind else "")
-    label_logarithmic(ax.figure.colorbar(cells, ax=ax, label=label, extend=extend, pad=0.015))
+    low = 0.8 * np.nanmin(measurement.error)
+    high = min(1.25 * np.nanmax(measurement.error), low * 10**_ERROR_DECADES)
+    extend = "max" if np.nanmax(values) > high else "neither"
+    colours = {"cmap": "viridis", "norm": LogNorm(low, high)}
+    bar = _draw_cells(ax, measurement, values, colours, extend)
+    bar.set_label(r"$\sigma(S)$" + (f", {_KINDS[kind]}" if kind else ""))
+    label_logarithmic(bar.ax.yaxis, low, high)
     return ax
-
-
-def _error_scale(error: np.ndarray) -> FuncNorm:
-    """Return a logarithmic scale stretched at the low end, where most of the bins lie."""
-    low = 0.8 * np.nanmin(error)
-    high = min(1.25 * np.nanmax(error), low * 10**_ERROR_DECADES)
-    stretch = (
-        lambda value: np.arcsinh(np.log(np.maximum(value / low, 1e-300))),
-        lambda position: low * np.exp(np.sinh(position)),
-    )
-    return FuncNorm(stretch, low, high)
 
 
 def require_plane(measurement: Measurement) -> None:
@@ -81,32 +96,57 @@ def require_plane(measurement: Measurement) -> None:
 
 
 def _draw_cells(
-    ax: Axes, measurement: Measurement, values: np.ndarray, colours: dict
-) -> PolyCollection:
+    ax: Axes, measurement: Measurement, values: np.ndarray, colours: dict, extend: str = "neither"
+) -> Colorbar:
+    def draw(on: Axes, polygons: list[np.ndarray], values: np.ndarray) -> PolyCollection:
+        shown = np.ma.masked_invalid(values)
+        cells = PolyCollection(polygons, array=shown, edgecolor="0.75", lw=0.2, **colours)
+        cells.set_cmap(cells.get_cmap().with_extremes(bad=_GREY))
+        on.add_collection(cells)
+        return cells
+
     half = 2 ** (0.5 / (measurement.per_octave or 8))
     corners = half ** np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
-    polygons = np.column_stack([measurement.x, measurement.y])[:, None] * corners
-    cells = PolyCollection(
-        list(polygons), array=np.ma.masked_invalid(values), edgecolor="0.75", lw=0.25, **colours
-    )
-    cells.set_cmap(cells.get_cmap().with_extremes(bad="0.6"))
-    ax.add_collection(cells)
-
-    left = min(measurement.x.min(), 0.25) / half
-    x = np.append(np.geomspace(left, 0.5, 200), [1, left])
-    ax.plot(x, np.append(np.maximum(x, 1 - x)[:-1], 1), color="0.2", lw=0.5, alpha=0.6)
-    ax.set(xscale="log", yscale="log", xlabel=r"$x = k_1/k_3$", ylabel=r"$y = k_2/k_3$")
-    ax.set(xlim=(left / 1.03, half * 1.03), ylim=(0.5 / half / 1.02, half * 1.08))
-    ax.set_yticks([0.5, 0.6, 0.7, 0.8, 0.9, 1])
-    ax.yaxis.set_minor_locator(NullLocator())
-    ax.yaxis.set_major_formatter(PLAIN_NUMBER)
-    ax.xaxis.set_major_formatter(PLAIN_NUMBER)
-    labelled = "25" if left > 0.02 else ""  # the leading digits of the minor ticks with a label
-    ax.xaxis.set_minor_formatter(lambda v, _: f"{v:g}" if f"{v:e}"[0] in labelled else "")
-    for text, place, ha, va in (
-        ("squeezed", (left, half * 1.01), "left", "bottom"),
-        ("equilateral", (half, half * 1.01), "right", "bottom"),
-        ("folded ", (0.5 / half, 0.5), "right", "center"),
+    boxes = np.column_stack([measurement.x, measurement.y])[:, None] * corners
+    cells = draw(ax, [_within_triangle(box) for box in boxes], values)
+    ax.plot([0, 0.5, 1, 0], [1, 0.5, 1, 1], color="0.2", lw=0.7)
+    ax.set(xlabel=r"$x = k_1/k_3$", ylabel=r"$y = k_2/k_3$", xlim=(0, 1), ylim=(0.49, 1.003))
+    ax.spines[["top", "right"]].set_visible(False)
+    arrow = {"arrowstyle": "->", "color": "0.5", "lw": 0.6, "shrinkB": 5}
+    for text, corner, place in (
+        ("squeezed", (0.012, 0.975), (0.1, 0.74)),
+        ("equilateral", (0.988, 0.975), (0.9, 0.74)),
+        ("folded", (0.49, 0.502), (0.3, 0.53)),
     ):
-        ax.annotate(text, place, ha=ha, va=va, fontsize="small", color="0.3")
-    return cells
+        ax.annotate(text, corner, place, ha="center", size="small", color="0.3", arrowprops=arrow)
+    if not measurement.informative.all():
+        key = Patch(color=_GREY, label="no information\nof its own")
+        ax.legend(handles=[key], loc="lower right", fontsize="small", frameon=False)
+
+    panels = [ax]
+    if (edge := np.isclose(measurement.y, 1)).any():
+        panels.append(strip := attached_panel(ax, 0.14, above=True))
+        boxes = boxes[edge].clip(None, 1)
+        draw(strip, list(boxes), values[edge])
+        left = boxes[..., 0].min()
+        strip.set(xscale="log", xlim=(left, 1), ylim=(1 / half, 1), yticks=[])
+        strip.set_ylabel("$y = 1$", rotation=0, ha="right", va="center")
+        strip.set_xlabel("$x$, on a logarithmic scale", fontsize="small")
+        strip.xaxis.set_label_position("top")
+        strip.xaxis.tick_top()
+        strip.tick_params(which="both", labelsize="small")
+        label_ratio(strip, left)
+    return ax.figure.colorbar(cells, ax=panels, extend=extend, pad=0.02)
+
+
+def _within_triangle(polygon: np.ndarray) -> np.ndarray:
+    """Cut a convex polygon (corner, 2) along each side of the triangle."""
+    for side in _SIDES:
+        heights, kept = polygon @ side[:2] + side[2], []
+        for n, (corner, height) in enumerate(zip(polygon, heights, strict=True)):
+            if (height >= 0) != (heights[n - 1] >= 0):
+                kept.append(corner + (polygon[n - 1] - corner) * height / (height - heights[n - 1]))
+            if height >= 0:
+                kept.append(corner)
+        polygon = np.reshape(kept, (-1, 2))
+    return polygon

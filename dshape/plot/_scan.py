@@ -1,5 +1,7 @@
 """Heat maps of scans."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -11,26 +13,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from dshape._errors import InputError
 from dshape.inference.scan import has_signed_mu
 from dshape.plot._style import axes_or_new, label_logarithmic, literal, require_data, snr_colours
+from dshape.theory.labels import SYMBOLS, VERTICES
 
 _LABELS = {
     "snr": r"$f_{\rm NL}\,/\,\sigma(f_{\rm NL})$",
     "sigma": r"$\sigma(f_{\rm NL})$",
     "coupling_sigma": r"$\sigma(\lambda)$, in units of $H$",
-}
-_AXES = {"mu": r"$\mu$", "c_s": "$c_s$", "rho": r"$\rho$"}
-_VERTICES = {
-    "pidot2_sigma": r"$\dot\pi^2\sigma$",
-    "gradpi2_sigma": r"$(\partial_i\pi)^2\sigma$",
-    "spin1": r"$\dot\pi\,\partial_i\pi\,\sigma^i$",
-    "spin2": r"$\dot\pi\,\partial_{ij}\pi\,\hat\sigma^{ij}$",
-    "pidot3": r"$\dot\pi^3$",
-    "sigma_pidot2": r"$\sigma\dot\pi^2$",
-    "pidot_sigma2": r"$\dot\pi\sigma^2$",
-    "pidot_sigmadot2": r"$\dot\pi\dot\sigma^2$",
-    "sigma3": r"$\sigma^3$",
-    "pidot_dpi2": r"$\dot\pi(\partial_i\pi)^2$",
-    "sigma_dpi2": r"$\sigma(\partial_i\pi)^2$",
-    "sigmadot_dpi_dsigma": r"$\dot\sigma\,\partial_i\pi\,\partial_i\sigma$",
 }
 _MASS = FuncFormatter(lambda value, _: f"{-value:g}$i$" if value < 0 else f"{value:g}")
 
@@ -79,7 +67,8 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
         for dimension, axis in zip(values.dims, (ax.xaxis, ax.yaxis), strict=False):
             if _is_geometric(values[dimension].to_numpy()):
                 ax.set(**{"xscale" if axis is ax.xaxis else "yscale": "log"})
-            axis.set_label_text(_AXES.get(str(dimension)) or literal(str(dimension)))
+            symbol = SYMBOLS.get(str(dimension))
+            axis.set_label_text(f"${symbol}$" if symbol else literal(str(dimension)))
             if exchange and dimension == "mu" and values["mu"].min() < 0:
                 axis.set_major_formatter(_MASS)
                 axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
@@ -90,17 +79,40 @@ def draw_panels(scans: list[xr.Dataset], quantity: str, axes: list[Axes]) -> lis
             first, second = (_edges(values[d].to_numpy()) for d in values.dims)
             mesh = ax.pcolormesh(first, second, values.T, rasterized=True, **colours)
             ax.set_facecolor("0.8")
-        if "tachyonic" in scan.data_vars:
-            _mark_bounds(ax, scan.squeeze().sortby(list(values.dims)), quantity)
+        ordered = scan.squeeze().sortby(list(values.dims))
+        _mark_bounds(ax, ordered, quantity)
+        if quantity == "snr":
+            _mark_peak(ax, ordered)
         if exchange:
-            ax.set_title(_VERTICES[str(scan["vertex"].item())])
+            ax.set_title(VERTICES[str(scan["vertex"].item())])
     if mesh is not None:
         bar = axes[0].figure.colorbar(
             mesh, ax=axes, label=_LABELS[quantity], extend=extend, pad=0.015
         )
         if quantity != "snr":
-            label_logarithmic(bar)
+            label_logarithmic(bar.ax.yaxis, *mesh.get_clim())
     return axes
+
+
+def _mark_peak(ax: Axes, scan: xr.Dataset) -> None:
+    """Ring the largest |S/N|, out of the resolved models if there are any."""
+    snr = scan["snr"]
+    if "unresolved" in scan.data_vars and (resolved := snr.where(~scan["unresolved"])).count():
+        snr = resolved
+    if not snr.count():
+        return
+    peak = snr.isel(abs(snr).argmax(...))
+    place = [float(peak[d]) for d in snr.dims] + [float(peak)] * (snr.ndim == 1)
+    label = f"peak, {float(peak):+.2f}σ".replace("-", "−")
+    style: dict = {"facecolor": "none", "edgecolor": "k", "clip_on": False, "zorder": 4}
+    ring = ax.scatter(place[0], place[1], s=70, label=label, **style)
+    ax.legend(handles=[ring], fontsize="small", handletextpad=0.1, loc=_far_corner(ax, place))
+
+
+def _far_corner(ax: Axes, place: list[float]) -> Any:
+    ax.autoscale_view()
+    across, up = (ax.transScale + ax.transLimits).transform(place)
+    return f"{'lower' if up > 0.5 else 'upper'} {'left' if across > 0.5 else 'right'}"
 
 
 def _mark_bounds(ax: Axes, scan: xr.Dataset, quantity: str) -> None:
@@ -109,6 +121,8 @@ def _mark_bounds(ax: Axes, scan: xr.Dataset, quantity: str) -> None:
     if quantity == "coupling_sigma":
         marks["strongly_coupled"] = ".."
     for flag, hatch in marks.items():
+        if flag not in scan.data_vars:
+            continue
         cells = scan[flag].transpose(*scan[quantity].dims)
         edges = [_edges(cells[d].to_numpy()) for d in cells.dims]
         transform = ax.transData

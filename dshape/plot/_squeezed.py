@@ -9,9 +9,16 @@ from dshape._errors import InputError
 from dshape.inference.measurement import Measurement
 from dshape.inference.scale import bin_statistics
 from dshape.plot._plane import require_plane
-from dshape.plot._style import axes_or_new, literal
+from dshape.plot._style import (
+    axes_or_new,
+    label_logarithmic,
+    label_ratio,
+    panel_below,
+    template_label,
+)
 from dshape.theory.bins import Triangles
-from dshape.theory.template import TemplateLike, as_template
+from dshape.theory.formula import PIVOT, ScaleDependentError
+from dshape.theory.template import Template, TemplateLike, as_template
 
 _MODELS = ("local", "equilateral", "collider:mu=4.8")  # the last has a mass of 5 H
 _X_LABEL = r"$x = k_1/k_3$, at $y = 1$"
@@ -24,14 +31,17 @@ def squeezed_limit(
     x_min: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw x S(x, 1), whose noise is nearly flat, with models at an arbitrary amplitude.
+    """Draw x S(x, 1), whose noise is nearly flat, with models at their fitted amplitudes.
+
+    A fit is far more precise than any one bin, so a panel below enlarges the models, with their
+    ±1σ bands.
 
     Parameters
     ----------
     measurement
         A measurement, or a forecast, of which only the band of errors is drawn.
     models
-        Templates, each scaled to peak at twice the typical error.
+        Templates, each fitted alone to all the bins. A forecast shows them at f_NL = 1σ.
     x_min
         Leave out the bins below this. By default, start where x σ is within five times its least.
     ax
@@ -41,7 +51,7 @@ def squeezed_limit(
     if x_min is None:  # the softest bins are so noisy that they would flatten all the rest
         noise = (measurement.x * measurement.error)[bins]
         bins = bins[np.argmax(noise <= 5 * noise.min()) :]
-    ax = axes_or_new(ax, (7.5, 4.2))
+    ax = axes_or_new(ax, (7.5, 5.2))
     x, statistics = measurement.x[bins], bin_statistics(measurement)
     error = x * measurement.error[bins]
     band = x * statistics.get("fisher_error", measurement.error)[bins]
@@ -52,27 +62,63 @@ def squeezed_limit(
         estimate = x * measurement.estimate[bins]
         ax.errorbar(x, estimate, error, fmt="o", color="k", ms=3, lw=0.8, label="measured")
 
-    fine = np.geomspace(x[0], x[-1], 400)
-    rule = Triangles.at_centres(fine, np.ones_like(fine), None, measurement.n_s)
-    for n, template in enumerate(map(as_template, [models] if isinstance(models, str) else models)):
-        if template._is_binned:
-            at, curve = x, x * measurement.evaluate(template)[bins]
-        else:
-            at, curve = fine, fine * template._binned(len(fine), lambda: rule)
-        scale = 2 * np.median(error) / (abs(curve).max() or 1)
-        ax.plot(at, scale * curve, color=f"C{n + 1}", label=literal(template.name))
-    ax.set(xscale="log", xlabel=_X_LABEL, ylabel=r"$x\,S(x, 1)$")
-    ax.legend(ncols=5, fontsize="small", frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.set(xscale="log", ylabel=r"$x\,S(x, 1)$")
+    listed = [models] if isinstance(models, str) else models
+    lowest = panel_below(ax, 0.33) if len(listed) else ax
+    for n, template in enumerate(map(as_template, listed)):
+        fit, (at, curve, note) = measurement.fit(template), _curve(measurement, template, bins)
+        amplitude = fit.sigma[0] if fit.forecast else fit.fnl[0]
+        value = fit._cell(amplitude, fit.sigma[0], r"\times 10^{{{}}}").replace("±", r"\pm")
+        label = rf"{template_label(template.name)}{note}: $f_{{\rm NL}} = {value}$"
+        ax.plot(at, amplitude * curve, color=f"C{n}", label=label)
+        lowest.plot(at, amplitude * curve, color=f"C{n}")
+        band = [(fit.fnl[0] + sign * fit.sigma[0]) * curve for sign in (-1, 1)]
+        lowest.fill_between(at, *band, color=f"C{n}", alpha=0.2, lw=0)
+    if lowest is not ax:
+        lowest.axhline(0, color="0.5", lw=0.5)
+        lowest.set_ylabel("models, enlarged")
+    lowest.set_xlabel(_X_LABEL)
+    label_ratio(ax, x[0])
+    ax.legend(ncols=2, fontsize="small", frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 
+def _curve(
+    measurement: Measurement, template: Template, bins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return x, x S(x, 1) across `bins`, and words for the legend."""
+    x = measurement.x[bins]
+    if template._is_binned:
+        return x, x * measurement.evaluate(template)[bins], ""
+    x = np.geomspace(x[0], x[-1], 400)
+    try:
+        return x, x * template._values(Triangles.at_centres(x, x**0, None, measurement.n_s)), ""
+    except ScaleDependentError:
+        values = template._values(Triangles.at_centres(x, x**0, PIVOT * x**0, measurement.n_s))
+        return x, x * values, f" at $k_3$ = {PIVOT}/Mpc"
+
+
 def error_comparison(measurement: Measurement, *, ax: Axes | None = None) -> Axes:
-    """Draw the Fisher errors at y = 1, and the simulations' with and without the linear term."""
+    """Draw the Fisher errors at y = 1, and the simulations' with and without the linear term.
+
+    A panel below has their ratios, in a band of the scatter that so many simulations leave.
+    """
     bins = _edge(measurement, 0)
-    ax = axes_or_new(ax)
+    lowest = ax = axes_or_new(ax, (6.4, 5.0))
+    x = measurement.x[bins]
     statistics = {name: values[bins] for name, values in bin_statistics(measurement).items()}
-    draw_errors(ax, measurement.x[bins], statistics, ("k", "C3", "C0"))
-    ax.set(xlabel=_X_LABEL, ylabel=r"$\sigma(S)$")
+    draw_errors(ax, x, statistics, ("k", "C3", "C0"))
+    if {"fisher_error", "simulation_error"} <= set(statistics):
+        assert measurement.simulations is not None
+        lowest, scatter = panel_below(ax, 0.3), (2 * len(measurement.simulations) - 2) ** -0.5
+        lowest.axhspan(1 - scatter, 1 + scatter, color="0.87", lw=0)
+        ratios = {name: v / statistics["fisher_error"] for name, v in statistics.items()}
+        draw_errors(lowest, x, ratios, ("k", "C3", "C0"))
+        lowest.set_ylabel("over Fisher")
+        label_logarithmic(lowest.yaxis, *lowest.get_ylim())
+    ax.set_ylabel(r"$\sigma(S)$")
+    lowest.set_xlabel(_X_LABEL)
+    label_ratio(ax, x[0])
     ax.legend(frameon=False)
     return ax
 

@@ -9,6 +9,7 @@ import numpy as np
 from dshape._errors import InputError
 
 _NODES = 8  # Gauss–Legendre nodes along each k of a bin
+_NEIGHBOURS = 4  # at which a model is tried, to see whether its centre speaks for a bin
 _SMALLEST_X = 1e-6
 
 
@@ -24,6 +25,8 @@ class Triangles:
         The longest side in 1/Mpc, shape (bin, point). None where bins sum over scales.
     n_s
         The tilt of the power spectrum that the measured shape was divided by.
+    checks
+        Shape (bin, point): weights whose sum estimates the error of a bin's value.
     """
 
     x: np.ndarray
@@ -31,12 +34,31 @@ class Triangles:
     weights: np.ndarray
     k3: np.ndarray | None
     n_s: float
+    checks: np.ndarray | None = None
 
     @classmethod
     def at_centres(cls, x: np.ndarray, y: np.ndarray, k3: np.ndarray | None, n_s: float) -> Self:
         """Return one triangle for each bin, from labels of shape (bin,)."""
         weights = np.ones((len(x), 1))
         return cls(x[:, None], y[:, None], weights, None if k3 is None else k3[:, None], n_s)
+
+    def with_neighbours(self, per_octave: int) -> Self:
+        """Add triangles across each centre's bin, whose straight line should meet the centre."""
+        nodes, node_weights = np.polynomial.legendre.leggauss(_NEIGHBOURS)
+        x, y, half = self.x, self.y, np.log(2) / per_octave / 2
+        isosceles = np.isclose(x, y, rtol=1e-3)  # there both sides move, and elsewhere k1 alone
+        low = np.log(np.maximum(np.where(isosceles, 0.5, 1 - y) / x, np.exp(-half)))
+        high = np.minimum(half, -np.log(x))
+        centre = (low + high) / (low - high)
+        factors = np.exp(np.hstack([0 * x, (low + high) / 2 + (high - low) / 2 * nodes]))
+        return dataclasses.replace(
+            self,
+            x=x * factors,
+            y=y * factors**isosceles,
+            weights=np.eye(1, 1 + _NEIGHBOURS).repeat(len(x), axis=0),
+            k3=None if self.k3 is None else self.k3 * factors,
+            checks=np.hstack([-(x**0), node_weights / 2 * (1 + 3 * nodes * centre)]),
+        )
 
     def spread_over_bins(self, per_octave: int | None) -> Self:
         """Return a rule for the mean over dk1 dk2 dk3 of the triangles in each centre's bin."""
@@ -76,7 +98,15 @@ class Triangles:
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Average flat values (..., triangle) into bins, (..., bin)."""
-        return (values.reshape(*values.shape[:-1], *self.weights.shape) * self.weights).sum(axis=-1)
+        return _summed(values, self.weights)
+
+    def offsets(self, values: np.ndarray) -> np.ndarray:
+        """Estimate the error of `to_bins`, (..., bin). It is taken as zero with no `checks`."""
+        return _summed(values, 0 * self.weights if self.checks is None else self.checks)
+
+
+def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.einsum("...bp,bp->...b", values.reshape(*values.shape[:-1], *weights.shape), weights)
 
 
 def sorted_sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
+from dshape.theory.bins import Triangles
 
 _MIN_ROWS = 10
 _MAX_GLOBAL_ROWS = 1500
@@ -73,31 +74,35 @@ class Interpolated:
             )
         self._points, self._values = points[first], values[first]
 
-    def __call__(self, x: np.ndarray, y: np.ndarray, k3: np.ndarray | None) -> np.ndarray:
-        """Evaluate on flat arrays, refusing triangles that the table does not cover."""
-        from scipy import interpolate, spatial
+    def __call__(self, triangles: Triangles, tilt: bool) -> np.ndarray:
+        """Return S on the flattened `triangles`: that of the nearest row, where none is close."""
+        x, y = triangles.ratios(tilt=tilt)
+        covered, nearest = self.covers(x, y)
+        values = self._values[nearest]
+        if covered.any():
+            values[covered] = self._spline(x[covered], y[covered], "quintic")
+        return values
 
-        points = _coordinates(x, y)
-        gaps = spatial.KDTree(self._points).query(points)[0]
-        if gaps.max() > _REACH:
-            n = gaps.argmax()
+    def covers(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether each triangle is close to a row, and the nearest row."""
+        from scipy import spatial
+
+        gaps, nearest = spatial.KDTree(self._points).query(_coordinates(x, y))
+        return gaps <= _REACH, nearest
+
+    def check(self, centres: Triangles, tilt: bool) -> None:
+        """Refuse bins that the table does not cover, and warn if it is coarse there."""
+        x, y = centres.ratios(tilt=tilt)
+        if (missed := ~self.covers(x, y)[0]).any():
+            last = (true := centres.x.ravel())[missed].max()
+            n, beyond = np.flatnonzero(missed & (true == last))[0], true[true > last * 1.001]
+            cut = (beyond.min() * last) ** 0.5 if len(beyond) else None
             raise InputError(
                 f"Template {self._name} has no row near (x, y) = ({x[n]:.3g}, {y[n]:.5g}); "
-                "tabulate it over all the bins, in steps of 25% or less in x."
+                "tabulate it over all the bins, in steps of 25% or less in x, or leave out those "
+                + (f"that it misses: select(x_min={cut:.3g}), or --x-min." if cut else "bins.")
             )
-        neighbours = _NEIGHBOURS if len(self._points) > _MAX_GLOBAL_ROWS else None
-        try:
-            values, rougher = (
-                interpolate.RBFInterpolator(self._points, self._values, neighbours, 0, kernel)(
-                    points
-                )
-                for kernel in ("quintic", "cubic")
-            )
-        except np.linalg.LinAlgError:
-            raise InputError(
-                f"The rows of template {self._name} lie along lines too far apart to interpolate; "
-                "space them more evenly in ln x and (1 − y)/x."
-            ) from None
+        values, rougher = (self._spline(x, y, kernel) for kernel in ("quintic", "cubic"))
         doubt = abs(values - rougher) / (abs(values) + np.median(abs(values)) + 1e-300)
         if doubt.max() > _TOLERANCE:
             warnings.warn(
@@ -106,7 +111,19 @@ class Interpolated:
                 DshapeWarning,
                 stacklevel=2,
             )
-        return values
+
+    def _spline(self, x: np.ndarray, y: np.ndarray, kernel: str) -> np.ndarray:
+        from scipy.interpolate import RBFInterpolator
+
+        neighbours = _NEIGHBOURS if len(self._points) > _MAX_GLOBAL_ROWS else None
+        try:
+            spline = RBFInterpolator(self._points, self._values, neighbours, 0, kernel)
+            return spline(_coordinates(x, y))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"The rows of template {self._name} lie along lines too far apart to interpolate; "
+                "space them more evenly in ln x and (1 − y)/x."
+            ) from None
 
 
 def _coordinates(x: np.ndarray, y: np.ndarray) -> np.ndarray:

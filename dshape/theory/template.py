@@ -1,6 +1,7 @@
 """One model of the shape, whatever form the user has it in."""
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,16 +10,19 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dshape._errors import InputError
+from dshape._errors import DshapeWarning, InputError
 from dshape._repr import Described
 from dshape.theory.bins import Triangles
 from dshape.theory.coupling import Lagrangian
-from dshape.theory.formula import Formula
+from dshape.theory.formula import PIVOT, Formula
 from dshape.theory.masses import CONVENTIONS, MIXED, SPINS, mass_index
+from dshape.theory.rules import Rule
 from dshape.theory.standard import SHAPES
+from dshape.theory.symbolic import as_function, is_symbolic
 from dshape.theory.tabulated import Interpolated, arrange_columns, read_template
 
 NAMES = tuple(dict.fromkeys([*SHAPES, *SPINS, *MIXED]))
+_UNCOVERED = 0.02  # the largest share of a prediction that may come from beyond a table
 
 TemplateLike: TypeAlias = "Template | str | os.PathLike[str] | Callable[..., Any] | ArrayLike"
 
@@ -37,6 +41,8 @@ class Template(Described):
           ``pidot_gradpi2``, ``collider``, or a vertex of `exchange_shape` or `mixed_shape`.
           Parameters may follow it, as in ``"spin2:mu=3,c_s=5"`` or ``"sigma3:rho=2,mu=1,c_s=1"``;
         - a function S(x, y) or S(k1, k2, k3), called with x ≤ y ≤ 1 or k1 ≤ k2 ≤ k3 in 1/Mpc;
+        - a function B(k1, k2, k3, P): the bispectrum of ζ at f_NL = 1, given its power spectrum;
+        - a SymPy expression for any of these, whose other symbols are parameters;
         - a file, DataFrame or array with the columns x, y and S, which is interpolated;
         - a file or array with one value for each bin, which is used exactly as it is.
     name
@@ -46,6 +52,11 @@ class Template(Described):
         for a shape that is already divided by the tilted [P(k1) P(k2) P(k3)]^(2/3).
     normalise
         Divide by S(1, 1). Otherwise f_NL multiplies `source` as it is.
+    bispectrum
+        Whether `source` is B rather than S. Unless it takes P, it is then normalised.
+    symmetrise
+        If true, take the mean over the orderings of the sides. If false, take `source` as written
+        for k1 ≤ k2 ≤ k3. The default is the same, but warns if S(k1, k2, k3) is not symmetric.
     **parameters
         Passed to the named shape or the function.
 
@@ -63,11 +74,15 @@ class Template(Described):
         name: str | None = None,
         tilt: bool = True,
         normalise: bool = False,
+        bispectrum: bool = False,
+        symmetrise: bool | None = None,
         **parameters: Any,
     ) -> None:
         self._tilt, self._normalise = tilt, normalise
         self._mixed: tuple[str, dict[str, Any]] | None = None
-        if isinstance(source, str) and source.partition(":")[0].strip() in NAMES:
+        source = as_function(source) if is_symbolic(source) else source
+        named = isinstance(source, str) and source.partition(":")[0].strip() in NAMES
+        if named and isinstance(source, str):
             label, _, text = (part.strip() for part in source.partition(":"))
             parameters = _parse_parameters(text, source) | parameters
             # With no parameters, pidot3 is the self-interaction of an unmixed π.
@@ -83,8 +98,21 @@ class Template(Described):
         self.name = name or label.strip("<>") + (f":{settings}" if settings else "")
 
         self._shape: Formula | Interpolated | np.ndarray
+        if (bispectrum or symmetrise) and (named or not callable(source)):
+            raise InputError(
+                f"Template {self.name} is not a formula; leave out bispectrum and symmetrise."
+            )
         if callable(source):
-            self._shape = Formula(source, parameters, self.name)
+            self._shape = Formula(
+                source,
+                parameters,
+                self.name,
+                name or label.strip("<>"),
+                bispectrum=bispectrum,
+                symmetrise=symmetrise,
+                analytic=named,
+            )
+            self._normalise |= bispectrum and not self._shape.takes_power
             return
         table = _as_table(source, self.name)
         if parameters or (normalise and table.ndim == 1):
@@ -112,26 +140,51 @@ class Template(Described):
         corner, gain = mixed_shapes([vertex], rho, nu, c_s, one, one)
         return Lagrangian.of(corner.ravel(), gain, rho, nu)
 
-    def _binned(self, n_bins: int, triangles: Callable[[], Triangles]) -> np.ndarray:
-        """Return the value in each bin. `triangles` is called only if a formula needs them."""
-        if isinstance(self._shape, np.ndarray):
-            if len(self._shape) != n_bins:
-                raise InputError(
-                    f"Template {self.name} has {len(self._shape)} values; give one for each of "
-                    f"the {n_bins} bins, or the three columns x, y and S."
-                )
-            return _real(self._shape, self.name, lambda n: f"bin {n}")
-        rule = triangles()
-        x, y = rule.ratios(tilt=self._tilt)
-        values = self._shape(x, y, None if rule.k3 is None else rule.k3.ravel())
+    def _as_given(self, n_bins: int) -> np.ndarray:
+        """Return the values of a template that has one for each bin."""
+        assert isinstance(self._shape, np.ndarray)
+        if len(self._shape) != n_bins:
+            raise InputError(
+                f"Template {self.name} has {len(self._shape)} values; give one for each of "
+                f"the {n_bins} bins, or the three columns x, y and S."
+            )
+        return _real(self._shape, self.name, lambda n: f"bin {n}")
+
+    def _values(self, triangles: Triangles) -> np.ndarray:
+        """Return S on the flattened `triangles`, for a formula or a table of x, y and S."""
+        assert not isinstance(self._shape, np.ndarray)
+        values, (x, y) = self._shape(triangles, self._tilt), triangles.ratios(tilt=False)
         values = _real(values, self.name, lambda n: f"(x, y) = ({x[n]:.4g}, {y[n]:.4g})")
-        if self._normalise:
-            corner = self._shape(np.ones(1), np.ones(1), None)
-            corner = _real(corner, self.name, lambda _: "x = y = 1")
-            if abs(corner[0]) <= 1e-10 * np.median(abs(values)):
-                raise InputError(f"Template {self.name} is zero at x = y = 1; do not normalise it.")
-            values = values / corner
-        return rule.to_bins(values)
+        if not self._normalise:
+            return values
+        one = np.ones(1)
+        equilateral = Triangles.at_centres(one, one, PIVOT * one, triangles.n_s)
+        if isinstance(self._shape, Interpolated):
+            self._shape.check(equilateral, False)
+        corner = _real(self._shape(equilateral, False), self.name, lambda _: "x = y = 1")
+        if abs(corner[0]) <= 1e-10 * np.median(abs(values)):
+            raise InputError(
+                f"Template {self.name} is zero at x = y = 1; do not normalise it, and give a "
+                "bispectrum with its amplitude, as B(k1, k2, k3, P)."
+            )
+        return values / corner
+
+    def _check_table(self, rule: Rule, values: np.ndarray) -> None:
+        """See that a table covers the bins, and nearly all that they respond to."""
+        if not isinstance(self._shape, Interpolated):
+            return
+        if rule.centres is not None:
+            self._shape.check(rule.centres, self._tilt)
+        covered = self._shape.covers(*rule.triangles.ratios(tilt=self._tilt))[0]
+        share = rule.doubt(rule.to_bins(values), rule.white @ rule.to_bins(values * ~covered))
+        if share > _UNCOVERED:
+            warnings.warn(
+                f"{share:.0%} of the signal of template {self.name} comes from triangles beyond "
+                f"its table, at x <= {rule.triangles.x.ravel()[~covered].max():.2g}, which are "
+                "given the nearest row's value; extend the table, or cut more bins.",
+                DshapeWarning,
+                stacklevel=2,
+            )
 
 
 def as_template(source: TemplateLike) -> Template:
@@ -211,14 +264,10 @@ def _as_table(source: Any, name: str) -> np.ndarray:
 
 def _real(values: np.ndarray, name: str, place: Callable[[int], str]) -> np.ndarray:
     """Return finite floats, or say where the template fails."""
-    try:
-        numbers = np.asarray(values, dtype=complex)
-    except (TypeError, ValueError):
-        raise InputError(f"Template {name} must return numbers.") from None
-    bad = ~np.isfinite(numbers) | (abs(numbers.imag) > 1e-8 * abs(numbers.real) + 1e-300)
+    bad = ~np.isfinite(values) | (abs(values.imag) > 1e-8 * abs(values.real) + 1e-300)
     if bad.any():
         n = int(bad.argmax())
         raise InputError(
             f"Template {name} is {values[n]} at {place(n)}; it must be real and finite."
         )
-    return numbers.real
+    return values.real.astype(float)

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dshape import Binning
+from dshape import Binning, Measurement
+from dshape.inference.windows import PLANCK
 
 N_S = 0.96
 COARSE = Binning(k_min=1e-3, k_max=0.128, per_octave=3, k3_min=0.01)
@@ -58,3 +59,11 @@ def with_direct(dataset, names, numerator, fisher):
         direct_numerator=("template", numerator),
         direct_fisher=(("template", "template2"), fisher),
     ).assign_coords(template=("template", pd.Index(names)))
+
+
+def like_planck(seed=0):
+    """Return noise with the covariance of the forecast behind the windows of Planck's bins."""
+    with np.load(PLANCK) as arrays:
+        x, y, root = arrays["x"], arrays["y"], arrays["mixing"]
+    estimate = root @ np.random.default_rng(seed).standard_normal(len(x))
+    return Measurement(x=x, y=y, estimate=estimate, covariance=root @ root.T)

@@ -64,6 +64,8 @@ def test_plot_writes_every_figure(store, tmp_path):
         (["fit", "--key", "shape"], "ROLE=KEY"),
         (["scan", "--mu", "0.7j"], "Higuchi"),
         (["scan", "--mu", "1:2"], "FIRST:LAST:COUNT"),
+        (["scan", "--mu", "0:6:10000000000"], "too many values"),
+        (["scan", "--mu", "0:6:1000000", "--c-s", "0.1:1:1000000"], "at a time"),
         (["scan", "--c-s", "0:2:4"], "FIRST:LAST:COUNT"),
     ],
 )

@@ -81,12 +81,45 @@ def test_combining_adds_numerators_whatever_the_order_of_bins():
         (result(), "the same"),
         (result(SCALES), "different bins"),
         (result(seed=1).assign_attrs(n_s=1.0), "n_s"),
-        (result(seed=1).assign_attrs(kind="forecast"), "forecast"),
     ],
 )
 def test_what_cannot_be_combined(other, message):
     with pytest.raises(InputError, match=message):
         M.combine(Measurement.load(other))
+
+
+def test_a_forecast_adds_its_information_to_a_measurement():
+    forecast = Measurement.load(result(seed=1).assign_attrs(kind="forecast"))
+    both = M.combine(forecast)
+    assert both.kind == "forecast"
+    assert not both.estimate.any()
+    assert_allclose(both.covariance, np.linalg.inv(M.fisher + forecast.fisher), atol=1e-6)
+
+
+def test_cut_bins_are_marginalised():
+    m = Measurement.load(result(n_sims=30))
+    cut, kept = m.select(m.y > 0.6, x_min=0.1), (m.y > 0.6) & (m.x > 0.1)
+    free = m.fit("local", *np.eye(len(m))[~kept], joint=True)
+    assert_allclose([*cut.fit("local").fnl, *cut.fit("local").sigma], [free.fnl[0], free.sigma[0]])
+    assert_allclose(cut.with_covariance("fisher").error, m.with_covariance("fisher").error[kept])
+    assert_allclose(cut.simulations, m.simulations[:, kept])
+    with pytest.raises(InputError, match="leaves no informative bin"):
+        m.select(x_min=2)
+
+
+def test_a_cut_keeps_the_signal_that_leaks_from_a_left_out_bin():
+    m = Measurement.load(result(left_out=[5], signal=7 * TEMPLATES[0], noise=0))
+    assert m.select(np.arange(len(m)) != 5).fit("local").fnl == pytest.approx(7)
+
+
+def test_latex_typesets_only_the_names_that_it_knows():
+    names = ["local", "spin2:mu=0.3j,c_s=5", Template("local", name="local:mu=$")]
+    rows = M.fit(names).to_latex().splitlines()[4:7]
+    assert [row.split(" & ")[0] for row in rows] == [
+        "Local",
+        r"$\dot\pi\,\partial_{ij}\pi\,\hat\sigma^{ij}$ ($\mu = 0.3i$, $c_s = 5$)",
+        r"local:mu=\$",
+    ]
 
 
 def test_each_covariance_sees_the_scatter_that_it_should():

@@ -71,7 +71,8 @@ def test_the_layout_of_the_2d_projection(result):
     opened(tiny.reference(), result)
     binning = dshape.Binning(**tiny.config()["binning"])
     np.testing.assert_array_equal([result.x, result.y], [binning.x, binning.y])
-    assert dict(result.sizes) == {"bin": 5, "bin2": 5, "sim": 3, "template": 1, "template2": 1}
+    sizes = {"bin": 5, "bin2": 5, "sim": 3, "template": 1, "template2": 1, "side": 3}
+    assert dict(result.sizes) == sizes | {"cell": result.window_function.shape[1]}
     assert result.direct_numerator.dims == ("template",)
     assert result.direct_fisher.dims == ("template", "template2")
     assert list(result.template.values) == ["local"]

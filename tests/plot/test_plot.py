@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from inference.synthetic import PAPER, SCALES, result
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -25,11 +26,41 @@ def drawn_colours(ax, points):
 def test_every_bin_shows_its_own_colour_down_to_the_squeezed_corner(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)  # importing it would now fail
     m = Measurement.load(result(PAPER, left_out=[5]))
-    upper, lower = plot.summary(m).axes[:2]
-    for ax, values in ((upper, m.snr), (lower, m.error)):
+    snr, error, error_strip, _, snr_strip, _ = plot.summary(m).axes
+    assert isinstance(error.collections[0].norm, LogNorm)
+    edge = np.isclose(m.y, 1)
+    for ax, strip, values in ((snr, snr_strip, m.snr), (error, error_strip, m.error)):
         ax.lines[0].remove()  # the triangle's outline crosses some bins
         expected = ax.collections[0].to_rgba(np.ma.masked_invalid(values))[:, :3]
-        assert_allclose(drawn_colours(ax, np.column_stack([m.x, m.y])), expected, atol=0.01)
+        corners = [path.vertices[:-1] for path in ax.collections[0].get_paths()]
+        x, y = np.vstack(corners).T
+        assert ((x <= y + 1e-12) & (y <= 1 + 1e-12) & (x + y >= 1 - 1e-12)).all()
+        wide, middles = m.x > 0.2, np.array([polygon.mean(axis=0) for polygon in corners])
+        assert_allclose(drawn_colours(ax, middles[wide]), expected[wide], atol=0.03)
+        places = np.column_stack([0.98 * m.x[edge], 0.98 * m.y[edge]])
+        assert_allclose(drawn_colours(strip, places), expected[edge], atol=0.01)
+        assert "no information" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_each_bin_alone_is_a_fit_of_that_bin():
+    ax = plot.signal_to_noise(M, alone=True, ax=Figure().subplots())
+    expected = M.fit(*np.eye(len(M))[M.informative]).snr
+    assert_allclose(ax.collections[0].get_array()[M.informative], expected)
+
+
+def test_a_forecast_names_its_experiment():
+    configuration = '{"experiment": {"preset": "planck", "fields": "TE", "lmax": 99}}'
+    m = Measurement.load(result().assign_attrs(kind="forecast", configuration=configuration))
+    assert plot.summary(m).get_suptitle() == "Forecast for planck, T+E to ℓ = 99"
+
+
+def test_models_are_drawn_at_their_fitted_amplitudes():
+    m = Measurement.load(result(signal=-40 * Measurement.load(result()).evaluate("local"), noise=0))
+    ax = plot.squeezed_limit(m, ["local"], ax=Figure().subplots())
+    x, curve = ax.lines[-1].get_xydata().T
+    tilted = x ** ((4 - m.n_s) / 3)
+    assert_allclose(curve, -40 * x * (tilted**3 + 2) / (3 * tilted))
+    assert "= -40" in ax.lines[-1].get_label()
 
 
 @pytest.mark.parametrize("projection", ["2d", "3d", "matrix"])
@@ -51,7 +82,9 @@ def test_edge_figures_show_the_bins_at_y_equal_one():
     assert len(ax.get_legend().get_texts()) == 4
     ax.figure.draw_without_rendering()  # the name is not taken for mathematics
 
-    fisher, simulated, cubic = plot.error_comparison(M, ax=Figure().subplots()).lines
+    errors, ratios = plot.error_comparison(M, ax=Figure().subplots()).figure.axes
+    fisher, simulated, cubic = errors.lines
+    assert_allclose(ratios.lines[1].get_ydata(), simulated.get_ydata() / fisher.get_ydata())
     assert_allclose(fisher.get_ydata(), M.error[edge])
     assert_allclose(simulated.get_ydata(), M.simulations[:, edge].std(axis=0, ddof=1))
     assert_allclose(cubic.get_ydata(), M.simulations_cubic[:, edge].std(axis=0, ddof=1))
@@ -93,6 +126,7 @@ def test_heat_map_puts_each_model_at_its_parameters():
     expected = ax.collections[0].to_rgba(part["snr"].data.ravel())[:, :3]
     assert_allclose(drawn_colours(ax, points), expected, atol=0.01)
     assert ax.get_yscale() == "log"
+    assert_allclose(ax.collections[1].get_offsets(), [points[abs(part["snr"].data).argmax()]])
     (curve,) = plot.scan_map(part.sel(c_s=1), "sigma", ax=Figure().subplots()).lines
     assert_allclose(curve.get_ydata(), part["sigma"].sel(c_s=1))
     with pytest.raises(InputError, match="select one or two"):

@@ -56,9 +56,10 @@ def test_named_shapes_take_parameters(m):
     [
         lambda x, y: np.sqrt(x) * y,
         lambda x, y, power=0.5: x**power * y,
-        lambda k1, k2, k3: np.sqrt(k1 / k3) * k2 / k3,
+        Template(lambda k1, k2, k3: np.sqrt(k1 / k3) * k2 / k3, symmetrise=False),
         lambda x, y: math.sqrt(x) * y if x < 2 else 0,
-        lambda a, b, c: np.sqrt(np.min([a, b, c]) / c) * b / c,  # reduces over the triangles
+        # This one reduces over the triangles.
+        Template(lambda a, b, c: np.sqrt(np.min([a, b, c]) / c) * b / c, symmetrise=False),
         np.vectorize(lambda x, y: math.sqrt(x) * y),
     ],
 )
@@ -77,7 +78,7 @@ def test_options(m):
 
 def test_scale_dependent_shapes_see_the_true_k3():
     m = Measurement.load(result(SCALES))
-    assert_allclose(m.evaluate(lambda k1, k2, k3: k1), m.k3 * m.x**A)
+    assert_allclose(m.evaluate(Template(lambda k1, k2, k3: k1, symmetrise=False)), m.k3 * m.x**A)
 
 
 def test_bin_average_matches_monte_carlo(m):

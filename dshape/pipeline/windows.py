@@ -1,0 +1,29 @@
+"""The window functions of a run. The driver makes them once, from the stored templates."""
+
+import numpy as np
+
+from dshape.filters.build import Recipe
+from dshape.filters.ideal import matrix_power
+from dshape.filters.windows import window_sums
+from dshape.inference.windows import Windows
+from dshape.pipeline.setup import Setup
+from dshape.pipeline.store import Store
+
+_ENTRY = "ideal/windows.npz"
+
+
+def stored_windows(store: Store, setup: Setup, recipe: Recipe, informative: np.ndarray) -> Windows:
+    """Return the windows of the estimates that solve for the `informative` bins."""
+    assert recipe.binning is not None
+    if store.has(_ENTRY):
+        return Windows.from_sums(store.read(_ENTRY), informative)
+    sums = window_sums(
+        setup.templates.restrict(range(len(recipe.binning))),
+        recipe.binning,
+        recipe.cosmology,
+        matrix_power(setup.weight, 0.5),
+        setup.experiment.fields,
+        setup.experiment.lmin,
+    )
+    store.write(_ENTRY, **sums)
+    return Windows.from_sums(sums, informative)
