@@ -8,7 +8,7 @@ from inference.synthetic import result
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from dshape import InputError, Measurement, Template, look_elsewhere, scan, scan_exchange
+from dshape import InputError, Measurement, Template, look_elsewhere, profile, scan, scan_exchange
 
 M = Measurement.load(result(left_out=[3]))
 
@@ -86,3 +86,24 @@ def test_a_free_phase_costs_one_degree_of_freedom():
 def test_a_detection_beyond_the_draws_is_a_bound():
     found = look_elsewhere(Measurement.load(result(signal=1e5)), draws=999)
     assert "over 3.29σ, p < 0.001" in repr(found)
+
+
+def test_a_grid_too_large_to_list_is_refused():
+    with pytest.raises(InputError, match="at a time"):
+        scan(M, wave, {"omega": range(10**10)})
+
+
+def test_profiles_and_posteriors_match_the_likelihood_on_a_grid():
+    omega, phase, fnl = np.linspace(1, 3, 9), [0, 0.4, 0.8], np.linspace(-150, 250, 2001)
+    found = scan(M, wave, {"omega": omega, "phase": phase})
+    log_l = M.log_likelihood(fnl[:, None] * found["template"].data[:, :, None])
+    likelihood, chi2 = np.exp(log_l - log_l.max()), 2 * (log_l.max() - log_l)
+    likelihood[..., [0, -1]] /= 2
+    for name, others in (("omega", (1, 2)), ("fnl", (0, 1))):
+        ours = profile(found, name, fnl=fnl)
+        assert_allclose(ours["delta_chi2"], chi2.min(others), atol=1e-4)
+        assert_allclose(ours["posterior"], likelihood.sum(others) / likelihood.sum(), rtol=1e-3)
+    free = profile(found, ["phase", "omega"])
+    assert_allclose(free["delta_chi2"].T, (found["snr"] ** 2).max() - found["snr"] ** 2, atol=1e-9)
+    with pytest.raises(InputError, match="choose from omega, phase, fnl"):
+        profile(found, "mu")
