@@ -10,7 +10,6 @@ from dshape._jit import kernel
 from dshape.filters.separable import Block, Terms
 from dshape.filters.triples import Triples
 
-_ORDERS = np.array([[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]])
 _VALUES_AT_ONCE = 2**22
 _VECTOR = 16  # sums are padded to whole vectors, which spares the kernel its scalar remainder
 
@@ -43,35 +42,80 @@ def _evaluate(
             continue
         one, two, three = filters[l1], filters[l2], filters[l3]
         for run in range(len(starts)):
-            n, factor = output[run], coefficient[run]
-            first, count = spans[run, 0], spans[run, 1]
-            for order in range(6):
-                x, y, z = _ORDERS[order, 0], _ORDERS[order, 1], _ORDERS[order, 2]
-                if l3 > limits[run, z] or l2 > limits[run, y] or l1 > limits[run, x]:
-                    continue
+            n, first, count = output[run], spans[run, 0], spans[run, 1]
+            # Each leg in turn meets l1, and both orders of the other two are summed at once.
+            for x in range(3):
+                y, z = (x + 1) % 3, (x + 2) % 3
                 a, b, c = starts[run, x], starts[run, y], starts[run, z]
+                if (a == b and y < x) or (a == c and z < x):
+                    continue  # an equal leg has counted for this one
+                factor = coefficient[run] * (1 + (a == b) + (a == c))
+                lower, higher = (
+                    min(limits[run, y], limits[run, z]),
+                    max(limits[run, y], limits[run, z]),
+                )
+                if l1 > limits[run, x] or min(l2, l3) > lower or max(l2, l3) > higher:
+                    continue
                 if len(one) == 1:
                     total = zero
                     for i in range(count):
-                        total += shares[first + i] * one[0, a + i] * two[0, b + i] * three[0, c + i]
+                        pair = two[0, b + i] * three[0, c + i] + two[0, c + i] * three[0, b + i]
+                        total += shares[first + i] * one[0, a + i] * pair
                     out[t, n, 0] += factor * total
                     continue
                 ttt = tte = tet = tee = ett = ete = eet = eee = zero
                 for i in range(count):
                     t1, e1 = shares[first + i] * one[0, a + i], shares[first + i] * one[1, a + i]
-                    t2, e2 = two[0, b + i], two[1, b + i]
-                    t3, e3 = three[0, c + i], three[1, c + i]
-                    tt, te, et, ee = t1 * t2, t1 * e2, e1 * t2, e1 * e2
-                    ttt += tt * t3
-                    tte += tt * e3
-                    tet += te * t3
-                    tee += te * e3
-                    ett += et * t3
-                    ete += et * e3
-                    eet += ee * t3
-                    eee += ee * e3
+                    tb2, eb2, tc2, ec2 = two[0, b + i], two[1, b + i], two[0, c + i], two[1, c + i]
+                    tb3, eb3 = three[0, b + i], three[1, b + i]
+                    tc3, ec3 = three[0, c + i], three[1, c + i]
+                    tt, te = tb2 * tc3 + tc2 * tb3, tb2 * ec3 + tc2 * eb3
+                    et, ee = eb2 * tc3 + ec2 * tb3, eb2 * ec3 + ec2 * eb3
+                    ttt += t1 * tt
+                    tte += t1 * te
+                    tet += t1 * et
+                    tee += t1 * ee
+                    ett += e1 * tt
+                    ete += e1 * te
+                    eet += e1 * et
+                    eee += e1 * ee
                 for index, total in enumerate((ttt, tte, tet, tee, ett, ete, eet, eee)):
                     out[t, n, index] += factor * total
+
+
+@kernel
+def _whiten(
+    filters: np.ndarray,
+    root_weight: np.ndarray,
+    leg_lmax: np.ndarray,
+    speck: float,
+    out: np.ndarray,
+) -> None:
+    """Fill `out` (l, field, leg × r) with `root_weight` times `filters` (l, leg, field, r)."""
+    n_l, n_legs, n_fields, n_radii = filters.shape
+    last = n_fields - 1
+    for l in range(n_l):
+        for leg in range(n_legs):
+            if l > leg_lmax[leg]:
+                continue
+            for field in range(n_fields):
+                row = out[l, field, leg * n_radii :]
+                first, second = root_weight[l, field, 0], last * root_weight[l, field, last]
+                for r in range(n_radii):
+                    value = first * filters[l, leg, 0, r] + second * filters[l, leg, last, r]
+                    row[r] = value if abs(value) >= speck else 0
+
+
+@kernel
+def _thin(
+    flat: np.ndarray, n_radii: int, kept: np.ndarray, factors: np.ndarray, out: np.ndarray
+) -> None:
+    """Copy the radii `kept` of each leg in the rows of `flat` to `out`, times their `factors`."""
+    for row in range(len(flat)):
+        for leg in range((flat.shape[1] - _VECTOR) // n_radii):
+            source, target = flat[row, leg * n_radii :], out[row, leg * len(kept) :]
+            for r in range(len(kept)):
+                target[r] = factors[r] * source[kept[r]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,19 +140,24 @@ class Whitened:
         """Whiten `filters` (l, leg, field, r) with `root_weight`; None if they are white."""
         n_l, n_legs, n_fields, n_radii = filters.shape
         flat = np.zeros((n_l, n_fields, n_legs * n_radii + _VECTOR), filters.dtype)
-        whitened = cls(flat, n_radii, leg_lmax, terms)
         speck = 10 * np.cbrt(np.finfo(filters.dtype).tiny)  # its cube would be a slow subnormal
-        for start in range(0, n_l, 16):
-            some = slice(start, min(start + 16, n_l))
-            rows = filters[some] if root_weight is None else root_weight[some, None] @ filters[some]
-            within = np.arange(n_l)[some, None, None, None] <= leg_lmax[:, None, None]
-            whitened.filters[some] = rows * (within & (abs(rows) >= speck))
-        return whitened
+        root = np.tile(np.eye(n_fields), (n_l, 1, 1)) if root_weight is None else root_weight
+        filters, root = np.ascontiguousarray(filters), np.array(root[:n_l], float, order="C")
+        _whiten(filters, root, np.array(leg_lmax, np.int64), float(speck), flat)
+        return cls(flat, n_radii, leg_lmax, terms)
 
     @classmethod
     def of_block(cls, block: Block, root_weight: np.ndarray) -> "Whitened":
         """Whiten the legs of `block`."""
         return cls.of(block.filters(), block.leg_lmax, block.terms, root_weight)
+
+    def thinned(self, factors: np.ndarray) -> "Whitened":
+        """Multiply the radial weights by `factors` (r,), leaving out the radii where it is zero."""
+        kept, (n_l, n_fields, width) = np.flatnonzero(factors), self.flat.shape
+        flat = np.zeros((n_l * n_fields, len(self.leg_lmax) * len(kept) + _VECTOR), self.flat.dtype)
+        roots = np.cbrt(factors[kept]).astype(flat.dtype)
+        _thin(self.flat.reshape(-1, width), self.n_radii, kept.astype(np.uint64), roots, flat)
+        return Whitened(flat.reshape(n_l, n_fields, -1), len(kept), self.leg_lmax, self.terms)
 
     @property
     def filters(self) -> np.ndarray:
