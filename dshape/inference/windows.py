@@ -34,7 +34,7 @@ class Windows:
         scale = np.where(np.diag(fisher) > 0, np.diag(fisher), np.inf)[:, None] ** -0.5
         inverse = scale * np.linalg.inv(scale * fisher * scale.T + _RIDGE * np.eye(len(fisher)))
         response = np.zeros(sums["products"].shape, np.float32)
-        for start in range(0, response.shape[1], 4096):  # bounds the copies in double precision
+        for start in range(0, sums["products"].shape[1], 4096):  # bounds the double copies
             some = slice(start, start + 4096)
             response[informative, some] = inverse @ (scale * sums["products"][informative, some])
         return cls._checked(response, sums["per_octave"].item(), "the store")

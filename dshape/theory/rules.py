@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -12,10 +12,15 @@ from dshape.theory.bins import Triangles
 from dshape.theory.expansion import Expansion, expansion
 from dshape.theory.formula import ScaleDependentError
 
-if TYPE_CHECKING:
-    from dshape.theory.template import Template
-
 RESOLVED = 0.1  # the largest doubt: the error of a prediction over its size, in the data's metric
+
+
+class Model(Protocol):
+    """What a rule asks of a `Template`."""
+
+    def _values(self, triangles: Triangles) -> np.ndarray: ...
+
+    def _check_table(self, rule: "Rule", values: np.ndarray) -> None: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +60,7 @@ class Rule:
         size = np.linalg.norm(binned @ self.white.T, axis=-1)
         return np.linalg.norm(errors, axis=-1) / np.where(size > 0, size, np.inf)
 
-    def predict(self, template: "Template") -> tuple[np.ndarray, float]:
+    def predict(self, template: Model) -> tuple[np.ndarray, float]:
         """Return the prediction, shape (bin,), and its doubt."""
         try:
             values = template._values(self.triangles)
@@ -145,7 +150,7 @@ class WindowRule(Rule):
         """Take values (..., triangle) to vectors whose length is the error of their prediction."""
         return self._expansion.left_over(values[..., : len(self._sensitivity)]) * self._sensitivity
 
-    def predict(self, template: "Template") -> tuple[np.ndarray, float]:
+    def predict(self, template: Model) -> tuple[np.ndarray, float]:
         """Return the prediction, shape (bin,), and its doubt."""
         try:
             return super().predict(template)
@@ -161,7 +166,7 @@ class WindowRule(Rule):
             raise
         return self._over_scales(template)
 
-    def _over_scales(self, template: "Template") -> tuple[np.ndarray, float]:
+    def _over_scales(self, template: Model) -> tuple[np.ndarray, float]:
         """Expand the shape at each value of (k1 k2 k3)^(1/3) that a cell has."""
         cells, fit = self.cells, self._expansion
         scales = cells.k[0] * np.exp(np.arange(-2, 3 * cells.n_k) * cells.step / 3)
