@@ -1,6 +1,6 @@
 """The response of fits to local, equilateral and orthogonal f_NL, with and without windows.
 
-Usage: python benchmarks/windows.py OUT [--lmax L] [--per-octave K ...] [--pairs N]
+Usage: python benchmarks/windows.py OUT [--lmax L] [--per-octave K ...] [--pairs N] [--fisher N]
 
 The truth is the cross-Fisher matrix of a forecast between its bins and its direct templates. With
 --pairs, signals are injected in masked skies instead, and measured with the coarsest bins.
@@ -50,7 +50,8 @@ def forecasts(options, client):
 
 def injections(options, client):
     survey = toy_survey(options.out, options.lmax, BEAM, NOISE)
-    bins, counts = binning(options.lmax, 2, "drop", 1), {"n_linear": 0, "n_fisher": 8}
+    bins = binning(options.lmax, 2, "drop", 1)
+    counts = {"n_linear": 0, "n_fisher": options.fisher}
     result = closure.run_on_pairs(survey, options.out, "run", bins, options.pairs, client, **counts)
     row("direct: response", *closure.direct_response(result))
     row("centres: over direct", *closure.shape_over_direct(result.drop_vars("window_function")))
@@ -65,6 +66,7 @@ def main():
     parser.add_argument("--per-octave", type=int, nargs="+", default=[2, 4, 8])
     parser.add_argument("--reach", type=float, nargs="+", default=[1])
     parser.add_argument("--pairs", type=int)
+    parser.add_argument("--fisher", type=int, default=8)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".* bins (hold no information|differ from the others)")
     warnings.filterwarnings("ignore", ".* varies within a bin")

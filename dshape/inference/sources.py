@@ -125,7 +125,8 @@ def _describe_experiment(configuration: Any) -> str:
         keys = json.loads(configuration)["experiment"]
         words = [keys.get("preset"), f"{'+'.join(keys['fields'])} to ℓ = {keys['lmax']}"]
         if beam := keys.get("beam_fwhm_arcmin"):
-            words.append(f"{beam:g}′ beam" if isinstance(beam, int | float) else None)
+            widths = dict.fromkeys(beam.values()) if isinstance(beam, dict) else [beam]
+            words.append(f"{'/'.join(f'{width:g}' for width in widths)}′ beam")
         if noise := keys.get("noise_uk_arcmin"):
             levels = "/".join(f"{noise[field]:g}" for field in keys["fields"])
             words.append(f"{levels} µK arcmin")
