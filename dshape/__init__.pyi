@@ -11,6 +11,7 @@ from .inference.frequencies import scan_frequencies as scan_frequencies
 from .inference.look_elsewhere import Significance as Significance
 from .inference.look_elsewhere import look_elsewhere as look_elsewhere
 from .inference.measurement import Measurement as Measurement
+from .inference.profile import profile as profile
 from .inference.scale import scale_dependence as scale_dependence
 from .inference.scan import scan as scan
 from .inference.scan import scan_exchange as scan_exchange

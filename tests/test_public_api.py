@@ -15,8 +15,8 @@ from dshape.config.load import _SECTIONS
 # Released programs rely on these: add to the lists, but never remove or rename.
 NAMES = """
     Binning Cosmology DshapeError DshapeWarning Experiment Fit InputError Measurement Run
-    Significance Template connect exchange_shape forecast look_elsewhere mixed_shape plan plot run
-    scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
+    Significance Template connect exchange_shape forecast look_elsewhere mixed_shape plan plot
+    profile run scale_dependence scan scan_exchange scan_frequencies scan_mixed simulate
 """
 PLOTS = """
     contours error_comparison errors scale_errors scale_signal_to_noise scan_map scan_maps

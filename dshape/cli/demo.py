@@ -11,7 +11,7 @@ __all__ = ["add_arguments", "run"]
 
 def run(arguments: argparse.Namespace) -> None:
     """Simulate, measure, and print the signal beside what is recovered."""
-    from dshape.pipeline.demo import SIGNAL, write_demo_inputs
+    from dshape.pipeline.demo import SIGNAL, draw_demo, write_demo_inputs
     from dshape.pipeline.graph.progress import say
 
     say("Simulating a masked T+E sky with uneven noise and a signal", not arguments.quiet)
@@ -19,6 +19,7 @@ def run(arguments: argparse.Namespace) -> None:
     result = dshape.run(config, arguments.out, progress=not arguments.quiet)
     report(result, arguments.out)
     measurement = dshape.Measurement.load(result)
+    draw_demo(measurement, arguments.out)
     for name, injected in SIGNAL.items():
         binned, direct = measurement.fit(name), measurement.fit_direct(name)
         print(f"\nInjected {name} f_NL  {injected:.0f}")

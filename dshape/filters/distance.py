@@ -59,7 +59,7 @@ class Gauge:
     def narrowest(self, dense: Dense, rules: Sequence[np.ndarray], allowed: np.ndarray) -> Dense:
         """Return `dense` with the first factors (r,) on its weights that err within `allowed`."""
         whole = self.reference if dense is self.exact else dense.whitened()
-        first = _first(len(rules), lambda n: self._within(_thinned(whole, rules[n]), allowed))
+        first = _first(len(rules), lambda n: self._within(whole.thinned(rules[n]), allowed))
         return dense.reweighted(rules[first])
 
     def greedy_rule(self, allowed: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class Gauge:
     def _radial_gram(self) -> np.ndarray:
         """Return the Fisher products of what each radius adds, shape (output, r, r)."""
         n = len(self.exact.radii)
-        singles = [self._renumbered(_thinned(self.reference, unit)) for unit in np.eye(n)]
+        singles = [self._renumbered(self.reference.thinned(unit)) for unit in np.eye(n)]
         gram = np.zeros((len(self.outputs), n, n))
         step = max(8, 2**21 // (n * len(self.outputs)))
         for start in range(0, len(self._triples), step):
@@ -110,12 +110,6 @@ class Gauge:
             return self._within(Whitened.of_block(block, dense.root_weight), allowed)
 
         return compressor.block(_LOSSES[_first(len(_LOSSES), close_enough)] / margin, lmax)
-
-
-def _thinned(whole: Whitened, factors: np.ndarray) -> Whitened:
-    kept = np.flatnonzero(factors)
-    filters = whole.filters[..., kept] * np.cbrt(factors[kept]).astype(whole.flat.dtype)
-    return Whitened.of(filters, whole.leg_lmax, whole.terms, None)
 
 
 def _first(count: int, holds: Callable[[int], object]) -> int:
