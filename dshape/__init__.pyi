@@ -13,6 +13,7 @@ from .inference.look_elsewhere import look_elsewhere as look_elsewhere
 from .inference.measurement import Measurement as Measurement
 from .inference.null import NullTest as NullTest
 from .inference.null import null_test as null_test
+from .inference.profile import profile as profile
 from .inference.scale import scale_dependence as scale_dependence
 from .inference.scan import scan as scan
 from .inference.scan import scan_exchange as scan_exchange

@@ -13,13 +13,14 @@ from dshape._format import FORMAT_VERSION
 from dshape.binning import Binning
 from dshape.estimator.fisher import Fisher
 from dshape.inference.covariance import hybrid_covariance, inverse_fisher
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.arrays import Entry
+from dshape.pipeline import arrays
 from dshape.pipeline.foregrounds import without_foregrounds
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.origin import sealed
+from dshape.pipeline.outputs import lensing_bias, stored_fisher, stored_numerators
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store
+from dshape.pipeline.windows import stored_windows
 
 _LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy", "xarray", "zarr")
 _MOST_BLUR = 0.25  # of the part of a template that sets it apart: half of it, in norm
@@ -28,40 +29,13 @@ _BINS, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
 
 
 def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
-    """Return the result of a finished `analysis`."""
+    """Return the result of a finished `analysis`, but for its direct templates."""
     templates, request, recipe = setup.templates, analysis.request, analysis.recipe
-    binning, f_sky = recipe.binning, analysis.inputs.experiment.f_sky
-    n = len(templates)
+    binning = recipe.binning
     assert binning is not None  # `read_analysis` has seen to it
-
-    def gather(names: list[Entry], *shape: int) -> np.ndarray:
-        values = np.array([arrays.read(store, name).reshape(*shape, n) for name in names])
-        if not np.isfinite(values).all():
-            raise DshapeError(
-                f"{store.root / names[np.argwhere(~np.isfinite(values))[0, 0]].name} holds NaN or "
-                "infinite values; check the inputs' units, or whether stored files were lost."
-            )
-        return values
-
-    parts = gather(entries.fisher(setup, request), -1, n)
-    draws, deviations = parts[:, 0], parts[:, 1:] if parts.shape[1] > 1 else None
-    if not request.n_fisher:
-        exact = entries.ideal_samples(setup, request) is None
-        draws = f_sky * (draws.sum(axis=0, keepdims=True) if exact else draws)
-    fisher = Fisher.of(draws, deviations)
-
-    # Row 0 is the data, which a forecast takes to be zero, and the rest are simulations.
-    cubic = numerators = np.zeros((1, len(templates)))
-    lensed = np.repeat(analysis.lensed, [1, request.n_covariance])
-    if request.data:
-        cubic = numerators = gather([entries.cubic(sky) for sky in request.skies])
-        if request.has_linear_term:
-            numerators = cubic + gather([entries.linear(s, request) for s in request.skies])
-    fisher, (numerators, cubic) = without_foregrounds(
-        analysis, templates, fisher, numerators, cubic
-    )
-    bias = np.outer(lensed, fisher.response[:, -1])  # ISW-lensing is the last output
-    bias[:, -1] = 0
+    stored = stored_fisher(store, setup, analysis), *stored_numerators(store, setup, request)
+    fisher, (numerators, cubic) = without_foregrounds(analysis, templates, *stored)
+    bias = lensing_bias(fisher, analysis)
 
     variables = _bins(fisher, binning, numerators, cubic, bias)
     variables["distance"] = (_BINS, templates.distance[: len(binning)])
@@ -70,19 +44,19 @@ def assemble(store: Store, setup: Setup, analysis: Analysis) -> xr.Dataset:
     coordinates: dict[str, object] = {
         name: (_BINS, values) for name, values in binning._coordinates.items()
     }
-    if names := analysis.reported:
-        outputs = len(binning) + np.array([templates.direct.index(name) for name in names])
-        variables |= _direct(fisher, outputs, len(binning), numerators, bias)
-        variables["direct_distance"] = (("template",), templates.distance[outputs])
-        coordinates |= dict.fromkeys(("template", "template2"), np.array(names, dtype=object))
+    windows = stored_windows(store, setup, recipe, variables["informative"][1])
+    variables["window_function"] = (("bin", "cell"), windows.response)
+    coordinates["cell_k"] = (("cell", "side"), windows.cells.k[windows.cells.splines])
+    coordinates["cell_angular"] = (("cell",), windows.cells.angular)
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     attributes = {
         "kind": "measurement" if request.data else "forecast",
         "format_version": FORMAT_VERSION,
         "n_s": recipe.cosmology.ns,
         "per_octave": int(binning.per_octave),
+        "cells_per_octave": windows.cells.per_octave,
         "projection": binning._kind,
-        "isw_lensing_subtracted": int(lensed[0]),
+        "isw_lensing_subtracted": int(analysis.lensed[0]),
         "configuration": json.dumps(analysis.record),
         "versions": json.dumps({"dshape": __version__, **versions}),
     }
@@ -140,26 +114,6 @@ def _bins(
         "window": (_MATRIX, window),
         "simulations": (_SIMS, estimates[1:]),
         "simulations_cubic": (_SIMS, solve(cubic - bias)[1:]),
-    }
-
-
-def _direct(
-    whole: Fisher, outputs: np.ndarray, n_bins: int, numerators: np.ndarray, bias: np.ndarray
-) -> _Variables:
-    fisher = whole.part(outputs)
-    norm = np.diag(fisher.response)
-    norm = np.where(norm > 0, norm, np.nan)  # a template that these fields do not see
-    estimates = (numerators - bias)[:, outputs] / norm
-    one, two = ("template",), ("template", "template2")
-    return {
-        "direct_numerator": (one, numerators[0, outputs]),
-        "direct_estimate": (one, estimates[0]),
-        "direct_error": (one, norm**-0.5),
-        "direct_isw_bias": (one, whole.response[outputs, -1] / norm),
-        "direct_fisher": (two, fisher.symmetric),
-        "direct_fisher_standard_error": (two, fisher.standard_error),
-        "direct_simulations": (("sim", "template"), estimates[1:]),
-        "cross_fisher": (("bin", "template"), whole.response[:n_bins, outputs]),
     }
 
 

@@ -1,7 +1,6 @@
 """The main job, and its forecast."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 import tempfile
@@ -133,8 +132,7 @@ def _carry_out(
         for part in parts:
             complete(part)
         stack.close()
-        result = assemble(store, setup, dataclasses.replace(analysis, reported=()))
-        result = with_direct(result, parts, analysis)
+        result = with_direct(assemble(store, setup, analysis), parts, analysis)
         if analysis.request.data:
             warn_of_foregrounds(result, store, setup, analysis)
             result = with_origin(result, store, setup, analysis)
