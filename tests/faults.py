@@ -54,18 +54,24 @@ def _die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def _die_at_write(config, out, log, when, pattern):
+def _die_at_write(config, out, log, points, pipe):
     from tiny_run import cluster
 
+    def reached(when, path):
+        found = [p for p in points if p[0] == when and fnmatch.fnmatch(path, f"*/{p[1]}")]
+        if found:
+            pipe.send(found[0])
+        return found
+
     def during(partial, path):
-        if when == "during" and fnmatch.fnmatch(path, f"*/{pattern}"):
+        if reached("during", path):
             for file in [partial, *partial.rglob("*")]:
                 if file.is_file():
                     os.truncate(file, file.stat().st_size // 2)
             _die()
 
     def after(path):
-        if when == "after" and fnmatch.fnmatch(path, f"*/{pattern}"):
+        if reached("after", path):
             _die()
 
     with cluster() as client, logged_writes(log, during, after):
@@ -98,11 +104,16 @@ def _process(target, *arguments):
         process.join()
 
 
-def kill_driver(config, out, log, when, pattern):
-    """Run in another process, which gets SIGKILL "during" or "after" the write of `pattern`."""
-    with _process(_die_at_write, config, out, log, when, pattern) as process:
+def kill_driver(config, out, log, *points):
+    """Run in another process, which gets SIGKILL at the first of `points`, and return that.
+
+    A point is "during" or "after", and the pattern of a write.
+    """
+    ours, theirs = multiprocessing.Pipe()
+    with _process(_die_at_write, config, out, log, points, theirs) as process:
         process.join(180)
         assert process.exitcode == -signal.SIGKILL
+        return ours.recv()
 
 
 @contextlib.contextmanager

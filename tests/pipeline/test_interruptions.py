@@ -60,7 +60,7 @@ def assert_made_once(log):
 
 def test_a_driver_killed_at_each_kind_of_write(tmp_path, client):
     out, log = tmp_path / "run", tmp_path / "log"
-    for when, pattern in [
+    points = [
         ("during", "manifest.json"),
         ("after", "fisher/draws.zarr/c.1.*"),  # its scratch entries are still there
         ("after", "weighted/linear.zarr/c.1.*"),  # but not the digest of its maps
@@ -68,8 +68,9 @@ def test_a_driver_killed_at_each_kind_of_write(tmp_path, client):
         ("during", "q_mean/soft-3-3.zarr"),
         ("after", "linear/*/covariance.zarr/c.0.*"),  # one of several that a task writes
         ("during", "result.zarr"),
-    ]:
-        kill_driver(tiny.config(), out, log, when, pattern)
+    ]
+    while points:  # in whatever order dask comes to them
+        points.remove(kill_driver(tiny.config(), out, log, *points))
         assert_unfinished(out)
         assert not (out / "result.zarr").exists()
     with logged_writes(log):

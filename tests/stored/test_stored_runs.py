@@ -1,5 +1,6 @@
 """Users' directories must open, fit and resume in every later release."""
 
+import dataclasses
 import json
 import re
 import shutil
@@ -41,6 +42,10 @@ def test_it_opens_and_fits(folder):
     result = run.result.load()
     assert run.q_mean().compute().sizes["bin"] == result.sizes["bin"]
     measurement = dshape.Measurement.load(folder / "run").with_covariance("fisher")
+    if "window_function" in result:
+        windowed = measurement.fit("local")
+        measurement = dataclasses.replace(measurement, _windows=None)
+        assert windowed.sigma != measurement.fit("local").sigma
     shape = measurement.evaluate("local")
     weights = result.fisher.values @ shape
     fit = measurement.fit("local")
