@@ -137,6 +137,7 @@ def main():
         counts = {"n_linear": 0, "n_fisher": options.fisher}
         binning = BINNING | {"edges": edges}
         result = run_on_pairs(survey, folder, edges, binning, options.pairs, **counts)
+        result = result.drop_vars("window_function")  # windows.py measures what they change
         ratio, error = shape_over_direct(result)
         print(f"{edges}: {result['informative'].sum().item()} of {result.sizes['bin']} bins")
         row("response over direct", ratio, error)

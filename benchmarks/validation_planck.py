@@ -39,7 +39,7 @@ def planck_survey(sky, name, lmax):
 
 def amplitudes(result):
     """Return the fits to the shape and from the direct estimators, with Fisher errors."""
-    shape = dshape.Measurement.load(result).with_covariance("fisher")
+    shape = dshape.Measurement.load(result).with_covariance("fisher").with_windows(None)
     return shape.fit(*TEMPLATES), shape.fit_direct(*TEMPLATES)
 
 

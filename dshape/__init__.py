@@ -1,6 +1,7 @@
 """The shape of the primordial bispectrum, from CMB maps.
 
-The public interface is what this namespace and `dshape.plot` export. Every other module is private.
+The public interface is what this namespace, `dshape.plot` and `dshape.cobaya` export. Every other
+module is private.
 """
 
 import lazy_loader as _lazy_loader

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def _amplitude(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
+    name, _, value = text.rpartition("=")
     try:
         return name, float(value)
     except ValueError:
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME=VALUE",
-        help="inject local, equilateral, orthogonal or isw-lensing",
+        help="inject named templates, as in local=100 or feature:omega=300,phase=0=50",
     )
     parser.add_argument(
         "--shape", type=Path, metavar="FILE", help="inject a table of S, or of x, y and S, by bin"
@@ -63,8 +63,10 @@ def run(arguments: argparse.Namespace) -> None:
     from dshape.files.arrays import given_array
     from dshape.files.wcs import read_wcs
     from dshape.files.write import write_map
+    from dshape.pipeline.simulate import check_numbers
 
     config, first = read_config(arguments), arguments.first
+    check_numbers(arguments.count, first)
     paths = [arguments.out / f"sim_{n:04d}.fits" for n in range(first, first + arguments.count)]
     if taken := [path for path in paths if path.exists()]:
         raise InputError(f"{taken[0]} exists; choose another --out or --first.")

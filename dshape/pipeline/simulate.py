@@ -18,10 +18,14 @@ from dshape.experiment import Experiment, Footprint
 from dshape.files.wcs import wcs_header
 from dshape.filters.build import build_templates
 from dshape.filters.separable import Templates
-from dshape.filters.shapes import ISW_LENSING, shape_of
+from dshape.filters.shapes import ISW_LENSING, STANDARD, shape_of
+from dshape.inference.measurement import Measurement
 from dshape.pipeline.inputs.analysis import resolve
 from dshape.sky.drawn import Drawer
 from dshape.sky.healpix import map_shape
+from dshape.theory.template import NAMES
+
+_MOST_SKIES = 10**6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,7 +67,8 @@ def simulate(
     count, first
         The skies are numbered from `first`.
     fnl
-        Amplitudes of direct templates, such as ``local`` or ``feature:omega=300,phase=0``.
+        Amplitudes of direct templates, such as ``local`` or ``feature:omega=300,phase=0``. Any
+        other name that `Template` takes is injected through the bins, as `shape` is.
     shape
         S in each bin of the configuration's binning, shape (bin,). It adds to `fnl`.
     lensed
@@ -71,20 +76,14 @@ def simulate(
         ``monte_carlo.lensed`` also asks. Any signal is added afterwards.
     """
     config, fnl = load_config(config), dict(fnl or {})
-    if not (all(isinstance(n, Integral) for n in (count, first)) and count >= 1 and first >= 0):
-        raise InputError(
-            f"count = {count!r} and first = {first!r}; give whole numbers, count >= 1 and "
-            "first >= 0."
-        )
-    for label in fnl:
-        try:
-            shape_of(str(label))
-        except ValueError as error:
-            raise InputError(f"There is no direct template {label!r}; {error}.") from None
+    check_numbers(count, first)
     binned = _checked_shape(config, shape)
     amplitudes = [np.asarray(value) for value in [*fnl.values(), *binned]]
     if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):
         raise InputError("The signal holds amplitudes that are not finite numbers; replace them.")
+    for label in [label for label in fnl if not _is_direct(str(label))]:
+        model = fnl.pop(label) * _on_bins(config, label)
+        binned = binned + model if len(binned) else model
     analysis = resolve(config)
     if (inputs := analysis.inputs).footprint is None:
         raise InputError("Simulations need a pixel grid; add experiment.nside.")
@@ -112,6 +111,44 @@ def simulate(
     maps = labelled_maps(da.stack(skies), numbers, inputs.experiment, footprint, frame)
     # So that a run subtracts the bias of ISW-lensing only from skies that have it.
     return maps.assign_attrs(lensed=int(unlensed is not None or fnl.get(ISW_LENSING) == 1))
+
+
+def check_numbers(count: int, first: int) -> None:
+    """Refuse a range of skies that is empty, or too long to list."""
+    whole = all(isinstance(n, Integral) for n in (count, first))
+    if not (whole and 1 <= count <= _MOST_SKIES and first >= 0):
+        raise InputError(
+            f"count = {count!r} and first = {first!r}; give whole numbers, count >= 1 and "
+            f"first >= 0, for {_MOST_SKIES} skies at most."
+        )
+
+
+def _is_direct(label: str) -> bool:
+    """Tell a direct template from a model that only bins can carry, and refuse anything else."""
+    try:
+        shape_of(label)
+    except ValueError as error:
+        if label.partition(":")[0].strip() in set(NAMES) - set(STANDARD):
+            return False
+        raise InputError(
+            f"There is no direct template {label!r}; {error}, or a model that `fit` takes by name."
+        ) from None
+    return True
+
+
+def _on_bins(config: Config, label: str) -> np.ndarray:
+    """Return a named model at the centres of the bins, shape (bin,)."""
+    if (binning := config.binning) is None or binning._kind == "matrix":
+        raise InputError(f"{label} is injected through bins in x and y; add such a [binning].")
+    return Measurement(
+        x=binning.x,
+        y=binning.y,
+        k3=binning._coordinates["k3"] if binning._kind == "3d" else None,
+        estimate=np.zeros(len(binning)),
+        covariance=np.eye(len(binning)),
+        n_s=config.cosmology.ns,
+        per_octave=binning.per_octave,
+    ).evaluate(label)
 
 
 def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:

@@ -45,6 +45,15 @@ def test_signals_add_to_one_gaussian_sky():
     np.testing.assert_array_equal(sky(shape=0 * SHAPE), gaussian)
 
 
+@pytest.mark.filterwarnings("ignore:.*bins")  # one bin per octave resolves little
+def test_a_named_model_is_injected_through_the_bins():
+    binning = dshape.Binning(**tiny.sky_config()["binning"])
+    x, y = np.array([binning.x, binning.y]) ** ((4 - dshape.Cosmology().ns) / 3)
+    expected = sky(shape=SHAPE + 1e3 * dshape.mixed_shape("sigma3", 2, 1.5, 1, x, y))
+    found = sky(fnl={"sigma3:rho=2,mu=1.5,c_s=1": 1e3}, shape=SHAPE)
+    assert tiny.difference(found - sky(shape=SHAPE), expected - sky(shape=SHAPE)) < 1e-2
+
+
 def test_a_run_recovers_an_injected_shape(tmp_path, client):
     """Pairs of opposite signals cancel the Gaussian part of each estimate."""
     pairs = 12
@@ -76,6 +85,7 @@ def test_a_run_recovers_an_injected_shape(tmp_path, client):
         ({"count": 0}, "count >= 1"),
         ({"count": 1.5}, "whole"),
         ({"first": -1}, "first >= 0"),
+        ({"count": 10**10}, "1000000 skies at most"),
         ({"fnl": {"folded": 1}}, "no direct template 'folded'"),
         ({"fnl": {"local": np.nan}}, "finite"),
         ({"fnl": {"local": "large"}}, "finite"),
