@@ -24,6 +24,7 @@ def test_a_browser_sees_the_stages_of_a_run_by_name(tmp_path):
             return names >= STAGES
 
         names = dashboard_task_names(client.dashboard_link, until=run_once_live)
+    names = {name for name in names if not name.startswith("disk-")}  # dask's, on a busy machine
     assert names - {"gather", "marker", "start"} == STAGES  # the page begins with a row "start"
 
 

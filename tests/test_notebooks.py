@@ -59,7 +59,7 @@ def execute(tmp_path, cache, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "figures"), [(1, 4), (3, 3)])
+@pytest.mark.parametrize(("number", "figures"), [(1, 5), (3, 3)])
 def test_without_planck_the_fits_use_a_simulation(execute, number, figures):
     text, drawn = execute(number)
     assert "Using a simulated measurement" in text

@@ -38,7 +38,8 @@ class Transfer:
 
     @cached_property
     def _spline(self) -> BSpline:
-        return make_interp_spline(self.k, self.values, k=5, check_finite=False)
+        # A copy, since SciPy refuses the unaligned array that another worker may have sent.
+        return make_interp_spline(self.k.copy(), self.values, k=5, check_finite=False)
 
     def __call__(self, k: np.ndarray, fields: str) -> np.ndarray:
         """Interpolate to shape (k, l, field)."""

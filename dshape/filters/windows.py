@@ -35,6 +35,11 @@ _THREADS = 4  # at most: the driver does this once the workers are done, and may
 _SPECK = 1e-9  # of the largest value: products of smaller ones would be slow subnormal numbers
 
 
+def cells_of(per_octave: int, n_bins: int, k_max: float) -> Cells:
+    """Return the basis for bins that end below `k_max` (1/Mpc)."""
+    return Cells.reaching(RESOLUTIONS[per_octave > RESOLUTIONS[0] and n_bins <= _MOST_FINE], k_max)
+
+
 def window_sums(
     blocks: Sequence[Block],
     binning: Binning,
@@ -49,8 +54,7 @@ def window_sums(
     """
     lmax, n_bins = len(root_weight) - 1, len(binning)
     k_max = max(direct_k_max(lmax), binning.k_edges[-1])
-    fine = binning.per_octave > RESOLUTIONS[0] and n_bins <= _MOST_FINE
-    cells = Cells.reaching(RESOLUTIONS[int(fine)], k_max)
+    cells = cells_of(binning.per_octave, n_bins, k_max)
 
     def compute() -> Arrays:
         transfer = transfer_functions(cosmology, lmax, k_max)

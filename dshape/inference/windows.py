@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dshape._cache import Arrays, read_arrays
+from dshape._cache import Arrays
 from dshape._cells import Cells
 from dshape._errors import InputError
 
@@ -129,7 +129,8 @@ def packed(windows: Windows, root: np.ndarray, precision: float) -> Arrays:
 
 def planck_windows() -> tuple[Windows, np.ndarray, np.ndarray]:
     """Return the windows of a forecast at the set-up of the published Planck shape, and x and y."""
-    arrays = read_arrays(PLANCK)
+    with np.load(PLANCK, allow_pickle=False) as archive:
+        arrays = dict(archive)
     found = Windows._checked(arrays["counts"], arrays["per_octave"].item(), PLANCK)
     response = arrays["mixing"] @ (arrays["counts"] * arrays["units"][found.cells.shape])
     return (

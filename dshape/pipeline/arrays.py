@@ -119,7 +119,8 @@ def write(store: Store, entry: Entry, values: np.ndarray) -> None:
 def write_dataset(store: Store, path: Path, dataset: "xr.Dataset", **options: Any) -> None:
     """Replace the zarr group at `path`. A passing failure repeats only one of its many files."""
     files: dict[str, Buffer] = {}
-    dataset.to_zarr(files, mode="w", **options)
+    with zarr.config.set({"array.write_empty_chunks": True}):  # an absent one has no checksum
+        dataset.to_zarr(files, mode="w", **options)
     with published(path, store.check_lease) as partial:
         for key, content in files.items():
             _put(partial / key, content)

@@ -8,7 +8,9 @@ from dshape._errors import InputError
 from dshape._pixels import pixel_count
 from dshape.estimator.jobs import alm_bytes, batch_size
 from dshape.estimator.numerator import soft_lmax
+from dshape.filters.direct import direct_k_max
 from dshape.filters.shapes import NOT_PRIMORDIAL, STANDARD
+from dshape.filters.windows import cells_of
 from dshape.pipeline.entries import IDEAL_PARTS, sizes
 from dshape.pipeline.graph.skies import batches, piece_work
 from dshape.pipeline.inputs.analysis import Analysis, Request
@@ -111,6 +113,10 @@ def disk_bytes(setup: Setup, request: Request, slots: int) -> tuple[float, float
     kept = sum(array.nbytes for array in arrays) + skies
     parts = sizes(setup)["part"] * request.n_fisher or IDEAL_PARTS
     kept += 8 * (len(templates) ** 2 * parts + 5 * templates.n_bins**2)
+    cells = cells_of(
+        setup.keys["binning.per_octave"], templates.n_bins, direct_k_max(templates.lmax)
+    )
+    kept += 8 * templates.n_bins * len(cells)  # the windows, in the store and in the result
     # Each slot may be a task ahead, and so begin another draw or batch.
     draws = min(request.n_fisher, 1 + -(-slots // len(setup.chunks)))
     scratch = draws * 2 * q

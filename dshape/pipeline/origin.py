@@ -78,4 +78,4 @@ def sealed(result: xr.Dataset) -> dict[str, Any]:
     """
     numbers = {str(k): v.values for k, v in result.variables.items() if v.dtype.kind in "biuf"}
     checksum = JenkinsLookup3(initval=int(digest(numbers)[:7], 16))
-    return {name: {"filters": [checksum], "write_empty_chunks": True} for name in numbers}
+    return {name: {"filters": [checksum]} for name in numbers}

@@ -79,3 +79,10 @@ def test_transfer_functions_give_back_the_unlensed_spectra():
     measure = 2 / np.pi * k**2 * cosmology.primordial_power(k) * (k[1] - k[0])
     np.testing.assert_allclose([t**2 @ measure, e**2 @ measure], [tt, ee], rtol=5e-3)
     assert (abs(t * e @ measure - te) < 5e-3 * np.sqrt(tt * ee)).all()
+
+
+def test_transfer_functions_serve_after_a_journey_between_workers():
+    k = np.linspace(0.1, 1, 20)
+    unaligned = np.frombuffer(b"x" + k.tobytes(), offset=1)
+    transfer = Transfer(unaligned, np.ones((20, 3, 2)) * k[:, None, None], 1.0, 1.0)
+    np.testing.assert_allclose(transfer(np.array([0.55]), "T"), 0.55)

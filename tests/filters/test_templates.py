@@ -111,13 +111,13 @@ def test_bins_far_beyond_lmax_are_left_out_and_the_rest_are_accurate():
 def test_bins_weighted_by_a_shape_add_up_to_its_direct_template():
     """The normalisations of the two agree, as do the signs of the three direct shapes."""
     binning = Binning(k_min=5e-5, k_max=0.0256, per_octave=4)
-    names, experiment = ["local", "equilateral", "orthogonal"], experiment_of(24, "T")
+    names, experiment = ["equilateral", "local", "orthogonal"], experiment_of(24, "T")
     _, values = values_of(
         binning, names, experiment, choose_triples(2, 24, 8192, 0), tolerance=1e-3
     )
     x, y = (ratio ** ((4 - Cosmology().ns) / 3) for ratio in (binning.x, binning.y))
     equilateral = (x + y - 1) * (1 + x - y) * (1 + y - x) / (x * y)
-    shapes = np.array([(x**3 + y**3 + 1) / (3 * x * y), equilateral, 3 * equilateral - 2])
+    shapes = np.array([equilateral, (x**3 + y**3 + 1) / (3 * x * y), 3 * equilateral - 2])
     summed, direct = values[:, :-3] @ shapes.T, values[:, -3:]
     np.testing.assert_allclose((summed * direct).sum(0) / (summed**2).sum(0), 1, atol=0.05)
     assert distance(summed, direct).max() < 0.03
