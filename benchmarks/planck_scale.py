@@ -77,7 +77,9 @@ def write_footprint(folder, common_mask):
 
 def write_sky(folder, config):
     """Write a lensed sky with the signal, whose amplitude a forecast sets, and return that."""
-    forecast = dshape.Measurement.load(dshape.forecast(config, folder / "forecast"))
+    forecast = dshape.Measurement.load(dshape.forecast(config, folder / "forecast")).with_windows(
+        None
+    )
     name = "{vertex}:mu={mu},c_s={c_s}".format(**MODEL)
     fnl = float(f"{SIGNAL_TO_NOISE * forecast.fit(name).sigma.item():.2g}")
     shape = fnl * forecast.evaluate(name)

@@ -79,7 +79,8 @@ def report(out, injected, planned):
         "informative bins": len(ratio),
         "simulated over Fisher error (16%, median, 84%)": [*np.percentile(ratio, [16, 50, 84])],
         "Monte Carlo noise of the Fisher errors (median, largest)": [np.median(noise), noise.max()],
-        "signal": signal(shape, injected),
+        # The signal is constant in each bin and zero beyond them, as a fit with no windows assumes.
+        "signal": signal(shape.with_windows(None), injected),
         "ISW-lensing, and its error": mean_and_error(
             result["direct_simulations"].sel(template="isw-lensing").values
         ),

@@ -11,7 +11,9 @@ import xarray as xr
 
 pytestmark = pytest.mark.slow
 
-PROGRESS = re.compile(r"Simulating |Making |Dashboard: http://127\.0\.0\.1:|\d+/\d+ tasks|$")
+PROGRESS = re.compile(
+    r"Simulating |Making |  still at work|Dashboard: http://127\.0\.0\.1:|\d+/\d+ tasks| *$"
+)
 
 
 def demo(out):
