@@ -16,7 +16,6 @@ from scipy.signal import convolve
 from dshape.cosmology import Spectra
 from dshape.filters.dense import Dense
 from dshape.filters.separable import Block, Family, Terms
-from dshape.filters.shapes import ISW_LENSING as ISW_LENSING
 
 
 def _polynomial(field: str) -> np.ndarray:

@@ -39,8 +39,10 @@ def with_direct(result: xr.Dataset, parts: Sequence[Part], analysis: Analysis) -
     norm = np.where(norm > 0, norm, np.nan)  # a template that these fields do not see
     estimates = (numerators - lensing_bias(whole, analysis)[:, outputs]) / norm
     # The bins' Q is gone by the time a template is added.
-    own = stored_fisher(run.store, run.setup, analysis)
-    own = without_foregrounds(analysis, run.setup.templates, own)[0]
+    own = whole
+    if last is not run:
+        own = stored_fisher(run.store, run.setup, analysis)
+        own = without_foregrounds(analysis, run.setup.templates, own)[0]
     response = own.response[: run.setup.templates.n_bins]
     known, unknown = _outputs(run), np.full(len(response), np.nan)
     cross = np.column_stack([response[:, known[n]] if n in known else unknown for n in labels])
