@@ -11,12 +11,12 @@ import numpy as np
 
 from dshape.filters.dense import Dense
 from dshape.filters.separable import Block, Family, Terms
+from dshape.filters.shapes import CIB, POINT_SOURCES
 
-POINT_SOURCES = "point-sources"
 UNIT = 1e-10  # µK³ sr², about Planck's error; in µK³ sr² a Fisher matrix could overflow float32
 FOREGROUNDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     POINT_SOURCES: np.ones_like,
-    "cib": lambda l: ((70 + l) / (70 + 320)) ** -0.85,
+    CIB: lambda l: ((70 + l) / (70 + 320)) ** -0.85,
 }
 
 

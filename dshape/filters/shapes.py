@@ -13,12 +13,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from dshape.filters.algebra import Sum, added, expanded, product, symmetrised
-from dshape.filters.foregrounds import FOREGROUNDS
 from dshape.filters.resonance import resonance
 
-ISW_LENSING = "isw-lensing"
+ISW_LENSING, POINT_SOURCES, CIB = "isw-lensing", "point-sources", "cib"
 STANDARD = ("local", "equilateral", "orthogonal")
-NOT_PRIMORDIAL = (ISW_LENSING, *FOREGROUNDS)
+NOT_PRIMORDIAL = (ISW_LENSING, POINT_SOURCES, CIB)
 SEPARABLE = "separable"
 FREQUENCY = {
     "feature": "omega",

@@ -7,10 +7,8 @@ from typing import Self
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.filters.shapes import ISW_LENSING, NOT_PRIMORDIAL
 from dshape.inference.fit import Fit
-
-_ISW = "isw-lensing"
-_SECONDARY = (_ISW, "point-sources", "cib")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,14 +32,16 @@ class DirectEstimates:
 
     def fit(self, names: Sequence[str], *, joint: bool) -> Fit:
         """Fit the named templates, or else all the primordial ones."""
-        names = names or [name for name in self.names if name not in _SECONDARY]
+        names = names or [name for name in self.names if name not in NOT_PRIMORDIAL]
         if not names or not set(names) <= set(self.names):
             raise InputError(
                 f"There is no direct estimate of {', '.join(names) or 'any template'}; list the "
                 "templates in estimator.direct."
             )
-        if joint and _ISW in names and len(names) > 1:
-            raise InputError(f"The amplitude of {_ISW} is held fixed for the others; fit it alone.")
+        if joint and ISW_LENSING in names and len(names) > 1:
+            raise InputError(
+                f"The amplitude of {ISW_LENSING} is held fixed for the others; fit it alone."
+            )
         index = [self.names.index(name) for name in names]
         fisher = self.fisher[np.ix_(index, index)]
         return Fit._solve(names, self.numerator[index], fisher, joint=joint)

@@ -8,8 +8,9 @@ import xarray as xr
 
 from dshape._errors import DshapeWarning, InputError
 from dshape.estimator.fisher import Fisher
-from dshape.filters.foregrounds import FOREGROUNDS, POINT_SOURCES, UNIT
+from dshape.filters.foregrounds import FOREGROUNDS, UNIT
 from dshape.filters.separable import Templates
+from dshape.filters.shapes import POINT_SOURCES
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.setup import Setup
