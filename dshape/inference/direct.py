@@ -13,11 +13,15 @@ from dshape.inference.fit import Fit
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DirectEstimates:
-    """Numerators, shape (template,), less any ISW-lensing bias, and their Fisher matrix."""
+    """Numerators, shape (template,), less any ISW-lensing bias, and their Fisher matrix.
+
+    That is the symmetric part of `response`, whose rows are numerators. Older results lack it.
+    """
 
     names: tuple[str, ...] = ()
     numerator: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
     fisher: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
+    response: np.ndarray | None = None
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -28,7 +32,7 @@ class DirectEstimates:
         numerator, fisher = arrays["direct_numerator"], arrays["direct_fisher"]
         if "direct_estimate" in arrays:  # unlike the numerator, it has the run's subtraction
             numerator = arrays["direct_estimate"] * np.diag(fisher)
-        return cls(names, numerator, fisher)
+        return cls(names, numerator, fisher, arrays.get("direct_response"))
 
     def fit(self, names: Sequence[str], *, joint: bool) -> Fit:
         """Fit the named templates, or else all the primordial ones."""
@@ -43,5 +47,10 @@ class DirectEstimates:
                 f"The amplitude of {ISW_LENSING} is held fixed for the others; fit it alone."
             )
         index = [self.names.index(name) for name in names]
-        fisher = self.fisher[np.ix_(index, index)]
-        return Fit._solve(names, self.numerator[index], fisher, joint=joint)
+        pairs, numerator = np.ix_(index, index), self.numerator[index]
+        fit = Fit._solve(names, numerator, self.fisher[pairs], joint=joint)
+        if not joint or self.response is None:
+            return fit
+        scale = np.diag(self.response[pairs]) ** -0.5
+        scaled = np.linalg.solve(self.response[pairs] * np.outer(scale, scale), scale * numerator)
+        return dataclasses.replace(fit, fnl=scale * scaled)

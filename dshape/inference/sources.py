@@ -42,6 +42,7 @@ _STORED = DIMENSIONS | {
     "direct_numerator": ("template",),
     "direct_estimate": ("template",),
     "direct_fisher": ("template", "template2"),
+    "direct_response": ("template", "template2"),
 }
 
 

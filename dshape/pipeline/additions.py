@@ -52,7 +52,9 @@ def _opened(run: Part, analysis: Analysis, name: str, make: Callable[[], Templat
     if not is_stored(store):
         templates = make()
         edges, token = chunk_edges(templates), uuid.uuid4().hex
-        setup = dataclasses.replace(run.setup, templates=templates, edges=edges, token=token)
+        setup = dataclasses.replace(
+            run.setup, templates=templates, edges=edges, token=token, cut_foregrounds=False
+        )
         save_setup(store, setup, analysis)
     store.clear_leftovers()
     update_limit(store, analysis)

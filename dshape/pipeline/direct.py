@@ -55,6 +55,7 @@ def with_direct(result: xr.Dataset, parts: Sequence[Part], analysis: Analysis) -
         "direct_isw_bias": (one, whole.response[outputs, -1] / norm),
         "direct_fisher": (two, fisher.symmetric),
         "direct_fisher_standard_error": (two, fisher.standard_error),
+        "direct_response": (two, fisher.response),
         "direct_simulations": (("sim", "template"), estimates[1:]),
         "direct_distance": (one, distance),
         "cross_fisher": (("bin", "template"), cross),

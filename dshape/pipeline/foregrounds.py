@@ -77,6 +77,14 @@ def warn_of_foregrounds(result: xr.Dataset, store: Store, setup: Setup, analysis
                 DshapeWarning,
                 stacklevel=2,
             )
+    draws_are_cut = setup.cut_foregrounds and analysis.request.n_fisher
+    if draws_are_cut and set(measured) & set(setup.templates.direct):
+        warnings.warn(
+            "This directory was begun by a dshape that left out the foregrounds' power beyond "
+            "lmax, so under a mask their amplitudes are some percent high; a new one corrects it.",
+            DshapeWarning,
+            stacklevel=2,
+        )
     if not measured:
         _warn_of_skewness(store, setup, analysis)
 

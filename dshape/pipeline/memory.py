@@ -80,7 +80,7 @@ def peak_memory(analysis: Analysis, setup: Setup) -> float:
     for chunk in setup.chunks:
         jobs += [setup.q_job(chunk, n_linear, False)] if n_linear and not soft else []
         if request.n_fisher:
-            jobs += [setup.left_job(chunk), setup.q_job(chunk, 2, True)]
+            jobs += [setup.left_job(chunk), setup.right_job(chunk)]
             peaks.append(len(chunk) * alm + passing)
     peaks += [job.n_bytes + 2 * alm for job in jobs]
     peaks.append(3 * 8 * sizes(setup)["part"] * len(templates) ** 2 * bool(request.n_fisher))

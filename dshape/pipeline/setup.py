@@ -17,9 +17,11 @@ from dshape.estimator.draws import left_job
 from dshape.estimator.jobs import Job, batch_size, chunk_edges, cubic_job, precisions, q_job
 from dshape.estimator.numerator import soft_job
 from dshape.estimator.soft_modes import SoftModes
+from dshape.estimator.spill import Spill
 from dshape.experiment import Experiment, Footprint, ideal_weight
 from dshape.files.masks import LEAST_WEIGHT
 from dshape.filters.build import Runner, build_templates
+from dshape.filters.foregrounds import FOREGROUNDS
 from dshape.filters.ideal import Whitened, matrix_power
 from dshape.filters.separable import Templates
 from dshape.pipeline.inputs.analysis import Analysis
@@ -61,6 +63,8 @@ class Setup:
         Whether the Fisher matrix is drawn as in format 1, with the noise of its soft modes left in.
     unlensed
         Shape (l, 3, 3): the covariance of T, E and φ, if the run draws lensed skies.
+    cut_foregrounds
+        Whether the draws leave out the foregrounds' `Spill`, as those of older stores do.
     """
 
     keys: dict[str, Any]
@@ -72,6 +76,7 @@ class Setup:
     token: str
     plain_draws: bool = False
     unlensed: np.ndarray | None = None
+    cut_foregrounds: bool = False
     _jobs: dict[object, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -112,6 +117,13 @@ class Setup:
         """The model of a draw's soft modes."""
         return SoftModes(self.templates, self.weight, healpix_mask(self.grid))
 
+    @cached_property
+    def spill(self) -> Spill | None:
+        """What a draw needs for the foregrounds, if there are any."""
+        if self.cut_foregrounds or FOREGROUNDS.keys().isdisjoint(self.templates.direct):
+            return None
+        return Spill(self.templates, self.experiment, self.spectra)
+
     def _job(self, make: Callable[..., Job], *arguments: object, **constants: object) -> Job:
         if (key := (make, *arguments)) not in self._jobs:
             self._jobs[key] = make(self.templates, *arguments, **constants)
@@ -133,6 +145,10 @@ class Setup:
     def left_job(self, outputs: range) -> Job:
         """Return the job of one chunk of a draw's left Q."""
         return self.q_job(outputs, 2, True) if self.plain_draws else self._job(left_job, outputs)
+
+    def right_job(self, outputs: range) -> Job:
+        """Return the job of one chunk of a draw's right Q."""
+        return (self.spill and self.spill.jobs.get(outputs)) or self.q_job(outputs, 2, True)
 
     def whitened(self) -> list[Whitened]:
         """Return the templates as the ideal Fisher matrix sums them."""
@@ -233,9 +249,8 @@ def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:
     unlensed = {} if setup.unlensed is None else {"unlensed": setup.unlensed}
     store.write("spectra.npz", **vars(setup.spectra), **unlensed)
     store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
-    store.write_json(
-        _MANIFEST, {"keys": setup.keys, "token": setup.token, "plain_draws": setup.plain_draws}
-    )
+    names = "keys", "token", "plain_draws", "cut_foregrounds"
+    store.write_json(_MANIFEST, {name: getattr(setup, name) for name in names})
 
 
 def load_setup(store: Store) -> Setup:
@@ -262,6 +277,7 @@ def load_setup(store: Store) -> Setup:
         manifest["token"],
         manifest.get("plain_draws", True),
         unlensed,
+        manifest.get("cut_foregrounds", True),
     )
 
 

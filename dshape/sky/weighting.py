@@ -9,7 +9,7 @@ from dshape._errors import InputError
 from dshape._pixels import Car, Pixels, band_limit, is_patch, name_of, pixel_count
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, inverse_variance_filter
-from dshape.sky.alm import alm_size, apply_matrix
+from dshape.sky.alm import apply_matrix
 from dshape.sky.car import CarInpainter, inpainting_levels, inpainting_margin, mask_on_healpix
 from dshape.sky.dipole import Dipole
 from dshape.sky.exact_weighting import ExactFilter
@@ -90,18 +90,17 @@ class Weighting:
         Parameters
         ----------
         alm
-            The beam-free sky, shape (field, n_lm) up to the experiment's lmax, on any scale.
+            The beam-free sky, shape (field, n_lm) up to the end of the beam at most, on any scale.
 
         Returns
         -------
         numpy.ndarray
-            The same shape, complex128, in the unit of `alm` over µK².
+            Shape (field, n_lm) up to lmax, complex128, in the unit of `alm` over µK².
         """
         experiment = self.experiment
-        if np.shape(alm) != (shape := (len(experiment.fields), alm_size(experiment.lmax))):
+        if np.shape(alm)[:-1] != (len(experiment.fields),):
             raise InputError(
-                f"The sky has shape {np.shape(alm)}; the fields {experiment.fields} up to "
-                f"lmax = {experiment.lmax} need (field, n_lm) = {shape}."
+                f"The sky has shape {np.shape(alm)}; give one row for each of {experiment.fields}."
             )
         if not math.isfinite(largest := float(np.abs(alm).max())):
             raise InputError("The sky holds NaN or infinite coefficients; give finite ones.")

@@ -160,6 +160,14 @@ def test_direct_estimates_lose_the_isw_bias_only_if_the_run_subtracted_it():
         M.fit_direct()
 
 
+def test_a_joint_direct_fit_solves_with_the_response():
+    response = np.array([[4.0, 3], [1, 3]])
+    dataset = with_direct(result(), ["local", "cib"], response @ [5, -2], [[4.0, 2], [2, 3]])
+    dataset["direct_response"] = ("template2", "template"), response.T
+    fit = Measurement.load(dataset).fit_direct("cib", "local", joint=True)
+    assert_allclose([fit.fnl, fit.sigma**2], [[-2, 5], [4 / 8, 3 / 8]])
+
+
 def test_users_text_is_escaped():
     names = ['=HYPERLINK("a",1)', "<script>&", r"\input{a}_50% $", " @a", "[b]\n\nc"]
     fit = M.fit([Template("local", name=name) for name in names])

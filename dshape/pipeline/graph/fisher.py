@@ -14,6 +14,7 @@ from dshape.pipeline.entries import IDEAL_PARTS, label, scratch
 from dshape.pipeline.graph.units import SMALL_WORK, Unit, Units, run_job
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store
+from dshape.sky.alm import alm_size
 from dshape.sky.gaussian import random_stream
 
 _LEFT_BYTES = 2**28  # of the left Q that are read at once
@@ -47,7 +48,7 @@ def _add_draw(units: Units, index: int, whole: Entry, products: int) -> None:
         units.add(Unit("fisher-left", _left, [left], (chunk, weighted), [weighted], work=work))
     for chunk, right, column in zip(setup.chunks, rights, columns, strict=True):
         if not units.has(column):
-            work = setup.q_job(chunk, 2, True).work
+            work = setup.right_job(chunk).work
             # It reads no probe. But dask holds back tasks that need nothing until all others are
             # placed, and the left Q of every draw would then lie on the disk together.
             units.add(Unit("fisher-right", _right, [right], (chunk, index), [weighted], work=work))
@@ -73,9 +74,14 @@ def _drawn(setup: Setup, index: int) -> tuple[np.ndarray, np.ndarray]:
     return probes(setup.weight, random_stream(setup.seed, "fisher", index))
 
 
+def _widened(setup: Setup, index: int) -> tuple[np.ndarray, np.ndarray]:
+    drawn, rng = _drawn(setup, index), random_stream(setup.seed, "spill of fisher", index)
+    return setup.spill.widened(*drawn, rng) if setup.spill else drawn
+
+
 def _probes(store: Store, setup: Setup, outputs: Sequence[Entry], index: int) -> None:
     """Compute Wα for the two probes of a draw."""
-    weighted = [setup.weighting.response(alpha) for alpha in _drawn(setup, index)[0]]
+    weighted = [setup.weighting.response(alpha) for alpha in _widened(setup, index)[0]]
     arrays.write(store, outputs[0], np.array(weighted, np.complex64))
 
 
@@ -87,7 +93,8 @@ def _left(store: Store, setup: Setup, outputs: Sequence[Entry], chunk: range, sk
 
 def _right(store: Store, setup: Setup, outputs: Sequence[Entry], chunk: range, index: int) -> None:
     """Compute Q[A⁻¹α1, A⁻¹α2]."""
-    q = run_job(store, outputs[0], setup.q_job(chunk, 2, True), [*_drawn(setup, index)[1]])[1]
+    draw = _widened if setup.spill and chunk in setup.spill.jobs else _drawn
+    q = run_job(store, outputs[0], setup.right_job(chunk), [*draw(setup, index)[1]])[1]
     arrays.write(store, outputs[0], q)
 
 
@@ -95,10 +102,11 @@ def _columns(
     store: Store, setup: Setup, outputs: Sequence[Entry], right: Entry, lefts: Sequence[Entry]
 ) -> None:
     """Apply W to a chunk of the `right` Q, and take its products with all of the left."""
-    q = arrays.read(store, right)
-    for row in q:
+    whole = arrays.read(store, right)
+    q = whole[..., : alm_size(setup.templates.lmax)]  # a foreground's Q is longer before W
+    for row, weighted in zip(whole, q, strict=True):
         store.check_lease()
-        row[:] = setup.weighting.response(row)
+        weighted[:] = setup.weighting.response(row)
     step = max(1, _LEFT_BYTES // q[0].nbytes)
     rows = [
         responses(arrays.read(store, left, slice(start, start + step)), q)
