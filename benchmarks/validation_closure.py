@@ -24,14 +24,14 @@ BANDS = [2, 3, 5, 10, 30, 129]  # edges in l, for the control variates
 ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
 
 
-def write_pairs(survey, folder, count):
+def write_pairs(survey, folder, count, templates, seed):
     """Write the pairs that are missing, in the order (pair, template, sign); return their files."""
-    config, step = {"experiment": survey["experiment"]}, 2 * len(TEMPLATES)
-    pattern = str(folder / "{n}.fits")
+    config = {"experiment": survey["experiment"], "monte_carlo": {"seed": seed}}
+    pattern, step = str(folder / "{n}.fits"), 2 * len(templates)
     # The last file of a pair marks it whole.
     first = sum((folder / f"{step * (n + 1) - 1}.fits").exists() for n in range(count))
     if first < count:
-        signals = [None, *({name: FNL} for name in TEMPLATES)]
+        signals = [None, *({name: FNL} for name in templates)]
         skies = [dshape.simulate(config, count - first, first=first, fnl=fnl) for fnl in signals]
         for n in range(first, count):
             gaussian, *injected = (s.sel(sim=n).compute(scheduler="sync").values for s in skies)
@@ -42,21 +42,26 @@ def write_pairs(survey, folder, count):
     return {"files": pattern, "covariance": {"first": 0, "last": step * count - 1}}
 
 
-def run_on_pairs(survey, folder, name, binning, pairs, client=None, **monte_carlo):
+def run_on_pairs(
+    survey, folder, name, binning, pairs, client=None, templates=TEMPLATES, **monte_carlo
+):
     """Run the estimator, with the injected skies in the place of the covariance's simulations."""
     config = survey | {
-        "simulations": write_pairs(survey, folder / "skies", pairs),
+        "simulations": write_pairs(
+            survey, folder / "skies", pairs, templates, monte_carlo.get("seed", 0)
+        ),
         "binning": binning,
         # The skies of a pair are not independent, so they must not feed each other's linear term.
-        "estimator": {"direct": TEMPLATES, "linear_term": "full"},
-        "monte_carlo": monte_carlo | {"n_covariance": 2 * len(TEMPLATES) * pairs},
+        "estimator": {"direct": templates, "linear_term": "full"},
+        "monte_carlo": monte_carlo | {"n_covariance": 2 * len(templates) * pairs},
     }
     return dshape.run(config, folder / name, client=client, progress=False)
 
 
 def responses(estimates):
     """Turn estimates (sky, template) into each template's response to itself, (pair, template)."""
-    skies = np.reshape(estimates, (-1, len(TEMPLATES), 2, len(TEMPLATES)))
+    count = np.shape(estimates)[1]
+    skies = np.reshape(estimates, (-1, count, 2, count))
     return np.einsum("ptt->pt", skies[:, :, 0] - skies[:, :, 1]) / (2 * FNL)
 
 
@@ -73,7 +78,7 @@ def direct_response(result, controls=None):
     return fitted[0], np.sqrt(variance + fisher**2)
 
 
-def excess_power(survey, count):
+def excess_power(survey, count, seed):
     """Return the excess power of each pair's Gaussian sky, of mean zero, shape (pair, band)."""
     analysis = resolve(load_config({"experiment": survey["experiment"]}))
     spectra, top = analysis.spectra(), analysis.inputs.experiment.beam.shape[1] - 1
@@ -81,7 +86,7 @@ def excess_power(survey, count):
     bands = np.digitize(multipoles(top), BANDS) == np.arange(1, len(BANDS))[:, None]
     weights = bands * multiplicity(top) / (bands @ multiplicity(top))[:, None]
     skies = (
-        gaussian_sky(spectra, "TE", top, random_stream(0, "simulate", n)) for n in range(count)
+        gaussian_sky(spectra, "TE", top, random_stream(seed, "simulate", n)) for n in range(count)
     )
     return np.array([(abs(apply_matrix(whitener, a)) ** 2 @ weights.T - 1).ravel() for a in skies])
 
@@ -119,22 +124,25 @@ def main():
     parser.add_argument("--direct-fisher", type=int, default=480)
     parser.add_argument("--pairs", type=int, default=4)
     parser.add_argument("--fisher", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", choices=TEMPLATES, help="measure just this direct response")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".* bins (hold no information|differ from the others)")
-    folder = options.out / "closure"
+    folder, seed = options.out / f"closure-{options.seed}-{options.only or 'all'}", options.seed
     survey = toy_survey(folder, 128, 60.0, {"T": 200.0, "E": 10.0})
     survey["cluster"] = {"workers": options.workers}
 
-    counts = {"n_linear": 50, "n_fisher": options.direct_fisher}
-    result = run_on_pairs(survey, folder, "direct", ONE_BIN, options.direct_pairs, **counts)
-    direct, direct_error = direct_response(result, excess_power(survey, options.direct_pairs))
-    print(*TEMPLATES, sep=", ")
+    templates, pairs = [options.only] if options.only else TEMPLATES, options.direct_pairs
+    counts = {"n_linear": 50, "n_fisher": options.direct_fisher, "seed": seed}
+    result = run_on_pairs(survey, folder, "direct", ONE_BIN, pairs, None, templates, **counts)
+    direct, direct_error = direct_response(result, excess_power(survey, pairs, seed))
+    print(*templates, sep=", ")
     row("direct: error on f_NL", result["direct_error"].values, digits=0)
-    row("direct: response, plain mean", *direct_response(result))
-    row("direct: response", direct, direct_error)
-    for edges in options.edges:
+    row("direct: response, plain mean", *direct_response(result), digits=4)
+    row("direct: response", direct, direct_error, digits=4)
+    for edges in () if options.only else options.edges:
         # The linear term averages to zero in a pair, and its noise cancels in the ratio.
-        counts = {"n_linear": 0, "n_fisher": options.fisher}
+        counts = {"n_linear": 0, "n_fisher": options.fisher, "seed": seed}
         binning = BINNING | {"edges": edges}
         result = run_on_pairs(survey, folder, edges, binning, options.pairs, **counts)
         result = result.drop_vars("window_function")  # windows.py measures what they change
