@@ -21,6 +21,7 @@ from dshape.sky.gaussian import gaussian_sky, random_stream
 FNL = 10.0  # small enough that its cube, which a pair does not cancel, is negligible
 BINNING = {"k_min": 1e-4, "k_max": 0.1024, "per_octave": 8, "k3_min": 8e-4}
 BANDS = [2, 3, 5, 10, 30, 129]  # edges in l, for the control variates
+AT_ONCE = 64  # pairs in one lazy array, since dask walks all of it for each sky
 ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
 
 
@@ -30,10 +31,11 @@ def write_pairs(survey, folder, count, templates, seed):
     pattern, step = str(folder / "{n}.fits"), 2 * len(templates)
     # The last file of a pair marks it whole.
     first = sum((folder / f"{step * (n + 1) - 1}.fits").exists() for n in range(count))
-    if first < count:
+    for start in range(first, count, AT_ONCE):
         signals = [None, *({name: FNL} for name in templates)]
-        skies = [dshape.simulate(config, count - first, first=first, fnl=fnl) for fnl in signals]
-        for n in range(first, count):
+        numbers = range(start, min(count, start + AT_ONCE))
+        skies = [dshape.simulate(config, len(numbers), first=start, fnl=fnl) for fnl in signals]
+        for n in numbers:
             gaussian, *injected = (s.sel(sim=n).compute(scheduler="sync").values for s in skies)
             # The signal is linear in f_NL, so one injection gives both signs.
             pairs = [maps for plus in injected for maps in (plus, 2 * gaussian - plus)]

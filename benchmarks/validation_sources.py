@@ -16,9 +16,8 @@ NSIDE, LMAX, FWHM = 128, 256, 30
 SOURCES = 60  # on average over the sphere
 
 
-def source_map(rng, flux, reach):
-    counts = rng.poisson(SOURCES / (12 * NSIDE**2), 12 * NSIDE**2)
-    alm = healpy.map2alm(counts * flux / healpy.nside2pixarea(NSIDE), reach, iter=0)
+def source_map(counts, flux):
+    alm = healpy.map2alm(counts * flux / healpy.nside2pixarea(NSIDE), 3 * NSIDE - 1, iter=0)
     return healpy.alm2map(alm, NSIDE, fwhm=np.radians(FWHM / 60)).astype(np.float32)
 
 
@@ -26,7 +25,7 @@ def mean(label, values):
     row(label, values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values)))
 
 
-def measure(folder, count, flux, reach):
+def measure(folder, count, flux):
     analytic = SOURCES / (4 * np.pi) * flux**3 / UNIT
     experiment = {"fields": "T", "lmax": LMAX, "nside": NSIDE, "beam_fwhm_arcmin": FWHM}
     experiment |= {"pixel_window": False, "noise_uk_arcmin": 50.0}
@@ -34,9 +33,12 @@ def measure(folder, count, flux, reach):
         dshape.simulate({"experiment": experiment}, 1 + count).compute(),
         np.random.default_rng(0),
     )
-    skies.values[:, 0] += [source_map(rng, flux, reach) for _ in skies]
+    counts = np.array([rng.poisson(SOURCES / (12 * NSIDE**2), 12 * NSIDE**2) for _ in skies])
+    skies.values[:, 0] += [source_map(one, flux) for one in counts]
+    mask = toy_footprint(NSIDE, "T", {"T": 50}).mask[0]
+    drawn = counts[1:, mask > 0].mean(axis=1, keepdims=True) * len(mask) / SOURCES
     config = {
-        "data": {"map": skies[0], "mask": toy_footprint(NSIDE, "T", {"T": 50}).mask[0]},
+        "data": {"map": skies[0], "mask": mask},
         "experiment": experiment,
         "simulations": {"files": skies, "covariance": {"first": 1, "last": count}},
         "binning": {"k_min": 2e-4, "k_max": 0.0256, "per_octave": 1, "k3_min": 1.5e-3},
@@ -57,7 +59,13 @@ def measure(folder, count, flux, reach):
                 [(result.direct_fisher_standard_error / result.direct_fisher)[-1, -1]],
             )
             mean("amplitude over the analytic one", each[:, -1:] / analytic)
+            mean("unmasked sources over their expected number", drawn)
+            mean("the first less the second", each[:, -1:] / analytic - drawn)
         print("marginalised:", *removed or ["nothing"])
+        row(
+            "direct: scatter over error",
+            (each.std(axis=0, ddof=1) / result.direct_error.values)[:-1],
+        )
         row("direct: error", result.direct_error.values[:-1], digits=1)
         mean("direct: mean f_NL in errors", each[:, :-1] / result.direct_error.values[:-1])
         fits = [
@@ -70,12 +78,10 @@ def main():
     parser = command_line(__doc__)
     parser.add_argument("--skies", type=int, default=128)
     parser.add_argument("--flux", type=float, default=0.094, help="of each source, µK sr")
-    parser.add_argument("--reach", type=int, default=3 * NSIDE - 1, help="the sources' last l")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "Sending large graph")
     with Client(n_workers=options.workers, threads_per_worker=1, dashboard_address="127.0.0.1:0"):
-        folder = options.out / f"sources-{options.flux}-{options.reach}"
-        measure(folder, options.skies, options.flux, options.reach)
+        measure(options.out / f"sources-{options.flux}", options.skies, options.flux)
 
 
 if __name__ == "__main__":

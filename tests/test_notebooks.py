@@ -17,7 +17,7 @@ NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 
 def test_notebooks_are_stored_without_outputs():
-    assert len(NOTEBOOKS) == 4
+    assert len(NOTEBOOKS) == 5
     for path in NOTEBOOKS:
         notebook = nbformat.read(path, 4)
         nbformat.validate(notebook)
@@ -105,3 +105,15 @@ def test_the_campaign_runs_locally_where_sbatch_refuses(execute, tmp_path, monke
     text, drawn = execute(4)
     assert "Using a local cluster" in text
     assert drawn == 2
+
+
+@pytest.mark.slow
+def test_the_example_at_plancks_resolution(execute):
+    text, drawn = execute(5)
+    assert "Simulated, not observed" in text
+    assert "dask.array" in text
+    assert drawn == 4
+    assert 0.97 < float(re.search(r"error: median (\S+)", text)[1]) < 1.08
+    mu, fnl, sigma = map(float, re.search(r"μ = (\S+), f_NL = (\S+) ± (\d+)", text).groups())
+    assert abs(mu - 1) < 0.25
+    assert abs(fnl - 380) < sigma

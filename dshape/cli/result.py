@@ -9,7 +9,9 @@ from dshape.inference.measurement import COVARIANCES, Measurement
 def add_result_arguments(parser: argparse.ArgumentParser, also: str = "") -> None:
     """Add RESULT, and the options that say how to read it."""
     parser.add_argument(
-        "result", metavar="RESULT", help=f"a result.zarr, an .npz file{also} or planck-pr4"
+        "result",
+        metavar="RESULT",
+        help=f"a result.zarr, an .npz file{also}, planck-pr4 or simulated-planck",
     )
     parser.add_argument(
         "--covariance",

@@ -135,8 +135,9 @@ class Measurement(Described):
         Parameters
         ----------
         source
-            A ``result.zarr``, its folder or its dataset; an ``.npz`` file; or ``"planck-pr4"``,
-            which downloads the measurement of arXiv:2603.17004 once.
+            A ``result.zarr``, its folder or its dataset; an ``.npz`` file; ``"planck-pr4"``,
+            which downloads the measurement of arXiv:2603.17004 once; or ``"simulated-planck"``, the
+            analysis of a simulated sky that comes with dshape.
         keys
             The arrays of an ``.npz`` file are recognised by content. Where that is ambiguous, give
             the key of ``x``, ``y``, ``shape``, ``covariance`` or ``inverse_covariance``.

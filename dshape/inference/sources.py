@@ -33,6 +33,7 @@ DIMENSIONS = {
     "simulations": ("sim", "bin"),
     "simulations_cubic": ("sim", "bin"),
 }
+EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated-planck.zarr"
 ATTRIBUTES = ("kind", "projection", "n_s", "per_octave", "covariance_kind")
 _STORED = DIMENSIONS | {
     "k1": ("bin",),
@@ -60,6 +61,8 @@ def read_fields(
     if source == published.NAME:
         return _from_published(keys)
     path = Path(source).expanduser()
+    if source == EXAMPLE.stem and not path.exists():
+        return _from_store(EXAMPLE) | {"name": f"{source} (a simulated sky, with a signal put in)"}
     if path.is_file():
         return _from_npz(path, keys)
     if not path.exists():

@@ -119,20 +119,20 @@ def disk_bytes(setup: Setup, request: Request, slots: int) -> tuple[float, float
     kept += 8 * templates.n_bins * len(cells)  # the windows, in the store and in the result
     # Each slot may be a task ahead, and so begin another draw or batch.
     draws = min(request.n_fisher, 1 + -(-slots // len(setup.chunks)))
-    scratch = draws * 2 * q
-    if slots < len(setup.chunks):  # the draws then end before the skies begin
-        scratch = max(0, draws * (q + 2 * slots * chunk) - skies)
+    drawing = draws * 2 * q
+    sums, scratch = 0, 0
     if request.linear_term == "soft" and request.has_linear_term:
         count = sum(len(batches(setup, n)) for n in (request.n_linear, request.n_covariance))
         total = len(templates) * _soft_bytes(setup)
-        kept += total * (count + 1)
+        sums = total * (count + 1)
         work = max(job.work for _, job in setup.sky_jobs(setup.batch, True, True))
         pieces = int(np.ceil(work / piece_work(work)))
-        scratch = max(scratch, total * min(count * pieces, pieces + 2 * slots))
+        # While pieces lie there, Q̄ is not yet made, and nor is the sum of a batch that is ahead.
+        scratch = total * (min(count * pieces, pieces + 2 * slots - 1) - 1)
     elif request.n_linear:
-        kept += q
-        scratch = max(
-            scratch,
-            2 * chunk * min(2 * slots, len(setup.chunks) * len(batches(setup, request.n_linear))),
-        )
-    return kept, scratch
+        sums = q
+        parts = len(setup.chunks) * len(batches(setup, request.n_linear))
+        scratch = 2 * chunk * min(2 * slots, parts)
+    if slots < len(setup.chunks):  # the draws then end before the skies and their sums take room
+        drawing = draws * (q + 2 * slots * chunk) - skies - sums
+    return kept + sums, max(drawing, scratch)
