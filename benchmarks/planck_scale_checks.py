@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from watch import usage
+from watch import folder_size, usage
 
 import dshape
 
@@ -24,7 +24,8 @@ def costs(out, planned):
         "disk": planned["disk"] + planned["scratch"],
     }
     return {
-        "measured": measured,
+        "measured": measured | {"disk kept": folder_size(out / "run")},
+        "planned disk kept": planned["disk"],
         "planned over measured": {k: v / measured[k] for k, v in foreseen.items()},
     }
 
@@ -73,11 +74,13 @@ def report(out, injected, planned):
     result = dshape.Run(out / "run").result.load()
     shape = dshape.Measurement.load(result)
     ratio = (result["error"] / result["fisher_error"]).dropna("bin").values
+    plain = (result["simulations"].std("sim", ddof=1) / result["fisher_error"]).dropna("bin").values
     noise = result["fisher_error_uncertainty"].dropna("bin").values
     return {
         **costs(out, planned),
         "informative bins": len(ratio),
         "simulated over Fisher error (16%, median, 84%)": [*np.percentile(ratio, [16, 50, 84])],
+        "the same from their plain scatter": [*np.percentile(plain, [16, 50, 84])],
         "Monte Carlo noise of the Fisher errors (median, largest)": [np.median(noise), noise.max()],
         # The signal is constant in each bin and zero beyond them, as a fit with no windows assumes.
         "signal": signal(shape.with_windows(None), injected),

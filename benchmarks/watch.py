@@ -19,7 +19,7 @@ def _busy():
     return times.user + times.nice + times.system
 
 
-def _disk(folder):
+def folder_size(folder):
     total = 0
     for path in folder.rglob("*"):
         with contextlib.suppress(OSError):  # scratch comes and goes
@@ -47,7 +47,7 @@ def watched(process, folder, log):
             "machine": now[2] - busy,
             "driver": peaks.pop(process.pid, 0),
             "worker": max(peaks.values(), default=0),
-            "disk": _disk(folder),
+            "disk": folder_size(folder),
         }
         wall, cpu, busy = now
         with log.open("a") as stream:
