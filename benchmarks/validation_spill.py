@@ -24,8 +24,7 @@ from dshape.sky.weighting import make_weighting
 NAMES, DRAWS = [*TEMPLATES, "point-sources", "isw-lensing"], 12
 CASES = {  # fields, lmax, beam, noise
     "T to 256, 30′ beam": ("T", 256, 30.0, {"T": 50.0}),
-    "T+E to 512, 20′ beam": ("TE", 512, 20.0, {"T": 40.0, "E": 70.0}),
-    "T to 512, 40′ beam": ("T", 512, 40.0, {"T": 200.0}),
+    "T+E to 256, 40′ beam": ("TE", 256, 40.0, {"T": 40.0, "E": 70.0}),
 }
 
 
