@@ -5,7 +5,6 @@ import dataclasses
 import hashlib
 import math
 import os
-import tempfile
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -13,6 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import platformdirs
+
+from dshape._errors import DshapeError
+from dshape._publish import published
 
 Arrays = dict[str, np.ndarray]
 
@@ -54,18 +56,9 @@ def source_digest(*packages: str) -> str:
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
     """Write an .npz file that is either whole or absent, whatever interrupts the write."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    handle, name = tempfile.mkstemp(dir=path.parent, suffix=".partial")
-    partial = Path(name)
-    try:
-        with os.fdopen(handle, "wb") as stream:
-            np.savez(stream, allow_pickle=False, **arrays)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.chmod(path.parent.stat().st_mode & 0o666)  # mkstemp would hide it from colleagues
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with published(path) as partial, partial.open("wb") as stream:
+        np.savez(stream, allow_pickle=False, **arrays)
+        partial.chmod(path.parent.stat().st_mode & 0o666)  # colleagues may share the folder
 
 
 def read_arrays(path: Path) -> Arrays:
@@ -89,6 +82,6 @@ def cached(kind: str, inputs: object, compute: Callable[[], Arrays]) -> Arrays:
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
         pass
     arrays = compute()
-    with contextlib.suppress(OSError):  # a full or read-only cache costs only time
+    with contextlib.suppress(OSError, DshapeError):  # a full or read-only cache costs only time
         write_arrays(path, arrays)
     return arrays

@@ -5,7 +5,6 @@ import contextlib
 import hashlib
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,6 +14,9 @@ import llvmlite
 import numba
 import platformdirs
 from numba.core import caching, compiler, config, serialize
+
+from dshape._errors import DshapeError
+from dshape._publish import published
 
 _PACKAGE = Path(__file__).parent
 _SETTINGS: Any = config  # whose attributes are made at run time
@@ -91,19 +93,14 @@ class _KernelCache(caching.NullCache):
             return
         state = serialize.dumps(cres._reduce())
         for folder in kernel_folders(self._file):
-            partial = folder / f"{uuid.uuid4().hex}.partial"
-            try:
+            with contextlib.suppress(OSError, DshapeError):
                 name = self._file_name(sig, cres.codegen)
-                folder.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(hashlib.sha256(name.encode() + state).digest() + state)
-                partial.replace(folder / name)
+                with published(folder / name) as partial:
+                    partial.write_bytes(hashlib.sha256(name.encode() + state).digest() + state)
                 for earlier in folder.glob(f"{name.rsplit('.', 2)[0]}.*.kernel"):
                     if earlier.name != name:  # from an earlier state of the source
                         earlier.unlink(missing_ok=True)
                 return
-            except OSError:
-                with contextlib.suppress(OSError):
-                    partial.unlink()
 
 
 def _cached(**options: object) -> Callable[[Any], Any]:

@@ -19,10 +19,13 @@ def run(arguments: argparse.Namespace) -> None:
     """Print χ² and p."""
     test = dshape.null_test(arguments.result, arguments.other)
     if arguments.figure:
+        from dshape.plot._figures import refuse_foreign_figure, save
+
+        refuse_foreign_figure(arguments.figure)
         figure = dshape.plot.null_test(test)
         if arguments.figure.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
             raise dshape.InputError(f"--figure is {arguments.figure}; end it in .png or .pdf.")
-        figure.savefig(arguments.figure)
+        save(figure, arguments.figure)
     numbers = {"chi2": test.chi2, "dof": test.dof, "p_value": test.p_value}
     print(
         json.dumps(numbers | {"simulations": len(test.simulated_chi2)}) if arguments.json else test

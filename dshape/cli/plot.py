@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 from dshape._errors import DshapeWarning, InputError
-from dshape._format import check_format_version
+from dshape._format import read_dataset
 from dshape.cli.result import add_result_arguments, load_result
 
 _FIGURES = ("summary", "squeezed", "errors", "contours")
@@ -35,17 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Write each figure, and print its path."""
-    import xarray as xr
-
-    from dshape.plot._figures import FIGURES, scan_maps
+    from dshape.plot._figures import FIGURES, refuse_foreign_figure, save, scan_maps
 
     path = Path(arguments.result)
     if (path / "scan.zarr").is_dir() and not (path / "result.zarr").is_dir():
         path = path / "scan.zarr"
     if (path / "fnl").is_dir():
-        scan = xr.open_zarr(path, chunks=None, consolidated=False)
-        check_format_version(scan.attrs.get("format_version"), path)
-        figures = {"scan": scan_maps(scan)}
+        figures = {"scan": scan_maps(read_dataset(path))}
     else:
         measurement = load_result(arguments)
         names = arguments.figure or (_FIGURES if measurement.projection == "2d" else ["summary"])
@@ -57,8 +53,10 @@ def run(arguments: argparse.Namespace) -> None:
                 if arguments.figure or arguments.template or name == "summary":
                     raise
                 warnings.warn(f"No {name} figure: {error}", DshapeWarning, stacklevel=1)
+    targets = {arguments.out / f"{name}.{arguments.format}": figures[name] for name in figures}
+    for target in targets:
+        refuse_foreign_figure(target)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name, figure in figures.items():
-        target = arguments.out / f"{name}.{arguments.format}"
-        figure.savefig(target)
+    for target, figure in targets.items():
+        save(figure, target)
         print(target)

@@ -1,6 +1,8 @@
 """``dshape scan``: the exchange of massive particles, over mass, sound speed and mixing."""
 
 import argparse
+import contextlib
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._publish import published, refuse_foreign
 from dshape.cli.result import add_result_arguments, load_result
 from dshape.inference.measurement import Measurement
 from dshape.theory.coupling import remarks
@@ -72,6 +75,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.seed < 0:
         raise InputError(f"--seed {arguments.seed} is negative; give 0 or more.")
     options = _options(arguments)
+    for stem in ("scan", "scan_marginalised")[: 1 + bool(arguments.marginalise)]:
+        if arguments.out:
+            _refuse_foreign(arguments.out / f"{stem}.zarr")
     measurement = load_result(arguments)
     if arguments.draws < 1 and measurement.kind != "forecast":
         raise InputError(f"draws = {arguments.draws}; give at least 1.")
@@ -97,6 +103,23 @@ def run(arguments: argparse.Namespace) -> None:
         _report(measurement, fitted(measurement, scan, free), "scan_marginalised", arguments)
     if arguments.out:
         print(f"Wrote {arguments.out}")
+
+
+def _refuse_foreign(dataset: Path) -> None:
+    """Let only an earlier scan, and the figure beside it, be replaced."""
+    from dshape.plot._figures import refuse_foreign_figure
+
+    def is_scan(path: Path) -> bool:
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            stored = json.loads((path / ".zmetadata").read_bytes())["metadata"]
+            own = {key.partition("/")[0] for key in stored} | {".zmetadata"}
+            marked = {"format_version", "source"} <= stored[".zattrs"].keys()
+            return marked and {item.name for item in path.iterdir()} <= own
+        return False
+
+    refuse_foreign(dataset, is_scan)
+    if not dataset.exists():
+        refuse_foreign_figure(dataset.with_suffix(".png"))
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -142,12 +165,13 @@ def _report(
         scan = scan.assign_attrs(global_p_value=overall.p_value, draws=overall.draws)
 
     if arguments.out:
-        arguments.out.mkdir(parents=True, exist_ok=True)
-        scan.drop_dims("bin").to_zarr(arguments.out / f"{stem}.zarr", mode="w", zarr_format=2)
-        if scan["sigma"].size > scan.sizes["vertex"]:
-            from dshape.plot import scan_maps
+        from dshape.pipeline.arrays import write_dataset
+        from dshape.plot._figures import save, scan_maps
 
-            scan_maps(scan).savefig(arguments.out / f"{stem}.png")
+        with published(arguments.out / f"{stem}.zarr") as partial:
+            write_dataset(partial, scan.drop_dims("bin"), zarr_format=2, consolidated=True)
+        if scan["sigma"].size > scan.sizes["vertex"]:
+            save(scan_maps(scan), arguments.out / f"{stem}.png")
 
 
 def _summary(part: "xr.Dataset") -> str:

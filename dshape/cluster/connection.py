@@ -3,7 +3,6 @@
 import os
 import socket
 import ssl
-import tempfile
 from pathlib import Path
 
 from distributed import Client, Security
@@ -11,6 +10,7 @@ from distributed.comm import get_address_host_port
 from pydantic import BaseModel, Field, ValidationError
 
 from dshape._errors import DshapeError, InputError
+from dshape._publish import published
 
 _TIMEOUT = 30  # seconds
 _MOST_BYTES = 2**20  # of a connection file; one that is cut off there is no longer JSON
@@ -29,13 +29,9 @@ def security_from(ca: str, cert: str, key: str) -> Security:
 
 def write_private(path: Path, text: str) -> None:
     """Write a file that appears whole, and that only its owner could ever read."""
-    handle, name = tempfile.mkstemp(dir=path.parent, suffix=".partial")
-    try:
-        with os.fdopen(handle, "w") as stream:
-            stream.write(text)
-        Path(name).replace(path)
-    finally:
-        Path(name).unlink(missing_ok=True)
+    with published(path) as partial:
+        partial.touch(0o600, exist_ok=False)
+        partial.write_text(text)
 
 
 class Connection(BaseModel):

@@ -9,6 +9,7 @@ from astropy.io import fits
 
 from dshape._errors import InputError
 from dshape._pixels import Car
+from dshape._publish import published
 from dshape.files.wcs import wcs_header
 from dshape.sky.healpix import map_shape
 from dshape.sky.regrid import nside_of
@@ -43,19 +44,14 @@ def write_map(
             f"Maps of shape {maps.shape} do not suit the fields {fields!r}; give rows of 12 nside² "
             'pixels: I for "T"; Q, U for "E"; I, Q, U for "TE".'
         )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{os.getpid()}.{path.name}")  # the ending decides the compression
-    try:
+    with published(path) as partial:
         if car:
             image = maps.astype(np.float32).reshape(-1, car.rows, car.columns)
             cards = wcs_header(car, frame)
             cards.update(BUNIT="uK_CMB", POLCCONV="COSMO")
-            fits.writeto(partial, image[0] if fields == "T" else image, cards, overwrite=True)
+            fits.writeto(partial, image[0] if fields == "T" else image, cards)
         else:
             _write_healpix(partial, maps, fields, frame)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _write_healpix(path: Path, maps: np.ndarray, fields: str, frame: str | None) -> None:
@@ -67,5 +63,4 @@ def _write_healpix(path: Path, maps: np.ndarray, fields: str, frame: str | None)
         column_names=[name for field in fields for name in _COLUMNS[field]],
         column_units="uK_CMB",
         extra_header=[("POLCCONV", "COSMO")] + ([("COORDSYS", frame.upper())] if frame else []),
-        overwrite=True,
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._format import read_dataset
 from dshape.filters.shapes import FREQUENCY, shape_of
 from dshape.inference.measurement import Measurement
 from dshape.inference.significance import sigmas
@@ -107,7 +108,7 @@ def _simulations(result: "str | os.PathLike[str] | xr.Dataset") -> np.ndarray:
     if isinstance(result, xr.Dataset):
         return result["direct_simulations"].transpose("sim", "template").to_numpy()
     path = Path(result).expanduser()
-    return _simulations(xr.open_zarr(whole if (whole := path / "result.zarr").is_dir() else path))
+    return _simulations(read_dataset(whole if (whole := path / "result.zarr").is_dir() else path))
 
 
 def _grid(

@@ -13,7 +13,7 @@ from zarr.buffer import cpu
 from zarr.codecs import Crc32cCodec
 
 from dshape._filesystem import listing, patient
-from dshape.pipeline.store import Store, explained_read, published
+from dshape.pipeline.store import Store, explained_read
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,15 +115,13 @@ def write(store: Store, entry: Entry, values: np.ndarray) -> None:
                 _put(partial / key, content)
 
 
-@patient
-def write_dataset(store: Store, path: Path, dataset: "xr.Dataset", **options: Any) -> None:
-    """Replace the zarr group at `path`. A passing failure repeats only one of its many files."""
+def write_dataset(folder: Path, dataset: "xr.Dataset", **options: Any) -> None:
+    """Write a zarr group into a new `folder`. xarray never sees the path, which it may misread."""
     files: dict[str, Buffer] = {}
     with zarr.config.set({"array.write_empty_chunks": True}):  # an absent one has no checksum
         dataset.to_zarr(files, mode="w", **options)
-    with published(path, store.check_lease) as partial:
-        for key, content in files.items():
-            _put(partial / key, content)
+    for key, content in files.items():
+        _put(folder / key, content)
 
 
 @patient

@@ -7,11 +7,12 @@ from pathlib import Path
 import healpy
 import numpy as np
 
+from dshape._publish import published, refuse_foreign
 from dshape.files.write import write_map
 from dshape.inference.measurement import Measurement
 from dshape.pipeline.simulate import simulate
-from dshape.pipeline.store import published
 from dshape.plot._demo import recovery
+from dshape.plot._figures import save
 from dshape.sky.toy import toy_footprint
 
 SIGNAL = {"local": 500.0}
@@ -50,30 +51,34 @@ n_fisher = 4
 
 def write_demo_inputs(directory: str | os.PathLike[str]) -> Path:
     """Write the demo's files to `directory`, unless they are there; return the configuration."""
-    directory = Path(directory)
-    path = directory / "demo.toml"
-    if path.exists():
-        return path
-    directory.mkdir(parents=True, exist_ok=True)
+    path = Path(directory) / "demo.toml"
+    if not path.exists():
+        refuse_foreign(path.parent, lambda folder: folder.is_dir() and not any(folder.iterdir()))
+        with published(path.parent) as partial:
+            partial.mkdir()
+            _write_sky(partial)
+            (partial / path.name).write_text(_CONFIG, encoding="utf-8")
+    return path
+
+
+def _write_sky(directory: Path) -> None:
     footprint = toy_footprint(_NSIDE, "TE", _NOISE_UK_ARCMIN)
     assert footprint.mask is not None
     assert footprint.noise_variance is not None
     for field, mask, variance in zip("TE", footprint.mask, footprint.noise_variance, strict=True):
         for name, values, unit in (("mask", mask, ""), ("variance", variance, "uK^2")):
             file = str(directory / f"{name}_{field}.fits")
-            healpy.write_map(file, values, dtype=np.float32, column_units=unit, overwrite=True)
+            healpy.write_map(file, values, dtype=np.float32, column_units=unit)
     sections = tomllib.loads(_CONFIG)
     del sections["data"]
     variances = {field: directory / f"variance_{field}.fits" for field in "TE"}
     sections["experiment"] |= {"nside": _NSIDE, "noise_variance": variances}
     sky = simulate(sections, fnl=SIGNAL).compute(scheduler="synchronous")
     write_map(directory / "sky.fits", sky.values[0], "TE")
-    path.write_text(_CONFIG, encoding="utf-8")
-    return path
 
 
 def draw_demo(measurement: Measurement, directory: str | os.PathLike[str]) -> None:
     """Replace the run's figure by one that shows the injected signal."""
     ((template, injected),) = SIGNAL.items()
     with published(Path(directory) / "shape.png") as partial:
-        recovery(measurement, template, injected).savefig(partial, format="png")
+        save(recovery(measurement, template, injected), partial, format="png")

@@ -10,6 +10,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from dshape._errors import InputError
+from dshape._format import read_dataset
 from dshape._repr import Described
 from dshape.config.load import load_config
 from dshape.estimator.grid import Band, bands, term_limits
@@ -69,7 +70,7 @@ class Run(Described):
         """``result.zarr``, from the latest run that finished here."""
         if not self._store.has_result():
             raise InputError(f"No run has finished in {self._store.directory}; run it again.")
-        return xr.open_zarr(self._store.result).load()  # a later run replaces the files
+        return read_dataset(self._store.result)
 
     def status(self) -> Status:
         """Return what is done, and the time left."""

@@ -20,7 +20,7 @@ from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.load import data_against_model
 from dshape.pipeline.inputs.report import describe_inputs
 from dshape.pipeline.notices import warnings_so_far
-from dshape.pipeline.store import Store, published
+from dshape.pipeline.store import FIGURE, REPORT, Store
 from dshape.pipeline.summary import summary_rows
 from dshape.plot import _null
 
@@ -55,11 +55,11 @@ def write_report(store: Store, result: xr.Dataset, analysis: Analysis, spectra: 
         summary=summary_rows(result).items(),
         warnings=list(dict.fromkeys(notes)),
         inputs=list(describe_inputs(analysis)),
-        shape=base64.b64encode((store.directory / "shape.png").read_bytes()).decode(),
+        shape=base64.b64encode((store.directory / FIGURE).read_bytes()).decode(),
         configuration=json.dumps(analysis.record, indent=2, ensure_ascii=False),
         versions=json.loads(result.versions).items(),
     )
-    with published(store.directory / "report.html") as partial:
+    with store.publishing(store.directory / REPORT) as partial:
         partial.write_text(html, encoding="utf-8", errors="replace")
 
 

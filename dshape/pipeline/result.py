@@ -9,6 +9,7 @@ import xarray as xr
 
 from dshape import __version__
 from dshape._errors import DshapeError, DshapeWarning
+from dshape._filesystem import patient
 from dshape._format import FORMAT_VERSION
 from dshape.binning import Binning
 from dshape.estimator.fisher import Fisher
@@ -155,8 +156,10 @@ def _warn_of_blurring(variables: _Variables, binning: Binning, blur: np.ndarray)
         )
 
 
+@patient
 def write_result(store: Store, result: xr.Dataset) -> None:
     """Replace the run's ``result.zarr``."""
     # Format 2 has standard strings and consolidated metadata, so it opens with no warning.
     options = {"zarr_format": 2, "consolidated": True, "encoding": sealed(result)}
-    arrays.write_dataset(store, store.result, result, **options)
+    with store.publishing(store.result) as partial:
+        arrays.write_dataset(partial, result, **options)

@@ -8,7 +8,6 @@ import tempfile
 import xarray as xr
 from distributed import Client
 
-from dshape._errors import InputError
 from dshape._filesystem import patient
 from dshape.cluster.client import open_client, worker_memory, worker_slots
 from dshape.config.load import ConfigLike
@@ -30,8 +29,8 @@ from dshape.pipeline.request import (
     recorded_linear_term,
 )
 from dshape.pipeline.result import assemble, write_result
-from dshape.pipeline.setup import Setup, is_stored, prepare_setup
-from dshape.pipeline.store import SCRATCH, Store, published
+from dshape.pipeline.setup import Setup, prepare_setup
+from dshape.pipeline.store import FIGURE, SCRATCH, Store
 
 
 def run(
@@ -93,11 +92,7 @@ def _carry_out(
     inputs, cluster = analysis.inputs, analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     refuse_oversized(least_memory(analysis), memory)
-    if not is_stored(store) and store.has_result():
-        raise InputError(
-            f"{store.result} comes from a run whose store is gone, so it could not be made again; "
-            "move it, or choose another directory."
-        )
+    store.refuse_foreign()
     with store.locked(), contextlib.ExitStack() as stack:
 
         @functools.cache
@@ -150,7 +145,8 @@ def _carry_out(
 def _draw(store: Store, result: xr.Dataset, setup: Setup, analysis: Analysis) -> None:
     from dshape.pipeline.report import write_report
     from dshape.plot import summary
+    from dshape.plot._figures import save
 
-    with published(store.directory / "shape.png") as partial:
-        summary(Measurement.load(result)).savefig(partial, format="png", dpi=150)
+    with store.publishing(store.directory / FIGURE) as partial:
+        save(summary(Measurement.load(result)), partial, format="png", dpi=150)
     write_report(store, result, analysis, setup.spectra)

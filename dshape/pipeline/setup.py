@@ -26,11 +26,9 @@ from dshape.filters.ideal import Whitened, matrix_power
 from dshape.filters.separable import Templates
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.load import check_against_model
-from dshape.pipeline.store import FOLDERS, REQUEST, TIMINGS, Store
+from dshape.pipeline.store import FOLDERS, MANIFEST, REQUEST, TIMINGS, Store
 from dshape.sky.weighting import Weighting, healpix_mask, make_weighting
 
-_MANIFEST = "manifest.json"
-_ENTRIES = {"inputs.npz", "spectra.npz", "templates.npz"}
 # Every stored weighting has converged, so the steps that it was allowed left no trace in it.
 _LIMIT = "weighting.cg_max_iterations"
 _DIRECT = "estimator.direct"  # a store with work takes more of them as additions
@@ -189,7 +187,7 @@ def _arrays(analysis: Analysis) -> Arrays:
 
 
 def _manifest(store: Store) -> dict[str, Any]:
-    return store.read_json(_MANIFEST, "keys", "token") or {}
+    return store.read_json(MANIFEST, "keys", "token") or {}
 
 
 def is_stored(store: Store) -> bool:
@@ -219,12 +217,12 @@ def update_limit(store: Store, analysis: Analysis) -> None:
     manifest, limit = _manifest(store), analysis.keys[_LIMIT]
     if manifest["keys"].get(_LIMIT) != limit:
         changed = {"keys": manifest["keys"] | {_LIMIT: limit}, "token": uuid.uuid4().hex}
-        store.write_json(_MANIFEST, manifest | changed)
+        store.write_json(MANIFEST, manifest | changed)
 
 
 def discard_setup(store: Store) -> None:
     """Empty a store that holds no work. The manifest goes last, so a kill leaves it usable."""
-    for name in (*FOLDERS, REQUEST, TIMINGS, _MANIFEST):
+    for name in (*FOLDERS, REQUEST, TIMINGS, MANIFEST):
         store.remove(name)
 
 
@@ -240,17 +238,12 @@ def _differ(key: str, old: np.ndarray | None, new: np.ndarray | None) -> bool:
 
 def save_setup(store: Store, setup: Setup, analysis: Analysis) -> None:
     """Store `setup`. The manifest comes last and marks it whole."""
-    if set(store.names(".")) - _ENTRIES - {"leases", "lock"}:
-        raise InputError(
-            f"{store.root} holds files but no {_MANIFEST}, so what they belong to is unknown; "
-            "choose another directory."
-        )
     store.write("inputs.npz", **_arrays(analysis))
     unlensed = {} if setup.unlensed is None else {"unlensed": setup.unlensed}
     store.write("spectra.npz", **vars(setup.spectra), **unlensed)
     store.write("templates.npz", edges=setup.edges, **setup.templates.to_arrays())
     names = "keys", "token", "plain_draws", "cut_foregrounds"
-    store.write_json(_MANIFEST, {name: getattr(setup, name) for name in names})
+    store.write_json(MANIFEST, {name: getattr(setup, name) for name in names})
 
 
 def load_setup(store: Store) -> Setup:

@@ -5,11 +5,9 @@ Every operation outwaits a passing failure of the file system, and none mistakes
 
 import contextlib
 import errno
-import fnmatch
 import functools
 import json
 import os
-import shutil
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,11 +20,14 @@ from dshape._errors import DshapeError, InputError
 from dshape._filesystem import check_absent, files_under, listing, patient, walk
 from dshape._format import FORMAT_VERSION, check_format_version
 from dshape._lock import BusyError, Lock
+from dshape._publish import discard, is_leftover, published, refuse_foreign, remove
 
 SCRATCH = "scratch"  # entries that a finished run no longer needs
 FOLDERS = ("weighted", "origin", "cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
 REQUEST, TIMINGS = "request.json", "timings.json"
-_LEASES = "leases"
+MANIFEST, FIGURE, REPORT = "manifest.json", "shape.png", "report.html"
+_LEASES, _LOCK = "leases", "lock"
+_BEFORE_MANIFEST = {"inputs.npz", "spectra.npz", "templates.npz", _LEASES, _LOCK}
 _MAKE_AGAIN = "delete it and run again"
 _RESTORE = "restore it, or choose another directory"
 
@@ -94,11 +95,14 @@ class Store:
         with self.publishing(name) as partial:
             partial.write_bytes(content)
 
-    def publishing(self, name: str) -> contextlib.AbstractContextManager[Path]:
+    @contextlib.contextmanager
+    def publishing(self, name: str | Path) -> Iterator[Path]:
         """Give a place to write what then becomes the entry `name`. Use it in a `patient` call."""
         self.check_lease()
         # A task may run twice at once, and a third be reading what the first has stored.
-        return published(self.root / name, self.check_lease, keep_folder=bool(self._lease))
+        path, keep = self.root / name, bool(self._lease)
+        with explained_write(path), published(path, self.check_lease, keep_folder=keep) as partial:
+            yield partial
 
     @contextlib.contextmanager
     def leased(self) -> Iterator[str]:
@@ -112,7 +116,7 @@ class Store:
         try:
             yield lease
         finally:
-            _delete(self.root / _LEASES / lease)
+            discard(self.root / _LEASES / lease)
 
     def check_lease(self) -> None:
         """Stop a task whose run is over, or a driver whose lock another has taken."""
@@ -152,15 +156,27 @@ class Store:
         """End the leases of earlier runs, and then delete what interrupted writes left behind."""
         self.check_lease()
         self.remove(_LEASES)
-        beside = fnmatch.filter(listing(self.directory), f"*-{'?' * 32}.partial")
-        inside = [path for path, _ in walk(self.root) if path.suffix == ".partial"]
-        for path in [*inside, *map(self.directory.joinpath, beside)]:
-            remove(path)
+        beside = map(self.directory.joinpath, listing(self.directory))
+        for path in [*(path for path, _ in walk(self.root)), *beside]:
+            if is_leftover(path.name):
+                remove(path)
+
+    def refuse_foreign(self) -> None:
+        """Refuse a directory with no run, if what lies in it has a name that a run would take."""
+        if self.has(MANIFEST):
+            return
+        if {name for name in self._listing(self.root) if _is_whole(name)} - _BEFORE_MANIFEST:
+            raise InputError(
+                f"{self.root} holds files but no {MANIFEST}, so what they belong to is unknown; "
+                "choose another directory."
+            )
+        for name in (self.result.name, FIGURE, REPORT):
+            refuse_foreign(self.directory / name)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out. The lock ends with its process, however that ends."""
-        lock = Lock(self.root / "lock")
+        lock = Lock(self.root / _LOCK)
         with contextlib.ExitStack() as stack:
             try:
                 with explained_write(self.root):
@@ -178,13 +194,13 @@ class Store:
     def in_use(self) -> bool:
         """Return whether a run holds the lock. A reader who may not see it is told no."""
         with contextlib.suppress(PermissionError):
-            return Lock(self.root / "lock").is_held()
+            return Lock(self.root / _LOCK).is_held()
         return False
 
 
 def _is_whole(name: str) -> bool:
     # NFS keeps a deleted file under such a name for as long as it is open.
-    return not (name.endswith(".partial") or name.startswith(".nfs"))
+    return not (is_leftover(name) or name.startswith(".nfs"))
 
 
 @contextlib.contextmanager
@@ -219,70 +235,3 @@ def explained_write(path: Path) -> Iterator[None]:
             f"Cannot write {path}: {error.strerror or error}. Finished work is kept; "
             "make room or mend the cause, and run again."
         ) from error
-
-
-@contextlib.contextmanager
-def published(
-    path: Path, check: Callable[[], None] = lambda: None, *, keep_folder: bool = False
-) -> Iterator[Path]:
-    """Give a place to write a file or folder, which then becomes `path` whole or not at all.
-
-    `check` is called just before, and may raise to prevent it. With `keep_folder`, a folder that is
-    already there stays, since replacing it takes it away for a moment.
-    """
-    partial = _aside(path)
-    with explained_write(path):
-        try:
-            listing(path.parent)  # lest its folders be remembered as absent
-            path.parent.mkdir(parents=True, exist_ok=True)
-            yield partial
-            files = files_under(partial)
-            for file in files or [partial]:
-                _flush(file)
-            check()
-            if files and not keep_folder:
-                remove(path)
-            try:
-                partial.replace(path)
-            except OSError as error:
-                if not (keep_folder and error.errno in (errno.ENOTEMPTY, errno.EEXIST)):
-                    raise
-        except FileNotFoundError:
-            check()  # the next run clears away what is being written
-            raise
-        finally:
-            _delete(partial)
-
-
-def _flush(file: Path) -> None:
-    with patient(file.open)("r+b") as stream:
-        # Not tried again: the system reports a lost write once, so the file must be made anew.
-        os.fsync(stream.fileno())
-
-
-@patient
-def remove(path: Path) -> None:
-    """Delete a file or folder. It loses its name first, so that no remnant can pass for it."""
-    if path.name in listing(path.parent):
-        try:
-            _delete(path.replace(_aside(path)))
-        except FileNotFoundError as error:
-            check_absent(error)
-
-
-def _aside(path: Path) -> Path:
-    return path.with_name(f"{path.name[:100]}-{uuid.uuid4().hex}.partial")
-
-
-@patient
-def _erase(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink()
-
-
-def _delete(path: Path) -> None:
-    """Delete what may not be there. Whatever stays is found again by `Store.clear_leftovers`."""
-    with contextlib.suppress(OSError, DshapeError):
-        _erase(path)

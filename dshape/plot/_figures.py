@@ -1,12 +1,15 @@
 """Whole figures. They use no pyplot, so they need no display and keep no global state."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from dshape._errors import InputError
+from dshape._publish import refuse_foreign
 from dshape.inference.measurement import Measurement
 from dshape.inference.scale import measured_paper_shapes, scale_dependence
 from dshape.plot._contours import contours, corner_axes
@@ -19,6 +22,19 @@ from dshape.plot._style import literal
 _STANDARD = ("local", "equilateral", "orthogonal")
 _MAX_SHAPES = 6
 _MAX_COLUMNS = 4
+_MARK = "dshape, with Matplotlib"
+_MARKED_AS = {"png": "Software", "pdf": "Creator", "svg": "Creator", "ps": "Creator"}
+
+
+def save(figure: Figure, path: Path, **options: Any) -> None:
+    """Write a figure, with a mark that lets a later command replace it."""
+    key = _MARKED_AS.get(options.get("format", path.suffix[1:].lower().replace("eps", "ps")))
+    figure.savefig(path, **options, **({"metadata": {key: _MARK}} if key else {}))
+
+
+def refuse_foreign_figure(path: Path) -> None:
+    """Refuse to replace a file that `save` has not marked."""
+    refuse_foreign(path, lambda file: file.is_file() and _MARK.encode() in file.read_bytes())
 
 
 def _figure(width: float = 7.5, height: float = 4.2) -> Figure:
