@@ -1,30 +1,103 @@
-"""Write the run of the current format that later releases must open.
+"""Write the runs of the current format that later releases must open.
 
-Run it as ``PYTHONPATH=tests python tests/stored/make_run.py`` when the format version is raised.
-The folder of a released format is never made again.
+Run it as ``PYTHONPATH=tests python tests/stored/make_run.py`` when the format version is raised,
+with the names of the cases if not all are wanted. A released folder is never made again.
 """
 
 import contextlib
 import shutil
+import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import tiny_run as tiny
+from pixell import enmap
 
 import dshape
 from dshape._format import FORMAT_VERSION
 
-if __name__ == "__main__":
-    folder = Path(__file__).resolve().parent / f"format_{FORMAT_VERSION}"
+T_ALONE = {"fields": "T", "noise_uk_arcmin": {"T": 600.0}}
+FILES = {"map": "sky_9.fits", "mask": "mask.fits"}
+
+
+def _healpix(**changes):
+    for name in FILES.values():
+        shutil.copy(tiny.folder() / name, name)
+    return tiny.config(**changes | {"data": FILES | changes.get("data", {})})
+
+
+def plain():
+    return [_healpix()]
+
+
+def added():
+    """Templates are added twice, and one is taken away."""
+    lists = ["local"], ["local", "constant"], ["equilateral", "constant", "point-sources"]
+    return [_healpix(experiment=T_ALONE, estimator={"direct": direct}) for direct in lists]
+
+
+def foregrounds():
+    estimator = {
+        "direct": ["local", "point-sources", "cib", "isw-lensing"],
+        "marginalise": ["point-sources"],
+        "subtract": {"cib": 1e8},
+    }
+    return [_healpix(experiment=T_ALONE, estimator=estimator)]
+
+
+def car():
+    """A patch, with lensed skies that match between runs."""
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(6), variant="fejer1")
+    enmap.write_map("mask.fits", enmap.ones(shape, wcs, np.float32)[3:25, 5:50])
+    sections = tiny.config(monte_carlo={"lensed": True, "noise_seed": 2})
+    sky = dshape.simulate(sections | {"data": {"mask": "mask.fits"}}).compute()
+    like = enmap.read_map("mask.fits")
+    enmap.write_map("sky.fits", enmap.ndmap(sky.values[0], like.wcs), extra={"POLCCONV": "COSMO"})
+    return [sections | {"data": {"map": "sky.fits", "mask": "mask.fits", "unit": "uK"}}]
+
+
+def simulations():
+    """The user's own, with the full linear term and the exact weighting."""
+    for number in range(6):
+        shutil.copy(tiny.folder() / f"sky_{number}.fits", ".")
+    own = {"files": "sky_{n}.fits"}
+    return [
+        _healpix(
+            experiment=T_ALONE, simulations=own, estimator=tiny.FULL, weighting={"method": "exact"}
+        )
+    ]
+
+
+def forecast():
+    sections = tiny.config(experiment=T_ALONE | {"f_sky": 0.7})
+    return [{name: keys for name, keys in sections.items() if name != "data"}]
+
+
+CASES = {case.__name__: case for case in (plain, added, foregrounds, car, simulations, forecast)}
+
+
+def record(name, client):
+    suffix = "" if name == "plain" else f"_{name}"
+    folder = Path(__file__).resolve().parent / f"format_{FORMAT_VERSION}{suffix}"
     folder.mkdir()
-    data = {key: shutil.copy(path, folder) for key, path in tiny.config()["data"].items()}
-    sections = tiny.config(data={key: Path(path).name for key, path in data.items()})
-    config = tiny.write_toml(folder / "run.toml", sections)
-    with tiny.cluster() as client, tiny.without_figure():
-        dshape.run(config, folder / "run", client=client)
-    for name in ("lock", "timings.json"):
-        (folder / "run/store" / name).unlink(missing_ok=True)
-    for path in folder.glob("run/**/*"):
-        if path.name in ("request.json", ".zattrs", ".zmetadata"):
+    with contextlib.chdir(folder), tiny.without_figure(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", dshape.DshapeWarning)
+        for sections in CASES[name]():
+            config = tiny.write_toml(folder / "run.toml", sections)
+            (dshape.run if "data" in sections else dshape.forecast)(config, "run", client=client)
+        if name == "foregrounds":
+            dshape.Measurement.load("run").to_npz("export.npz")
+    for path in sorted(folder.glob("run/**/*"), reverse=True):
+        if path.name in ("lock", "timings.json"):
+            path.unlink()
+        elif path.suffix == ".json" or path.name in (".zattrs", ".zmetadata"):
             path.write_text(path.read_text().replace(f"{folder}/", ""))
         with contextlib.suppress(OSError):
             path.rmdir()  # git keeps no empty folder
+
+
+if __name__ == "__main__":
+    with tiny.cluster() as client:
+        for name in sys.argv[1:] or CASES:
+            record(name, client)
