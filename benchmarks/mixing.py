@@ -16,8 +16,8 @@ import numpy as np
 from theory import noise
 
 import dshape
-from dshape.theory.contact import Contour, contact_integrals
-from dshape.theory.legs import Model
+from dshape.models.collider.contact import Contour, contact_integrals
+from dshape.models.collider.legs import Model
 
 MODELS, BUDGET = 20_000, 60.0
 OTHER = Contour(angle=0.7, width=0.36, delay=1.3, density=1.5, latest=1e-6, decay=24)

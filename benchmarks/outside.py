@@ -12,11 +12,11 @@ import pandas as pd
 
 import dshape
 from dshape.experiment import ideal_weight
-from dshape.filters.build import Recipe, build_templates
-from dshape.filters.camb import lensed_spectra, unlensed_covariance
-from dshape.filters.ideal import Whitened, ideal_fisher, matrix_power
-from dshape.filters.shapes import ISW_LENSING, STANDARD
-from dshape.filters.triples import sample_triples
+from dshape.models.registry import ISW_LENSING, STANDARD
+from dshape.templates.build import Recipe, build_templates
+from dshape.templates.camb import lensed_spectra, unlensed_covariance
+from dshape.templates.ideal import Whitened, ideal_fisher, matrix_power
+from dshape.templates.triples import sample_triples
 
 COSMOLOGY = dshape.Cosmology()
 CMB_BEST = {name: name for name in [*STANDARD, "constant"]} | {

@@ -9,7 +9,7 @@ import psutil
 import threadpoolctl
 
 import dshape
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 from dshape.sky.toy import toy_footprint
 
 NOISE = {"T": 40.0, "E": 70.0}

@@ -16,7 +16,7 @@ from planck_scale_checks import report
 from watch import watched
 
 import dshape
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 from dshape.sky.toy import toy_footprint
 
 NSIDE, NOISE = 1024, {"T": 40.0, "E": 70.0}

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from forecast import BINNING
-from validation_common import TEMPLATES, row
+from validation.common import TEMPLATES, row
 from windows import responses
 
 import dshape

@@ -14,11 +14,11 @@ import numpy as np
 import dshape
 from dshape._cells import Cells
 from dshape.experiment import ideal_weight
-from dshape.filters import windows
-from dshape.filters.build import Recipe, build_templates
-from dshape.filters.camb import lensed_spectra
-from dshape.filters.ideal import matrix_power
 from dshape.inference.windows import Windows
+from dshape.templates import cell_products as windows
+from dshape.templates.build import Recipe, build_templates
+from dshape.templates.camb import lensed_spectra
+from dshape.templates.ideal import matrix_power
 
 LMAX = 256
 BINNING = dshape.Binning(k_min=8e-4, k_max=0.0256, per_octave=4, k3_min=5e-3, x_min=0.03)

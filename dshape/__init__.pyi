@@ -18,13 +18,13 @@ from .inference.scale import scale_dependence as scale_dependence
 from .inference.scan import scan as scan
 from .inference.scan import scan_exchange as scan_exchange
 from .inference.scan import scan_mixed as scan_mixed
+from .models.collider.exchange import exchange_shape as exchange_shape
+from .models.collider.mixed import mixed_shape as mixed_shape
+from .models.template import Template as Template
 from .pipeline.lazy import Run as Run
 from .pipeline.plan import plan as plan
 from .pipeline.run import forecast as forecast
 from .pipeline.run import run as run
 from .pipeline.simulate import simulate as simulate
-from .theory.exchange import exchange_shape as exchange_shape
-from .theory.mixed import mixed_shape as mixed_shape
-from .theory.template import Template as Template
 
 __version__: str

@@ -48,10 +48,10 @@ def digest(*values: object) -> str:
 
 
 @cache
-def source_digest(*packages: str) -> str:
-    """Digest the source of some subpackages, to tell states of the code between releases apart."""
-    files = [file for name in packages for file in (Path(__file__).parent / name).rglob("*.py")]
-    return digest([file.read_text(encoding="utf-8") for file in sorted(files)])
+def source_digest() -> str:
+    """Digest the whole package's source, to tell states of the code between releases apart."""
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return digest([file.read_text(encoding="utf-8") for file in files])
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:

@@ -10,8 +10,8 @@ from cobaya.tools import get_external_function
 
 from dshape._errors import DshapeWarning, InputError
 from dshape.inference.measurement import Measurement
-from dshape.theory.rules import RESOLVED
-from dshape.theory.template import Template
+from dshape.models.rules import RESOLVED
+from dshape.models.template import Template
 
 __all__ = ["ShapeLikelihood"]
 

@@ -70,7 +70,7 @@ def test_with_nowhere_to_write_kernels_run_and_an_installed_cache_serves(copy):
     for folder in [path for path in (copy / "dshape").glob("**") if path.is_dir()]:
         (folder / "__pycache__").touch()
     nowhere = {"cwd": copy, "HOME": home, "XDG_CACHE_HOME": home}
-    every = "import dshape.pipeline.run, dshape.theory.contact\n"  # once the CPU is disguised
+    every = "import dshape.pipeline.run, dshape.models.collider.contact\n"
     assert python(TRIPLES + every, "narrow", **nowhere) == {"lanes": 8, "hits": 0, "right": True}
 
     assert python(TRIPLES, "narrow", cwd=copy, XDG_CACHE_HOME=copy / "cache")["hits"] == 0

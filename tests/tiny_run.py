@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from waiting import wait_for
 
 import dshape
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 from dshape.pipeline import run as _run
 from dshape.pipeline.graph import submit
 

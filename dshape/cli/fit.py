@@ -4,7 +4,7 @@ import argparse
 import json
 
 from dshape.cli.result import add_result_arguments, load_result
-from dshape.theory.template import NAMES, Template
+from dshape.models.template import NAMES, Template
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,9 +13,9 @@ from dshape._errors import InputError
 from dshape._publish import published, refuse_foreign
 from dshape.cli.result import add_result_arguments, load_result
 from dshape.inference.measurement import Measurement
-from dshape.theory.coupling import remarks
-from dshape.theory.masses import CONVENTIONS, MIXED, SPINS
-from dshape.theory.template import parse_number
+from dshape.models.collider.coupling import remarks
+from dshape.models.collider.masses import CONVENTIONS, MIXED, SPINS
+from dshape.models.template import parse_number
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _read_shape(path: Path, binning: "dshape.Binning | None") -> "np.ndarray":
     import numpy as np
 
-    from dshape.theory.tabulated import read_template
+    from dshape.models.tabulated import read_template
 
     if (values := read_template(path)).ndim == 1:
         return values
@@ -60,9 +60,9 @@ def run(arguments: argparse.Namespace) -> None:
     from tqdm import tqdm
 
     from dshape.cluster.client import open_client, worker_slots
-    from dshape.files.arrays import given_array
-    from dshape.files.wcs import read_wcs
-    from dshape.files.write import write_map
+    from dshape.files.formats.arrays import given_array
+    from dshape.files.formats.wcs import read_wcs
+    from dshape.files.maps.write import write_map
     from dshape.pipeline.simulate import check_numbers
 
     config, first = read_config(arguments), arguments.first

@@ -22,7 +22,7 @@ from pydantic import (
 from dshape._errors import InputError
 from dshape.binning import Binning
 from dshape.cluster.spec import ClusterConfig
-from dshape.config.arrays import with_arrays
+from dshape.config.in_memory import with_arrays
 from dshape.config.messages import explain
 from dshape.config.presets import with_preset
 from dshape.config.sections import (
@@ -40,10 +40,10 @@ from dshape.config.sections import (
 )
 from dshape.config.types import Section, absolute_path
 from dshape.cosmology import Cosmology
-from dshape.files.arrays import Array
-from dshape.files.text import UNDECODABLE, read_text
-from dshape.filters.foregrounds import FOREGROUNDS
+from dshape.files.formats.arrays import Array
+from dshape.files.formats.text import UNDECODABLE, read_text
 from dshape.inference.null import FEWEST_SIMULATIONS
+from dshape.templates.foregrounds import FOREGROUNDS
 
 _SECTIONS: dict[str, type[BaseModel]] = {
     "data": DataConfig,

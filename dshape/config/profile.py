@@ -10,7 +10,7 @@ from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import read_toml
 from dshape.config.messages import explain
 from dshape.config.types import absolute_path
-from dshape.files.text import read_text
+from dshape.files.formats.text import read_text
 
 
 class _Profile(BaseModel):

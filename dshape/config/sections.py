@@ -35,12 +35,12 @@ from dshape.config.types import (
 )
 from dshape.cosmology import Cosmology
 from dshape.experiment import MAX_LMAX
-from dshape.files.arrays import Array
-from dshape.files.conventions import MAX_NSIDE
-from dshape.files.series import PLACEHOLDER
-from dshape.files.tables import read_table
-from dshape.filters.foregrounds import FOREGROUNDS
-from dshape.filters.shapes import labels_of
+from dshape.files.formats.arrays import Array
+from dshape.files.formats.conventions import MAX_NSIDE
+from dshape.files.formats.tables import read_table
+from dshape.files.maps.series import PLACEHOLDER
+from dshape.models.registry import labels_of
+from dshape.templates.foregrounds import FOREGROUNDS
 
 PAPER_SHAPES = ((1.0, 1.0), (1 / 2, 1 / 2), (1 / 8, 1.0), (1 / 64, 1.0))
 BEAM_KEYS = ("beam_fwhm_arcmin", "beam")

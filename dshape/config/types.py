@@ -21,8 +21,8 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from dshape.files import conventions
-from dshape.files.arrays import RECORD, Array
+from dshape.files.formats import conventions
+from dshape.files.formats.arrays import RECORD, Array
 
 _Value = TypeVar("_Value")
 

@@ -10,9 +10,9 @@ import numpy as np
 from dshape.estimator.jobs import Job, every_leg
 from dshape.estimator.numerator import real_pieces
 from dshape.estimator.passes import Pass
-from dshape.filters.ideal import matrix_power
-from dshape.filters.separable import Block, Templates
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix
+from dshape.templates.ideal import matrix_power
+from dshape.templates.separable import Block, Templates
 
 SPLITS = 16  # independent samples of the hard modes' noise in one draw
 _SOFT = 6  # a block's multipoles are soft up to its band limit over this

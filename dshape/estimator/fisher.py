@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from dshape.filters.distance import DEGENERATE
-from dshape.filters.octaves import NO_INFORMATION
+from dshape.templates.distance import DEGENERATE
+from dshape.templates.octaves import NO_INFORMATION
 
 _ENOUGH_DRAWS = 4  # for their own scatter to give the error
 

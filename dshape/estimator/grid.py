@@ -6,7 +6,7 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
-from dshape.filters.separable import Block
+from dshape.templates.separable import Block
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

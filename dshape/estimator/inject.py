@@ -4,9 +4,9 @@ import numpy as np
 
 from dshape.estimator.jobs import Job, every_leg
 from dshape.estimator.passes import Pass
-from dshape.filters.ideal import matrix_power
-from dshape.filters.separable import Templates
 from dshape.sky.alm import alm_lmax, apply_matrix, resize
+from dshape.templates.ideal import matrix_power
+from dshape.templates.separable import Templates
 
 
 def non_gaussian_part(

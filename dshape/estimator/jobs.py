@@ -11,8 +11,8 @@ import numpy as np
 from dshape.estimator.grid import Band, term_limits
 from dshape.estimator.packing import layout
 from dshape.estimator.passes import Pass, workspace
-from dshape.filters.separable import Block, Templates
 from dshape.sky.alm import alm_size
+from dshape.templates.separable import Block, Templates
 
 _ALM_BYTES = 700e6  # the Q of one chunk of outputs
 _SKY_BYTES, _MOST_SKIES = 550e6, 16  # of one batch

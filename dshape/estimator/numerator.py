@@ -8,9 +8,9 @@ import numpy as np
 from dshape.estimator.grid import term_limits
 from dshape.estimator.jobs import Job, every_leg
 from dshape.estimator.passes import Pass
-from dshape.filters.ideal import matrix_power
-from dshape.filters.separable import Block, Family, Templates
 from dshape.sky.alm import alm_lmax, multiplicity, resize
+from dshape.templates.ideal import matrix_power
+from dshape.templates.separable import Block, Family, Templates
 
 _ALWAYS_SOFT = 64  # multipoles that cost too little to leave out
 _MOST_STRIDE = 8

@@ -17,7 +17,7 @@ from dshape.estimator.kernels.sweep import sweep
 from dshape.estimator.kernels.triples import LEGS, PAIRS, Groups, grouped
 from dshape.estimator.packing import Layout
 from dshape.estimator.transforms import Transforms, from_pixels, row_length, to_pixels
-from dshape.filters.separable import Block
+from dshape.templates.separable import Block
 
 _RADII = 8  # at once: all that belongs to a tile then stays in the second-level cache
 _PIXEL_BYTES = 16e6  # rings become pixels together while they fit in this

@@ -17,12 +17,12 @@ from dshape.estimator.grid import bands
 from dshape.estimator.kernels.legendre import RINGS
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import Transforms
-from dshape.filters.ideal import Whitened, matrix_power, template_values
-from dshape.filters.separable import Templates
-from dshape.filters.triples import Triples
 from dshape.sky.alm import apply_matrix, resize
 from dshape.sky.regrid import average_onto
 from dshape.sky.weighting import Weighting
+from dshape.templates.ideal import Whitened, matrix_power, template_values
+from dshape.templates.separable import Templates
+from dshape.templates.triples import Triples
 
 GROUPS = 8  # of soft probes for each draw, whose scatter gives the error of their mean
 # The share of the modelled variance that the model is taken to miss; see docs/validation.md.

@@ -11,10 +11,10 @@ from dshape.cosmology import Spectra
 from dshape.estimator.draws import probes
 from dshape.estimator.jobs import Job, q_job
 from dshape.experiment import Experiment, ideal_weight
-from dshape.filters.foregrounds import FOREGROUNDS, foreground_block
-from dshape.filters.ideal import matrix_power
-from dshape.filters.separable import Templates
 from dshape.sky.alm import resize
+from dshape.templates.foregrounds import FOREGROUNDS, foreground_block
+from dshape.templates.ideal import matrix_power
+from dshape.templates.separable import Templates
 
 _LEAST_BEAM = 1e-6  # a probe grows as one over the beam, and must stay within float32
 

@@ -16,7 +16,7 @@ from dshape.estimator.grid import Band
 from dshape.estimator.kernels.legendre import RINGS, legendre_transform, tiled
 from dshape.estimator.kernels.products import PIXELS
 from dshape.estimator.packing import Layout
-from dshape.filters.separable import Block
+from dshape.templates.separable import Block
 
 
 def row_length(n_pixels: int) -> int:

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from dshape._errors import InputError
-from dshape.files import conventions
-from dshape.files.beams import beam_column, tabulated_beam
-from dshape.files.curves import Curves, curve_extensions, read_curves
-from dshape.files.fits import FITS_MAGIC
-from dshape.files.layers import Layer, list_layers, read_layers
-from dshape.files.noise import noise_statement
-from dshape.files.npy import NPY_MAGIC
-from dshape.files.sources import role
-from dshape.files.spectra import theory_convention
-from dshape.files.tables import read_table
-from dshape.files.text import starts_with
-from dshape.files.wcs import is_projected
+from dshape.files.curves.beams import beam_column, tabulated_beam
+from dshape.files.curves.noise import noise_statement
+from dshape.files.curves.read import Curves, curve_extensions, read_curves
+from dshape.files.curves.spectra import theory_convention
+from dshape.files.formats import conventions
+from dshape.files.formats.fits import FITS_MAGIC
+from dshape.files.formats.layers import Layer, list_layers, read_layers
+from dshape.files.formats.npy import NPY_MAGIC
+from dshape.files.formats.tables import read_table
+from dshape.files.formats.text import starts_with
+from dshape.files.formats.wcs import is_projected
+from dshape.files.maps.sources import role
 
 Facts = Iterator[tuple[str, str]]
 

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from dshape._errors import InputError
-from dshape.filters.shapes import ISW_LENSING, NOT_PRIMORDIAL
 from dshape.inference.fit import Fit
+from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.inference.escape import for_latex, for_spreadsheet
 from dshape.inference.significance import chi2_p_value
-from dshape.theory.coupling import Lagrangian, remarks
-from dshape.theory.labels import typeset
+from dshape.models.collider.coupling import Lagrangian, remarks
+from dshape.models.labels import typeset
 
 if TYPE_CHECKING:
     import pandas as pd

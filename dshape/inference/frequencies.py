@@ -9,9 +9,9 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape._format import read_dataset
-from dshape.filters.shapes import FREQUENCY, shape_of
 from dshape.inference.measurement import Measurement
 from dshape.inference.significance import sigmas
+from dshape.models.registry import FREQUENCY, shape_of
 
 if TYPE_CHECKING:
     import xarray as xr

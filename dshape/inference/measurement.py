@@ -31,10 +31,10 @@ from dshape.inference.origin import Origin
 from dshape.inference.significance import chi2_p_value
 from dshape.inference.sources import ATTRIBUTES, DIMENSIONS, read_fields
 from dshape.inference.windows import Windows, combined_windows, planck_windows
-from dshape.theory.bins import Triangles
-from dshape.theory.coupling import Lagrangian
-from dshape.theory.rules import RESOLVED, Rule, WindowRule
-from dshape.theory.template import TemplateLike, as_template
+from dshape.models.bins import Triangles
+from dshape.models.collider.coupling import Lagrangian
+from dshape.models.rules import RESOLVED, Rule, WindowRule
+from dshape.models.template import TemplateLike, as_template
 
 if TYPE_CHECKING:
     import pandas as pd

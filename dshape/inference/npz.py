@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from dshape._errors import InputError
-from dshape.files.npy import NPY_MAGIC, read_values
+from dshape.files.formats.npy import NPY_MAGIC, read_values
 from dshape.inference.covariance import inverse_fisher
 
 Arrays = dict[str, np.ndarray]

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from dshape.inference.measurement import Measurement
-from dshape.theory.template import TemplateLike, as_template
+from dshape.models.template import TemplateLike, as_template
 
 _ABSORBED = 1e-10  # the part of a template's Fisher information below which none is left
 

@@ -15,9 +15,9 @@ from dshape._errors import DshapeWarning, InputError
 from dshape._format import FORMAT_VERSION
 from dshape.inference.measurement import Measurement
 from dshape.inference.nuisance import Nuisance, whiten_without
-from dshape.theory.coupling import Lagrangian
-from dshape.theory.exchange import exchange_factors
-from dshape.theory.masses import (
+from dshape.models.collider.coupling import Lagrangian
+from dshape.models.collider.exchange import exchange_factors
+from dshape.models.collider.masses import (
     CONVENTIONS,
     MIXED,
     PARTIALLY_MASSLESS,
@@ -27,8 +27,8 @@ from dshape.theory.masses import (
     real_numbers,
     spin_of,
 )
-from dshape.theory.rules import RESOLVED, Rule
-from dshape.theory.template import Template, TemplateLike
+from dshape.models.rules import RESOLVED, Rule
+from dshape.models.template import Template, TemplateLike
 
 _OPTIONS = ("name", "tilt", "normalise", "bispectrum", "symmetrise")
 _RESERVED = ("fnl", "sigma", "snr", "unresolved", "template", "bin", "x", "y", *_OPTIONS)
@@ -149,7 +149,7 @@ def scan_mixed(
         ``power_gain``, the factor by which mixing raises the power spectrum; and ``unresolved``,
         where that is over 10⁶, or the shape is found to vary too fast to trust the fit.
     """
-    from dshape.theory.mixed import mixed_shapes  # numba is slow to import
+    from dshape.models.collider.mixed import mixed_shapes  # numba is slow to import
 
     vertices = list(dict.fromkeys([vertices] if isinstance(vertices, str) else vertices))
     mixings = np.geomspace(0.1, 20, 40) if rho is None else np.unique(real_numbers(rho, "rho"))

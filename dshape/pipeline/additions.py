@@ -12,8 +12,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dshape.estimator.jobs import chunk_edges
-from dshape.filters.build import Runner, build_templates
-from dshape.filters.separable import Block, Templates, Terms
 from dshape.pipeline.graph.fisher import add_fisher
 from dshape.pipeline.graph.linear import add_linear_terms
 from dshape.pipeline.graph.skies import add_skies
@@ -23,6 +21,8 @@ from dshape.pipeline.inputs.analysis import Analysis, Request
 from dshape.pipeline.request import record_request
 from dshape.pipeline.setup import Setup, is_stored, load_setup, save_setup, update_limit
 from dshape.pipeline.store import REQUEST, Store
+from dshape.templates.build import Runner, build_templates
+from dshape.templates.separable import Block, Templates, Terms
 
 _SHARED = ("weighted", "origin")
 _ADDERS = {"skies": (add_skies, add_linear_terms), "fisher": (add_fisher,)}

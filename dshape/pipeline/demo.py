@@ -8,7 +8,7 @@ import healpy
 import numpy as np
 
 from dshape._publish import published, refuse_foreign
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 from dshape.inference.measurement import Measurement
 from dshape.pipeline.simulate import simulate
 from dshape.plot._demo import recovery

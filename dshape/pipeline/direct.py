@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from dshape._errors import DshapeWarning
-from dshape.filters.build import direct_tolerance
 from dshape.pipeline.additions import Part
 from dshape.pipeline.foregrounds import without_foregrounds
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.outputs import lensing_bias, stored_fisher, stored_numerators
+from dshape.templates.build import direct_tolerance
 
 
 def _outputs(part: Part) -> dict[str, int]:

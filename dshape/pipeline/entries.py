@@ -2,12 +2,12 @@
 
 from dshape.estimator.draws import SPLITS
 from dshape.estimator.soft_modes import GROUPS
-from dshape.filters.triples import count_triples
 from dshape.pipeline.arrays import Entry
 from dshape.pipeline.inputs.analysis import Request
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import SCRATCH
 from dshape.sky.alm import alm_size
+from dshape.templates.triples import count_triples
 
 IDEAL_PARTS = 8  # independent samples, whose scatter is the sampling error
 _Q = ("output", "field", "lm")

@@ -8,13 +8,13 @@ import xarray as xr
 
 from dshape._errors import DshapeWarning, InputError
 from dshape.estimator.fisher import Fisher
-from dshape.filters.foregrounds import FOREGROUNDS, UNIT
-from dshape.filters.separable import Templates
-from dshape.filters.shapes import POINT_SOURCES
+from dshape.models.registry import POINT_SOURCES
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store
+from dshape.templates.foregrounds import FOREGROUNDS, UNIT
+from dshape.templates.separable import Templates
 
 _SIGNIFICANT = 3.0
 _SUSPECT = 4.0  # for the skewness, which every run looks at and whose error is rougher

@@ -16,7 +16,6 @@ from dshape.config.load import load_config
 from dshape.estimator.grid import Band, bands, term_limits
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
-from dshape.filters.separable import Block
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.arrays import Entry
 from dshape.pipeline.graph.known_answers import check_map_kernels
@@ -29,6 +28,7 @@ from dshape.pipeline.simulate import labelled_maps
 from dshape.pipeline.status import Status, status_of
 from dshape.pipeline.store import Store
 from dshape.sky.alm import multipoles, resize
+from dshape.templates.separable import Block
 
 _CHUNK_BYTES = 128_000_000
 _BAND_RINGS = 8

@@ -8,14 +8,14 @@ from dshape._errors import InputError
 from dshape._pixels import pixel_count
 from dshape.estimator.jobs import alm_bytes, batch_size
 from dshape.estimator.numerator import soft_lmax
-from dshape.filters.direct import direct_k_max
-from dshape.filters.shapes import NOT_PRIMORDIAL, STANDARD
-from dshape.filters.windows import cells_of
+from dshape.models.registry import NOT_PRIMORDIAL, STANDARD
 from dshape.pipeline.entries import IDEAL_PARTS, sizes
 from dshape.pipeline.graph.skies import batches, piece_work
 from dshape.pipeline.inputs.analysis import Analysis, Request
 from dshape.pipeline.setup import Setup
 from dshape.sky.lensing import REACH, grid_shape
+from dshape.templates.cell_products import cells_of
+from dshape.templates.pieces import direct_k_max
 
 _INTERPRETER = 420e6  # a worker with its libraries and compiled kernels
 _SCRATCH = 30e6  # the cache-sized buffers of the kernels

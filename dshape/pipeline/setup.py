@@ -19,21 +19,21 @@ from dshape.estimator.numerator import soft_job
 from dshape.estimator.soft_modes import SoftModes
 from dshape.estimator.spill import Spill
 from dshape.experiment import Experiment, Footprint, ideal_weight
-from dshape.files.masks import LEAST_WEIGHT
-from dshape.filters.build import Runner, build_templates
-from dshape.filters.foregrounds import FOREGROUNDS
-from dshape.filters.ideal import Whitened, matrix_power
-from dshape.filters.separable import Templates
+from dshape.files.maps.masks import LEAST_WEIGHT
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.load import check_against_model
 from dshape.pipeline.store import FOLDERS, MANIFEST, REQUEST, TIMINGS, Store
 from dshape.sky.weighting import Weighting, healpix_mask, make_weighting
+from dshape.templates.build import Runner, build_templates
+from dshape.templates.foregrounds import FOREGROUNDS
+from dshape.templates.ideal import Whitened, matrix_power
+from dshape.templates.separable import Templates
 
 # Every stored weighting has converged, so the steps that it was allowed left no trace in it.
 _LIMIT = "weighting.cg_max_iterations"
 _DIRECT = "estimator.direct"  # a store with work takes more of them as additions
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
-CODE = source_digest("estimator", "filters", "pipeline", "sky")
+CODE = source_digest()
 _MOST_OUTPUTS = 1024  # beyond which the 25 matrices of a corrected draw would fill the memory
 _ARRAY_NAMES = {
     "beam": "the beam (experiment.beam_fwhm_arcmin, beam, transfer or pixel_window)",

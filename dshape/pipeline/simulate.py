@@ -15,15 +15,15 @@ from dshape._pixels import Car
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.estimator.inject import non_gaussian_part
 from dshape.experiment import Experiment, Footprint
-from dshape.files.wcs import wcs_header
-from dshape.filters.build import build_templates
-from dshape.filters.separable import Templates
-from dshape.filters.shapes import ISW_LENSING, STANDARD, shape_of
+from dshape.files.formats.wcs import wcs_header
 from dshape.inference.measurement import Measurement
+from dshape.models.registry import ISW_LENSING, STANDARD, shape_of
+from dshape.models.template import NAMES
 from dshape.pipeline.inputs.analysis import resolve
 from dshape.sky.drawn import Drawer
 from dshape.sky.healpix import map_shape
-from dshape.theory.template import NAMES
+from dshape.templates.build import build_templates
+from dshape.templates.separable import Templates
 
 _MOST_SKIES = 10**6
 

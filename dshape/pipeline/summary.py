@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from dshape.filters.foregrounds import FOREGROUNDS, UNIT
 from dshape.inference.measurement import Measurement
 from dshape.inference.null import null_test
+from dshape.templates.foregrounds import FOREGROUNDS, UNIT
 
 
 def summarise(result: xr.Dataset) -> str:

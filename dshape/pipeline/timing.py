@@ -10,13 +10,13 @@ from dshape.estimator.draws import probes, responses
 from dshape.estimator.jobs import Job
 from dshape.estimator.numerator import linear_term, soft_lmax
 from dshape.estimator.soft_modes import GROUPS
-from dshape.filters.ideal import ideal_fisher
-from dshape.filters.triples import count_triples, sample_triples
 from dshape.pipeline.entries import IDEAL_PARTS
 from dshape.pipeline.graph.simulations import simulated_maps
 from dshape.pipeline.graph.units import Units
 from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.sky.alm import resize
+from dshape.templates.ideal import ideal_fisher
+from dshape.templates.triples import count_triples, sample_triples
 
 _TRIPLES = 1024
 _MODEL_SAMPLE = 16

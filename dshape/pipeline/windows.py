@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dshape.filters.build import Recipe
-from dshape.filters.ideal import matrix_power
-from dshape.filters.windows import window_sums
 from dshape.inference.windows import Windows
 from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store
+from dshape.templates.build import Recipe
+from dshape.templates.cell_products import window_sums
+from dshape.templates.ideal import matrix_power
 
 _ENTRY = "ideal/windows.npz"
 

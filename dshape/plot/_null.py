@@ -10,7 +10,7 @@ from dshape.inference.null import NullTest
 from dshape.plot._style import PLAIN_NUMBER, literal
 
 if TYPE_CHECKING:
-    from dshape.files.mismatch import Band
+    from dshape.files.maps.mismatch import Band
 
 
 def null_test(test: NullTest) -> Figure:

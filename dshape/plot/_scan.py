@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dshape._errors import InputError
 from dshape.inference.scan import has_signed_mu
+from dshape.models.labels import SYMBOLS, VERTICES
 from dshape.plot._style import axes_or_new, label_logarithmic, literal, require_data, snr_colours
-from dshape.theory.labels import SYMBOLS, VERTICES
 
 _LABELS = {
     "snr": r"$f_{\rm NL}\,/\,\sigma(f_{\rm NL})$",

@@ -8,6 +8,9 @@ from matplotlib.axes import Axes
 from dshape._errors import InputError
 from dshape.inference.measurement import Measurement
 from dshape.inference.scale import bin_statistics
+from dshape.models.bins import Triangles
+from dshape.models.formula import PIVOT, ScaleDependentError
+from dshape.models.template import Template, TemplateLike, as_template
 from dshape.plot._plane import require_plane
 from dshape.plot._style import (
     axes_or_new,
@@ -16,9 +19,6 @@ from dshape.plot._style import (
     panel_below,
     template_label,
 )
-from dshape.theory.bins import Triangles
-from dshape.theory.formula import PIVOT, ScaleDependentError
-from dshape.theory.template import Template, TemplateLike, as_template
 
 _MODELS = ("local", "equilateral", "collider:mu=4.8")  # the last has a mass of 5 H
 _X_LABEL = r"$x = k_1/k_3$, at $y = 1$"

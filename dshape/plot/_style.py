@@ -13,7 +13,7 @@ from matplotlib.ticker import (
 )
 
 from dshape._errors import InputError
-from dshape.theory.labels import typeset
+from dshape.models.labels import typeset
 
 PLAIN_NUMBER = FuncFormatter(lambda value, _: f"{value:g}")
 

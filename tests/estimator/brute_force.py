@@ -7,7 +7,7 @@ from math import factorial, pi, prod, sqrt
 import numpy as np
 
 from dshape.cosmology import Spectra
-from dshape.filters.separable import Block, Family, Templates, Terms
+from dshape.templates.separable import Block, Family, Templates, Terms
 
 
 @functools.cache

@@ -10,11 +10,11 @@ from estimator.engine import cubic_of
 from dshape import Binning, Cosmology, Experiment
 from dshape.cosmology import Spectra
 from dshape.experiment import ideal_weight, inverse_variance_filter
-from dshape.filters.build import Recipe, build_templates
-from dshape.filters.camb import Transfer
-from dshape.filters.ideal import Whitened, ideal_fisher, matrix_power
-from dshape.filters.triples import all_triples
 from dshape.sky.alm import apply_matrix
+from dshape.templates.build import Recipe, build_templates
+from dshape.templates.camb import Transfer
+from dshape.templates.ideal import Whitened, ideal_fisher, matrix_power
+from dshape.templates.triples import all_triples
 
 FOLDER = Path(__file__).parents[1] / "reference" / "polyspec"
 RESULTS = json.loads((FOLDER / "results.json").read_text())

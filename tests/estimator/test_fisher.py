@@ -7,9 +7,9 @@ import pytest
 from estimator.brute_force import mode_factor, wigner_3j
 
 from dshape.estimator.fisher import Fisher
-from dshape.filters.ideal import Whitened, template_values
-from dshape.filters.separable import Terms
-from dshape.filters.triples import all_triples, count_triples, sample_triples
+from dshape.templates.ideal import Whitened, template_values
+from dshape.templates.separable import Terms
+from dshape.templates.triples import all_triples, count_triples, sample_triples
 
 
 @pytest.mark.parametrize(("lmin", "lmax"), [(2, 3), (2, 12), (5, 14)])

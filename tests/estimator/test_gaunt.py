@@ -21,9 +21,9 @@ from dshape.estimator.fisher import Fisher
 from dshape.estimator.inject import non_gaussian_part
 from dshape.estimator.numerator import inner_products, linear_term
 from dshape.experiment import Experiment, Footprint, ideal_weight
-from dshape.filters.ideal import Whitened, ideal_fisher, matrix_power
-from dshape.filters.triples import all_triples
 from dshape.sky.weighting import make_weighting
+from dshape.templates.ideal import Whitened, ideal_fisher, matrix_power
+from dshape.templates.triples import all_triples
 
 LMAX = 6
 MODES = RealModes(LMAX)

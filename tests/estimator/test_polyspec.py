@@ -6,7 +6,7 @@ from estimator import polyspec
 from estimator.polyspec import CASE, RESULTS, TOLERANCE
 
 from dshape import Cosmology
-from dshape.filters.camb import lensed_spectra
+from dshape.templates.camb import lensed_spectra
 
 both = pytest.mark.parametrize("fields", ["T", "TE"])
 

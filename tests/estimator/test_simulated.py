@@ -10,12 +10,12 @@ from dshape.estimator.inject import non_gaussian_part
 from dshape.estimator.numerator import inner_products, linear_term
 from dshape.estimator.soft_modes import SoftModes
 from dshape.experiment import ideal_weight
-from dshape.filters.build import Recipe, build_templates
-from dshape.filters.camb import lensed_spectra
 from dshape.sky.alm import apply_matrix
 from dshape.sky.gaussian import gaussian_sky, simulate_maps
 from dshape.sky.toy import toy_footprint
 from dshape.sky.weighting import make_weighting
+from dshape.templates.build import Recipe, build_templates
+from dshape.templates.camb import lensed_spectra
 
 
 def test_linear_term_lowers_the_variance_of_squeezed_bins():

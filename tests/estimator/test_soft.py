@@ -21,9 +21,9 @@ from dshape.estimator.numerator import inner_products, soft_job
 from dshape.estimator.passes import Pass
 from dshape.estimator.soft_modes import GROUPS, SoftModes
 from dshape.experiment import Experiment, Footprint, ideal_weight
-from dshape.filters.separable import Family, Terms
 from dshape.sky.alm import alm_size, multipoles, resize
 from dshape.sky.weighting import make_weighting
+from dshape.templates.separable import Family, Terms
 
 
 def random_skies(rng, count, lmax):

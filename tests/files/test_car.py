@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dshape import InputError
 from dshape._pixels import is_patch, pixel_area
 from dshape.files.describe import describe_file
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 from dshape.pipeline.inputs.load import check_against_model
 from dshape.sky.alm import multiplicity, resize
 from dshape.sky.healpix import adjoint_synthesis, synthesis

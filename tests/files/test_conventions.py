@@ -1,6 +1,6 @@
 import pytest
 
-from dshape.files.conventions import squared_unit_name, unit_name
+from dshape.files.formats.conventions import squared_unit_name, unit_name
 
 UNITS = {
     "K": ["K", "K_CMB", "Kcmb", "K (CMB)", "kelvin", "K-CMB", "[K]", r"K$_{\rm CMB}$"],

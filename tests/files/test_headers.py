@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dshape import InputError
-from dshape.files.beams import beam_column
-from dshape.files.conventions import squared_unit_name, unit_name
-from dshape.files.curves import read_curves
-from dshape.files.noise import noise_spectrum
+from dshape.files.curves.beams import beam_column
+from dshape.files.curves.noise import noise_spectrum
+from dshape.files.curves.read import read_curves
+from dshape.files.formats.conventions import squared_unit_name, unit_name
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 pick = st.sampled_from

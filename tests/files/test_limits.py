@@ -12,7 +12,7 @@ from files.input_files import load
 from dshape import InputError
 from dshape.config.load import load_config
 from dshape.config.profile import load_profile
-from dshape.files.tables import read_table
+from dshape.files.formats.tables import read_table
 from dshape.inference.npz import read_npz
 
 

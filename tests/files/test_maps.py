@@ -29,8 +29,8 @@ from files.input_files import (
 
 from dshape import DshapeWarning, Experiment, InputError
 from dshape.experiment import Footprint
-from dshape.files import fits as _fits
-from dshape.files.write import write_map
+from dshape.files.formats import fits as _fits
+from dshape.files.maps.write import write_map
 from dshape.pipeline.inputs.layout import plan_layout
 from dshape.sky.pixel_window import pixel_window
 from dshape.sky.weighting import make_weighting

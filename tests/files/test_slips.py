@@ -21,7 +21,7 @@ from files.input_files import (
 
 from dshape import DshapeWarning, InputError
 from dshape.config.load import load_config
-from dshape.files.scrambled import has_scrambled_edges
+from dshape.files.maps.scrambled import has_scrambled_edges
 from dshape.pipeline.inputs.load import check_against_model
 
 L = np.arange(201)

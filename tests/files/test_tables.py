@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from dshape import InputError
-from dshape.files.tables import read_table
-from dshape.theory.tabulated import read_template
+from dshape.files.formats.tables import read_table
+from dshape.models.tabulated import read_template
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 NAMES = ("l", "TT", "D_l^EE", "S(x)")

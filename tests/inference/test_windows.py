@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 import shutil
-import sys
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -12,23 +10,21 @@ import pytest
 import tiny_run as tiny
 from numpy.testing import assert_allclose
 from tiny_run import client_fixture  # noqa: F401
+from validation import windows as benchmark
 
 import dshape
 from dshape import DshapeWarning, InputError, Measurement, Template
 from dshape._cells import Cells
 from dshape.cli import main
-from dshape.filters.camb import transfer_functions
-from dshape.filters.dense import Dense
-from dshape.filters.ideal import ideal_fisher, matrix_power
-from dshape.filters.radial import radial_filters
-from dshape.filters.separable import Terms
-from dshape.filters.triples import all_triples
 from dshape.pipeline import windows as pipeline_windows
 from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store
-
-sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-import windows as benchmark
+from dshape.templates.camb import transfer_functions
+from dshape.templates.dense import Dense
+from dshape.templates.ideal import ideal_fisher, matrix_power
+from dshape.templates.radial import radial_filters
+from dshape.templates.separable import Terms
+from dshape.templates.triples import all_triples
 
 NAMES = ["local", "equilateral", "orthogonal"]
 pytestmark = pytest.mark.filterwarnings(

@@ -16,7 +16,7 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape import DshapeWarning, InputError, Measurement
 from dshape.cli import main
-from dshape.filters.foregrounds import UNIT
+from dshape.templates.foregrounds import UNIT
 
 BARE = {"unit": "uK", "ordering": "ring"}
 ALONE = {"n_linear": 0, "n_covariance": 0, "n_fisher": 1}

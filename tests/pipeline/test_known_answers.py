@@ -10,10 +10,10 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape import DshapeError
 from dshape.estimator import packing, passes, transforms
-from dshape.filters import ideal, radial
 from dshape.pipeline.graph import known_answers
 from dshape.pipeline.store import Store
-from dshape.sky import inpaint
+from dshape.sky.weighting import inpaint
+from dshape.templates import ideal, radial
 
 CHECKS = known_answers.check_template_kernels, known_answers.check_map_kernels
 

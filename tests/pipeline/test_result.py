@@ -18,7 +18,7 @@ import dshape
 from dshape._errors import DshapeWarning
 from dshape.config.load import load_config
 from dshape.estimator.numerator import linear_term
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 from dshape.pipeline.inputs import analysis
 from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store

@@ -10,7 +10,7 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape._errors import InputError
 from dshape.cli import main
-from dshape.files.write import write_map
+from dshape.files.maps.write import write_map
 
 SHAPE = np.array([3e3, -2e3, 1e3, 2e3, -1e3])
 

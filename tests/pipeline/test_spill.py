@@ -10,9 +10,9 @@ from scipy.special import sph_harm_y
 from tiny_run import client_fixture  # noqa: F401
 
 from dshape import DshapeWarning
-from dshape.filters.foregrounds import UNIT
 from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store
+from dshape.templates.foregrounds import UNIT
 
 LMIN, LMAX = 8, 12
 PATCHY = np.random.default_rng(0).random(12 * 2**2) > 0.5

@@ -1,20 +1,13 @@
-"""Small versions of benchmarks/validation_*.py: the whole estimator is unbiased and optimal."""
-
-import sys
-from pathlib import Path
+"""Small versions of benchmarks/validation: the whole estimator is unbiased and optimal."""
 
 import numpy as np
 import pytest
 from tiny_run import client_fixture, without_figure  # noqa: F401
+from validation import closure, errors, planck
+from validation.common import toy_survey
 
 import dshape
-from dshape.files.write import write_map
-
-sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-import validation_closure as closure
-import validation_errors as errors
-import validation_planck as planck
-from validation_common import toy_survey
+from dshape.files.maps.write import write_map
 
 # So few multipoles cannot tell the most squeezed bins apart, which fits allow for.
 pytestmark = pytest.mark.filterwarnings(

@@ -10,10 +10,10 @@ from sky.analytic_sky import NOISE, SPECTRA, experiment_of, healpy_maps, relativ
 
 from dshape import DshapeError, InputError
 from dshape.experiment import Footprint
-from dshape.sky import exact_weighting as _exact_weighting
 from dshape.sky.alm import multiplicity
 from dshape.sky.gaussian import gaussian_sky, random_stream, simulate_maps
 from dshape.sky.toy import toy_footprint
+from dshape.sky.weighting import exact as _exact_weighting
 from dshape.sky.weighting import make_weighting
 
 NSIDE, LMIN, LMAX, TOP = 4, 3, 8, 11

@@ -10,10 +10,10 @@ from scipy.special import sph_harm_y
 
 from dshape import Cosmology, Experiment
 from dshape.experiment import ideal_weight
-from dshape.filters.build import Recipe, build_templates
-from dshape.filters.camb import lensed_spectra, unlensed_covariance
 from dshape.sky import lensing
 from dshape.sky.alm import apply_matrix, multiplicity, multipoles, resize
+from dshape.templates.build import Recipe, build_templates
+from dshape.templates.camb import lensed_spectra, unlensed_covariance
 
 
 def values_at(alm, vectors):

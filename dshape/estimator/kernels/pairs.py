@@ -7,7 +7,7 @@ import numpy as np
 from dshape._jit import kernel
 from dshape.estimator.kernels.lanes import LANES, load, plus, registers, splat, store, times, zero
 from dshape.estimator.kernels.products import PIXELS
-from dshape.filters.separable import Block
+from dshape.templates.separable import Block
 
 
 class Routes(NamedTuple):

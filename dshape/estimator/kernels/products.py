@@ -20,7 +20,7 @@ from dshape.estimator.kernels.lanes import (
     times,
     zero,
 )
-from dshape.filters.separable import Block
+from dshape.templates.separable import Block
 
 PIXELS = 32
 _WIDE = PIXELS // LANES

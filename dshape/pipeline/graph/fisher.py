@@ -6,8 +6,6 @@ import numpy as np
 
 from dshape.estimator.draws import probes, responses
 from dshape.estimator.soft_modes import GROUPS
-from dshape.filters.ideal import ideal_fisher
-from dshape.filters.triples import all_triples, sample_triples
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.arrays import Entry
 from dshape.pipeline.entries import IDEAL_PARTS, label, scratch
@@ -16,6 +14,8 @@ from dshape.pipeline.setup import Setup
 from dshape.pipeline.store import Store
 from dshape.sky.alm import alm_size
 from dshape.sky.gaussian import random_stream
+from dshape.templates.ideal import ideal_fisher
+from dshape.templates.triples import all_triples, sample_triples
 
 _LEFT_BYTES = 2**28  # of the left Q that are read at once
 _MODEL_PARTS = 2

@@ -19,12 +19,12 @@ from dshape._jit import kernel_folders
 from dshape.estimator.jobs import Job, every_leg
 from dshape.estimator.kernels import sweep
 from dshape.estimator.passes import Pass
-from dshape.filters import radial
-from dshape.filters.ideal import Whitened, ideal_fisher
-from dshape.filters.separable import Block, Family, Terms
-from dshape.filters.triples import all_triples
-from dshape.sky import inpaint
 from dshape.sky.alm import multipoles
+from dshape.sky.weighting import inpaint
+from dshape.templates import radial
+from dshape.templates.ideal import Whitened, ideal_fisher
+from dshape.templates.separable import Block, Family, Terms
+from dshape.templates.triples import all_triples
 
 _LMAX = 35  # past two of the widest vectors, and on more than one band of rings
 _TOLERANCES: dict[type, float] = {np.float32: 1e-4, np.float64: 1e-6}  # skies are single

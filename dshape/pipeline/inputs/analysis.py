@@ -13,11 +13,11 @@ from dshape._pixels import to_json
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.cosmology import Spectra
-from dshape.filters.build import Recipe
-from dshape.filters.camb import lensed_spectra, unlensed_covariance
-from dshape.filters.shapes import ISW_LENSING, in_order
+from dshape.models.registry import ISW_LENSING, in_order
 from dshape.pipeline.inputs.load import Inputs, load_inputs
 from dshape.sky.lensing import REACH
+from dshape.templates.build import Recipe
+from dshape.templates.camb import lensed_spectra, unlensed_covariance
 
 _MOST_DRAWS = 10  # by default
 _ONE_DRAW_LMAX = 2048

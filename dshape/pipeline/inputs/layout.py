@@ -11,12 +11,12 @@ from dshape._pixels import Car, Pixels, band_limit, name_of
 from dshape.config.load import Config
 from dshape.config.sections import MapHints
 from dshape.config.types import ByField
-from dshape.files.arrays import Array, Place
-from dshape.files.conventions import ordering_name
-from dshape.files.depths import DepthFile
-from dshape.files.masks import PixelFile
-from dshape.files.observed import Grid
-from dshape.files.sources import Hints, Source, sky_source
+from dshape.files.formats.arrays import Array, Place
+from dshape.files.formats.conventions import ordering_name
+from dshape.files.maps.depths import DepthFile
+from dshape.files.maps.masks import PixelFile
+from dshape.files.maps.observed import Grid
+from dshape.files.maps.sources import Hints, Source, sky_source
 from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles, choose_numbers, member
 
 # Coarser pixels would save next to no time, and would lose sky at the edges of the mask.

@@ -12,12 +12,12 @@ from dshape.config.load import Config
 from dshape.config.types import CurveFiles
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, gaussian_beam
-from dshape.files.beams import beam_column, tabulated_beam, tabulated_transfer
-from dshape.files.curves import read_curves
-from dshape.files.mismatch import Band, ModelCheck
-from dshape.files.observed import Grid
-from dshape.files.sources import Source
-from dshape.files.spectra import theory_spectra
+from dshape.files.curves.beams import beam_column, tabulated_beam, tabulated_transfer
+from dshape.files.curves.read import read_curves
+from dshape.files.curves.spectra import theory_spectra
+from dshape.files.maps.mismatch import Band, ModelCheck
+from dshape.files.maps.observed import Grid
+from dshape.files.maps.sources import Source
 from dshape.pipeline.inputs.layout import (
     Layout,
     check_every_simulation,

@@ -8,10 +8,10 @@ from dshape.config.load import Config
 from dshape.config.presets import PRESETS
 from dshape.config.types import NoiseFiles, SpectraFile
 from dshape.experiment import gaussian_beam, white_noise
-from dshape.files.curves import Curves, read_curves
-from dshape.files.halves import unlike_halves
-from dshape.files.noise import noise_spectrum
-from dshape.files.observed import Grid
+from dshape.files.curves.noise import noise_spectrum
+from dshape.files.curves.read import Curves, read_curves
+from dshape.files.maps.halves import unlike_halves
+from dshape.files.maps.observed import Grid
 from dshape.pipeline.inputs.layout import (
     Layout,
     noted,

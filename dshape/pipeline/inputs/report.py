@@ -7,7 +7,7 @@ import numpy as np
 
 from dshape._pixels import Car, name_of
 from dshape.config.load import load_config
-from dshape.files.sources import Source
+from dshape.files.maps.sources import Source
 from dshape.pipeline.inputs.analysis import Analysis, resolve
 from dshape.pipeline.inputs.load import check_against_model
 

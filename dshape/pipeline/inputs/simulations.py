@@ -13,10 +13,10 @@ from dshape._errors import InputError
 from dshape._pixels import pixel_count
 from dshape.config.sections import MonteCarloConfig, SimulationsConfig
 from dshape.experiment import Footprint
-from dshape.files.arrays import Array, Place, is_lazy
-from dshape.files.observed import Grid
-from dshape.files.series import numbered, numbers_on_disk
-from dshape.files.sources import Hints, Source, sky_source
+from dshape.files.formats.arrays import Array, Place, is_lazy
+from dshape.files.maps.observed import Grid
+from dshape.files.maps.series import numbered, numbers_on_disk
+from dshape.files.maps.sources import Hints, Source, sky_source
 
 PURPOSES = ("linear", "covariance")
 

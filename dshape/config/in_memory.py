@@ -1,0 +1,92 @@
+"""Finding the arrays that a mapping gives in the place of files."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from distributed import futures_of
+
+from dshape._errors import InputError
+from dshape.files.formats.arrays import Array, given_array, is_array, is_lazy
+
+_NOISE = ("noise_spectrum", "noise_variance", "noise_inverse_variance", "noise_hits")
+_REFERENCES = {"data": ("mask",), "experiment": ("beam", "transfer", "theory", *_NOISE)}
+_NOT_COLUMNS = {"T", "E", "P", "FILE", "ARRAY"}
+
+
+def with_arrays(sections: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `sections` with an `Array` for each array that stands for a file."""
+    found = {
+        name: dict(keys) if isinstance(keys, Mapping) else keys for name, keys in sections.items()
+    }
+
+    def section(name: str) -> dict[str, Any]:
+        return found[name] if isinstance(found.get(name), dict) else {}
+
+    for name, keys in _REFERENCES.items():
+        for key in section(name).keys() & keys:
+            found[name][key] = _reference(found[name][key], f"{name}.{key}")
+    for name, key in (("data", "map"), ("simulations", "files")):
+        if key in section(name):
+            found[name][key] = sky = _sky(found[name][key], f"{name}.{key}")
+            if (
+                isinstance(sky, Array)
+                and "lensed" in sky.stated
+                and found[name].get("lensed") is None
+            ):
+                found[name]["lensed"] = bool(sky.stated["lensed"])
+    halves: Any = section("data").get("half_missions")
+    if isinstance(halves, list | tuple) or is_array(halves):
+        if len(halves) != 2 and is_array(halves):
+            raise InputError("data.half_missions is one array; give a list of two maps.")
+        keyed = ((half, f"data.half_missions[{n}]") for n, half in enumerate(halves))
+        found["data"]["half_missions"] = [_sky(*pair) for pair in keyed]
+    return found
+
+
+def _array(given: Any, key: str) -> Array:
+    """Take an array. A lazy one is computed now, unless it holds several simulations."""
+    array = given_array(given, key)
+    if not is_lazy(array.values):
+        return array
+    if futures := futures_of(array.values):  # only their own client can reach them
+        array = array.replace(scheduler=futures[0].client)
+    if key == "simulations.files" or len(array.numbers or ()) > 1:
+        return array
+    return array.replace(values=array.read(), scheduler=None)
+
+
+def _sky(given: Any, key: str) -> Any:
+    if isinstance(given, list | tuple) and any(map(is_array, given)):
+        if len(given) > 1:
+            raise InputError(
+                f"{key} lists arrays, which could be parts to sum or rows to stack; give one "
+                "array, as from sum(...) or numpy.stack(...)."
+            )
+        (given,) = given
+    return _array(given, key) if is_array(given) or _is_columns(given) else given
+
+
+def _is_columns(given: Any) -> bool:
+    return isinstance(given, Mapping) and bool(given) and all(map(is_array, given.values()))
+
+
+def _reference(given: Any, key: str) -> Any:
+    """Convert an array, a table of keys that holds one, or one of either for each field."""
+    if is_array(given) or (
+        _is_columns(given) and not {str(k).upper() for k in given} & _NOT_COLUMNS
+    ):
+        return _array(given, key)
+    if not isinstance(given, Mapping):
+        return given
+    if "array" in given and "file" in given:
+        raise InputError(f"{key} has both an array and a file; keep one.")
+    converted = {}
+    for name, value in given.items():
+        if name in ("array", "file"):
+            held = is_array(value) or _is_columns(value)
+            if name == "array" and not held:
+                raise InputError(f"{key}.array is a {type(value).__name__}; give an array.")
+            converted["file"] = _array(value, key) if held else value
+        else:
+            converted[name] = _reference(value, f"{key}.{name}") if name in ("T", "E") else value
+    return converted

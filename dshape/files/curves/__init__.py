@@ -1,0 +1,1 @@
+"""Private: turns tables into beams, noise and theory spectra."""

@@ -1,0 +1,98 @@
+"""Beams and transfer functions from tables: factors on the alm, and never their squares."""
+
+import re
+import warnings
+
+import numpy as np
+
+from dshape._errors import DshapeWarning, InputError
+from dshape.files.curves.read import Curves
+from dshape.files.formats.headers import other_than_amplitude
+from dshape.files.formats.names import is_amplitude, is_square, is_unnamed, plain
+
+_PURE_NUMBER = r"|1|-|dimensionless|unitless|nounits?|none|normali[sz]ed|amplitude|linear"
+
+
+def beam_column(curves: Curves, field: str, column: str | None = None) -> str:
+    """Return the name of the column that holds the beam or transfer function of `field`."""
+    if column:
+        return _chosen(curves, column)
+    names = list(curves.columns)
+    found = (
+        [name for name in names if is_amplitude(name, field)]
+        or [name for name in names if is_amplitude(name, None)]
+        or [name for name in names if len(names) == 1 and is_unnamed(name)]
+    )
+    if len(found) != 1:
+        remark = ""
+        if all(map(is_square, names)):
+            remark = " If the table has only the square, write one of its square root."
+        elif all(map(is_unnamed, names)):
+            remark = " They have no names; the rows of an image count as columns."
+        raise InputError(
+            f"No column of {curves.path} is clearly that of {field}; set {curves.key}.column to "
+            f"the amplitude, not its square, from {', '.join(names)}.{remark}"
+        )
+    (name,) = found
+    note = curves.notes[name]
+    doubt = None if re.fullmatch(_PURE_NUMBER, plain(note.strip("[]() "))) else f"{name} {note}"
+    # A title that speaks of a square is explained by another column that holds it.
+    if doubt is None and not any(map(is_square, names)):
+        doubt = other_than_amplitude(curves.header)
+    if doubt:
+        raise InputError(
+            f"{curves.path} says {doubt!r}, but {curves.key} needs the amplitude, not its square "
+            "or logarithm; convert it, or if it is the amplitude, set "
+            f'{curves.key}.column = "{name}".'
+        )
+    return name
+
+
+def _chosen(curves: Curves, column: str) -> str:
+    found = [name for name in curves.columns if name == column] or [
+        name for name in curves.columns if plain(name) == plain(column)
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"No column of {curves.path} is named {column!r}; set {curves.key}.column to the "
+            f"amplitude, not its square, from {', '.join(curves.columns)}."
+        )
+    if is_square(found[0]):
+        warnings.warn(
+            f"{curves.key}.column = {column!r} is named as a square, but is used as the amplitude.",
+            DshapeWarning,
+            stacklevel=3,
+        )
+    return found[0]
+
+
+def tabulated_beam(curves: Curves, name: str, lmin: int, lmax: int, reach: int) -> np.ndarray:
+    """Return b_l, shape (reach + 1,), zero beyond the table."""
+    beam = curves.sample(name, lmin, lmax, reach, from_monopole=True)
+    if not (0.5 < beam[2] < 1.5 and beam.max() < 1.5):
+        raise InputError(
+            f"{name} in {curves.path} starts at {beam[2]:.3g} and peaks at {beam.max():.3g}, but "
+            f"{curves.key} needs a beam b_l that is 1 at low l; normalise it, or set its column."
+        )
+    beam[np.arange(reach + 1) > curves.l[-1]] = 0
+    return beam
+
+
+def tabulated_transfer(curves: Curves, name: str, lmin: int, lmax: int, reach: int) -> np.ndarray:
+    """Return a transfer function of the maps, shape (reach + 1,), 1 beyond the table."""
+    last = int(curves.l[-1])
+    transfer = curves.sample(name, lmin, min(last, lmax), reach)
+    if transfer.min() < 0 or not 0.1 < transfer.max() < 2:
+        raise InputError(
+            f"{name} in {curves.path} runs from {transfer.min():.3g} to {transfer.max():.3g}, but "
+            f"{curves.key} needs the factor on the alm, from 0 to about 1; choose another column."
+        )
+    if last < lmax and abs(transfer[last] - 1) > 0.05:
+        warnings.warn(
+            f"{curves.key} jumps from {transfer[last]:.3g} to 1 at l = {last}, where "
+            f"{curves.path} ends.",
+            DshapeWarning,
+            stacklevel=2,
+        )
+    transfer[last + 1 :] = 1
+    return transfer

@@ -1,0 +1,340 @@
+"""The layers of a sky file: each column, row or extension that holds one map or one set of alm."""
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import healpy
+import numpy as np
+
+from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, pixel_count
+from dshape.files.formats.arrays import Array, Place
+from dshape.files.formats.conventions import MAX_NSIDE
+from dshape.files.formats.fits import FITS_MAGIC, Extension, extensions
+from dshape.files.formats.names import plain
+from dshape.files.formats.npy import NPY_MAGIC, pickled, read_array, read_header
+from dshape.files.formats.text import open_bytes, starts_with
+from dshape.files.formats.wcs import is_projected, read_wcs, stokes_names
+from dshape.sky.alm import alm_size
+
+MAX_ALM_LMAX = 2 * MAX_NSIDE
+# HEALPix marks a missing pixel with -1.6375e30. This finds it even after a change of unit.
+_LARGEST_VALUE = 1e17
+_UNNAMED = {1: "I", 2: "QU", 3: "IQU"}
+_ALM_WORDS = r"(a?lm|part|[teb]|[()\[\]]){0,4}"
+_ALM_COLUMNS = (
+    r"(lm)?(index|idx)(=?l(\^2|\*\*2|\*l)\+l\+m\+1)?",
+    rf"{_ALM_WORDS}re(al)?{_ALM_WORDS}",
+    rf"{_ALM_WORDS}im(ag|aginary)?{_ALM_WORDS}",
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layer:
+    """One map, or one set of alm, with what its header states in the header's own words.
+
+    Parameters
+    ----------
+    position
+        The column of a table, or the row of an array.
+    nside, lmax
+        The resolution of a HEALPix map, or the band limit of alm.
+    extension
+        None for an array or an .npy file.
+    pixel_column
+        In a partial map, the position of the pixel numbers.
+    car
+        The grid of a CAR map.
+    """
+
+    path: Place
+    name: str
+    position: int
+    nside: int | None = None
+    lmax: int | None = None
+    extension: Extension | None = None
+    pixel_column: int | None = None
+    car: Car | None = None
+
+    @property
+    def pixels(self) -> Pixels | None:
+        """The grid of a map; None for alm."""
+        return self.car or self.nside
+
+    def stated(self, what: str) -> str | None:
+        """Return the header's unit, ordering, frame or convention, if it has one."""
+        if self.car and what in ("frame", "ordering"):
+            return self.car.frame if what == "frame" else None
+        if self.extension is None:
+            value = self.path.stated.get(what) if isinstance(self.path, Array) else None
+            return None if value is None else str(value)
+        keywords = {
+            "unit": (f"TUNIT{self.position + 1}", "BUNIT", "TUNIT", "UNITS", "UNIT"),
+            "ordering": ("ORDERING",),
+            "frame": ("COORDSYS", "COORD"),
+            "convention": ("POLCCONV", "POLCONV", "POL_CONV"),
+        }
+        value = self.extension.keyword(*keywords[what])
+        return None if value is None else str(value)
+
+
+def list_layers(path: Place, hdu: int | None = None) -> list[Layer]:
+    """Return the layers of an array, a file or one of its extensions, without reading values."""
+    if isinstance(path, Array):
+        return _given_layers(path)
+    if starts_with(path, NPY_MAGIC):
+        with open_bytes(path) as stream:
+            shape, dtype = read_header(stream, path)
+        if dtype.hasobject:
+            raise pickled(path)
+        return _array_layers(path, shape, dtype)
+    if not starts_with(path, FITS_MAGIC):
+        raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix or CAR map, or alm.")
+    chosen = [e for e in extensions(path) if e.size and hdu in (None, e.number)]
+    if alm := [e for e in chosen if e.is_table and _alm_columns(e)]:
+        return [_alm_layer(extension) for extension in alm]
+    if layers := [layer for extension in chosen for layer in _map_layers(extension)]:
+        return layers
+    for extension in chosen:
+        if extension.is_table and extension.columns and extension.keyword("ORDERING"):
+            count = next(iter(extension.columns.values()))[1]
+            raise InputError(
+                f"{path} has {count} pixels, which is no HEALPix map of NSIDE = "
+                f"{extension.keyword('NSIDE')}: it is truncated, or its header is wrong."
+            )
+    where = "" if hdu is None else f" in hdu = {hdu}"
+    names = [name for e in chosen if e.is_table for name, _ in e.columns.values()]
+    listed = f" It has {', '.join(names[:12])}." if names else ""
+    raise InputError(
+        f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, no CAR image, and "
+        f"no alm, whose columns are named INDEX, REAL and IMAG.{listed}"
+    )
+
+
+def _nside_of(path: Place, pixels: int) -> int | None:
+    nside = math.isqrt(pixels // 12)
+    if nside < 1 or pixels != 12 * nside**2:
+        return None
+    if nside > MAX_NSIDE:
+        raise InputError(f"{path} has nside {nside}, past the limit of {MAX_NSIDE}; degrade it.")
+    return nside
+
+
+def _rows(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return the numbers of layers and of values in an array, whichever axis is the long one."""
+    length = max(shape, default=0)
+    axes = sum(n > 1 for n in shape)
+    return (math.prod(shape) // length, length) if length and axes <= 2 else (0, 0)
+
+
+def _row_names(count: int, usual: str | None) -> list[str]:
+    return list(usual) if usual else [f"row{n}" for n in range(count)]
+
+
+def _given_layers(array: Array) -> list[Layer]:
+    shape = tuple(array.values.shape)
+    if array.numbers is not None and len(array.numbers) > 1:
+        raise InputError(
+            f"{array} holds {len(array.numbers)} simulations; choose one, as with "
+            f".sel(sim={array.numbers[0]})."
+        )
+    if array.wcs is not None:
+        layers = _car_layers(array, array.wcs, shape, None)
+    else:
+        layers = _array_layers(array, shape, np.dtype(array.values.dtype))
+    if array.names is None or len(array.names) != len(layers):
+        return layers
+    return [dataclasses.replace(x, name=name) for x, name in zip(layers, array.names, strict=True)]
+
+
+def _car_layers(
+    path: Place, header: Mapping[str, Any], shape: tuple[int, ...], extension: Extension | None
+) -> list[Layer]:
+    count = math.prod(shape[:-2])
+    if len(shape) < 2 or count > 3 or count not in (1, *shape[:-2]):
+        raise InputError(
+            f"{path} is an image of shape {shape}; give one plane, or the planes Q, U or I, Q, U."
+        )
+    car = read_wcs(header, shape, path)
+    title = header.get("EXTNAME", "PRIMARY") if count == 1 else "PRIMARY"
+    names = _UNNAMED[count] if title == "PRIMARY" else [str(title)]
+    names = stokes_names(header, count, path) or names
+    return [Layer(path, name, n, extension=extension, car=car) for n, name in enumerate(names)]
+
+
+def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[Layer]:
+    count, length = _rows(shape)
+    if dtype.kind == "c":
+        lmax = healpy.Alm.getlmax(length)
+        if 2 <= lmax <= MAX_ALM_LMAX and 1 <= count <= 3:
+            # Two rows could be T and E, or E and B.
+            names = _row_names(count, {1: "T", 3: "TEB"}.get(count))
+            return [Layer(path, name, n, lmax=lmax) for n, name in enumerate(names)]
+    elif nside := _nside_of(path, length):
+        fields = dtype.names or ()
+        if count == 1 and fields and all(dtype[name].kind in "biuf" for name in fields):
+            return [Layer(path, name, n, nside) for n, name in enumerate(fields)]
+        if dtype.kind in "biuf" and count < 12:
+            names = _row_names(count, _UNNAMED.get(count))
+            return [Layer(path, name, n, nside) for n, name in enumerate(names)]
+    raise InputError(
+        f"{path} holds {dtype} of shape {shape}, which is no HEALPix map (rows of 12 nside² real "
+        f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX}). "
+        "A CAR map needs its WCS: give an enmap or a FITS image."
+    )
+
+
+def _map_layers(extension: Extension) -> Iterator[Layer]:
+    path, stated_nside = extension.path, extension.keyword("NSIDE")
+    title = extension.header.get("EXTNAME")
+    if str(extension.keyword("ORDERING")).upper() == "NUNIQ":
+        raise InputError(f"{path} is a multi-order map; flatten it to one nside.")
+    if isinstance(stated_nside, int):
+        _nside_of(path, 12 * stated_nside**2)
+    if not extension.is_table and is_projected(extension.header):
+        yield from _car_layers(path, extension.header, extension.shape, extension)
+        return
+    if not extension.is_table:
+        count, length = _rows(extension.shape)
+        if count < 12 and (nside := _nside_of(path, length)) and stated_nside in (None, nside):
+            named = count == 1 and title not in (None, "PRIMARY")
+            names = [str(title)] if named else _row_names(count, _UNNAMED.get(count))
+            yield from (
+                Layer(path, name, n, nside, None, extension) for n, name in enumerate(names)
+            )
+        return
+    columns = extension.columns
+    pixels = next((n for n, (name, _) in columns.items() if name.upper() == "PIXEL"), None)
+    if pixels is None and str(extension.keyword("INDXSCHM")).upper() == "EXPLICIT":
+        pixels = next(iter(columns), None)
+    # Later tables are often beams or spectra, which can have 12 n² rows by chance.
+    is_healpix = extension.keyword("ORDERING", "PIXTYPE") is not None or extension.number == 1
+    for n, (name, count) in columns.items():
+        nside = _nside_of(path, count)
+        if pixels is not None or _first_pixel(extension, count) is not None:
+            nside = stated_nside if isinstance(stated_nside, int) and stated_nside > 0 else None
+        if is_healpix and n != pixels and nside and stated_nside in (None, nside):
+            # HEALPix's cut-sky files give each Stokes parameter an extension of its own.
+            label = (
+                str(title) if name.upper() == "SIGNAL" and title and pixels is not None else name
+            )
+            yield Layer(path, label, n, nside, None, extension, pixels)
+
+
+def _first_pixel(extension: Extension, count: int) -> int | None:
+    """Return where a run of `count` consecutive pixels starts, if the header says it is partial."""
+    first, last = extension.keyword("FIRSTPIX"), extension.keyword("LASTPIX")
+    partial = str(extension.keyword("OBJECT")).upper() == "PARTIAL"
+    stated = partial and isinstance(first, int) and isinstance(last, int)
+    return first if stated and last - first + 1 == count else None
+
+
+def _alm_columns(extension: Extension) -> list[int]:
+    """Return the positions of the index and of the real and imaginary parts, or none of them."""
+    found = [
+        [n for n, (name, _) in extension.columns.items() if re.fullmatch(pattern, plain(name))]
+        for pattern in _ALM_COLUMNS
+    ]
+    return [n for (n,) in found] if all(len(matches) == 1 for matches in found) else []
+
+
+def _alm_layer(extension: Extension) -> Layer:
+    # The header's MAX-LPOL is often absent, and the rows may come in any order.
+    numbers, real, _ = _alm_columns(extension)
+    top = max(float(index.max()) for (index,) in extension.blocks([numbers]))
+    if not 5 <= top <= (MAX_ALM_LMAX + 1) ** 2:
+        raise InputError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
+    title = str(extension.header.get("EXTNAME", "")).upper()
+    match = re.fullmatch(r"(?:ALM)?[ _]?([TEB])[ _]?(?:ALM|LM|MODES?)?", title)
+    usual = dict(enumerate("TEB", start=1)).get(extension.number, f"hdu{extension.number}")
+    lmax = math.isqrt(int(top) - 1)
+    return Layer(extension.path, match[1] if match else usual, real, None, lmax, extension)
+
+
+def read_layers(layers: Sequence[Layer]) -> np.ndarray:
+    """Read layers of one file and one resolution, with no change of unit or order.
+
+    Returns
+    -------
+    numpy.ndarray
+        Maps of shape (layer, pixel) in float32, NaN where bad or missing; or complex alm of shape
+        (layer, n_lm) in healpy's order.
+    """
+    if layers[0].lmax is not None:
+        return _read_alm(layers, layers[0].lmax)
+    maps = np.full((len(layers), pixel_count(layers[0].pixels or 0)), np.nan, dtype=np.float32)
+    pairs = zip(layers, maps, strict=True)
+    for extension, group in itertools.groupby(pairs, lambda pair: pair[0].extension):
+        members, rows = zip(*group, strict=True)
+        if extension and extension.is_table:
+            _read_table(extension, members, rows)
+            continue
+        array = extension.read_image() if extension else _values(members[0].path)
+        if members[0].car:
+            for layer, row in zip(members, rows, strict=True):
+                row[:] = _bad_as_nan(array.reshape(-1, len(row))[layer.position], extension)
+            continue
+        for layer, row in zip(members, rows, strict=True):
+            row[:] = _bad_as_nan(_array_row(array, layer.position), extension)
+    return maps
+
+
+def _values(path: Place) -> np.ndarray:
+    return path.read() if isinstance(path, Array) else read_array(path)
+
+
+def _array_row(array: np.ndarray, position: int) -> np.ndarray:
+    if array.dtype.names:
+        return array[array.dtype.names[position]].ravel()
+    return np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(_rows(array.shape))[position]
+
+
+def _bad_as_nan(values: np.ndarray, extension: Extension | None) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = values.astype(np.float32)
+        values[~(np.abs(values) < _LARGEST_VALUE)] = np.nan
+        if extension and isinstance(marker := extension.keyword("BAD_DATA"), int | float):
+            values[values == np.float32(marker)] = np.nan
+    return values
+
+
+def _read_table(extension: Extension, layers: Sequence[Layer], rows: Sequence[np.ndarray]) -> None:
+    positions = [layer.position for layer in layers]
+    explicit = layers[0].pixel_column
+    start = _first_pixel(extension, extension.columns[positions[0]][1]) or 0
+    for pieces in extension.blocks(positions if explicit is None else [*positions, explicit]):
+        size = len(pieces[0])
+        pixels = np.arange(start, start + size) if explicit is None else pieces.pop()
+        if len(pixels) != size or not 0 <= pixels.min() <= pixels.max() < len(rows[0]):
+            raise InputError(
+                f"{extension.path} numbers its pixels beyond its NSIDE; write it again."
+            )
+        where = slice(start, start + size) if explicit is None else pixels.astype(np.int64)
+        for row, piece in zip(rows, pieces, strict=True):
+            row[where] = _bad_as_nan(piece, extension)
+        start += size
+
+
+def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
+    path = layers[0].path
+    alm = np.zeros((len(layers), alm_size(lmax)), dtype=complex)
+    for layer, row in zip(layers, alm, strict=True):
+        if layer.extension is None:
+            row[:] = _array_row(_values(path), layer.position)
+            continue
+        index, real, imaginary = layer.extension.read_columns(_alm_columns(layer.extension))
+        index = index.astype(np.int64) - 1  # l² + l + m
+        l = np.sqrt(np.maximum(index, 0)).astype(np.int64)
+        m = index - l * (l + 1)
+        if (m < 0).any():
+            raise InputError(f"{path} holds alm with m < 0; write it with healpy.write_alm.")
+        row[healpy.Alm.getidx(lmax, l, m)] = real + 1j * imaginary
+    if not (np.abs(alm) < _LARGEST_VALUE).all():
+        raise InputError(
+            f"{path} holds NaN or infinite alm, which no mask can hide; make it again."
+        )
+    return alm

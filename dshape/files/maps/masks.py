@@ -1,0 +1,184 @@
+"""Masks and noise-variance maps from files, on the grid and in the frame of the data."""
+
+import dataclasses
+import re
+import warnings
+
+import numpy as np
+
+from dshape._errors import DshapeWarning, InputError
+from dshape._pixels import Car, Pixels
+from dshape.files.formats.arrays import Place
+from dshape.files.formats.conventions import squared_unit_name, unit_name
+from dshape.files.formats.layers import Layer, list_layers
+from dshape.files.formats.names import plain
+from dshape.files.maps.scrambled import has_scrambled_edges
+from dshape.files.maps.sources import (
+    Hints,
+    Source,
+    choices,
+    make_source,
+    named,
+    role,
+    unit_factors,
+    with_role,
+)
+from dshape.sky.car import extract, mask_from_healpix
+from dshape.sky.regrid import average_onto, regrid_mask
+
+# Smoothing a mask in harmonic space overshoots by up to this much.
+_OVERSHOOT = 0.05
+# It also leaves round-off where the sky is hidden, which as a weight would count as kept sky.
+LEAST_WEIGHT = 1e-6
+_VARIANCE = r"(noise)?(v|var|variance|cov|covariance|sigma\^?2)(map)?|noise|(col|row)\d+"
+_COUNTS = r"n?hits?|counts?|samples?|obs(ervations)?|s|sec(onds)?|1/.*|.*(\^|\*\*|k)\(?-[12]\)?"
+_FEW_LEVELS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class PixelFile:
+    """A mask or a variance map for one field. `beside_sky` marks the data's own file."""
+
+    path: Place
+    field: str
+    hints: Hints
+    beside_sky: bool = False
+
+    def _layers(self, *roles: tuple[str, ...]) -> list[Layer]:
+        """Return the named column, or those of the first set of `roles` that the file has."""
+        layers, key = list_layers(self.path, self.hints.hdu), f"{self.hints.key}.column"
+        if layers[0].pixels is None:
+            raise InputError(f"{self.path} holds alm, but {self.hints.key} needs a map.")
+        if self.hints.columns:
+            return [named(layers, self.hints.columns[0], key)]
+        stokes = () if self.beside_sky else (("I",) if self.field == "T" else ("Q", "U"),)
+        for wanted in (*roles, *stokes):
+            if found := with_role(layers, *wanted):
+                return found
+        if len(layers) == 1 and not self.beside_sky:
+            return layers
+        raise InputError(
+            f"No column of {self.path} is named as what {self.hints.key} needs for {self.field}; "
+            f"choose {key} {choices(layers)}."
+        )
+
+    def mask_source(self) -> Source:
+        """Find the mask, from the header alone."""
+        layers = self._layers((f"{self.field} mask",), ("mask",))
+        if not self.hints.columns and role(layers[0]) == "hits":
+            raise InputError(
+                f"{self.path} holds hit counts; if they are the mask, set {self.hints.key}.column "
+                f'= "{layers[0].name}".'
+            )
+        return make_source(layers, unit_factors(layers, self.hints, None), self.hints)
+
+    def variance_source(self) -> Source:
+        """Find the variance, to be read in µK², from the header alone."""
+        layers = self._layers(("II",) if self.field == "T" else ("QQ", "UU"))
+        for layer in layers:
+            self._check_is_variance(layer)
+        return make_source(layers, unit_factors(layers, self.hints, "squared unit"), self.hints)
+
+    def _check_is_variance(self, layer: Layer) -> None:
+        key, unit = self.hints.key, layer.stated("unit")
+        if unit and squared_unit_name(unit):
+            return
+        if role(layer) in ("hits", "weight") or (unit and re.fullmatch(_COUNTS, plain(unit))):
+            raise InputError(
+                f"{layer.name}{f' in {unit}' * bool(unit)} in {self.path} {self._inverted()}"
+            )
+        if unit and unit_name(unit) and not self.hints.unit:
+            raise InputError(
+                f"{self.path} is in {unit}, like a standard deviation; give {key} its square. If "
+                f'it is the variance already, set {key}.unit to "K2", "mK2" or "uK2".'
+            )
+        known = role(layer) in ("I", "Q", "U", "II", "QQ", "UU")
+        if not (self.hints.columns or known or re.fullmatch(_VARIANCE, plain(layer.name))):
+            raise InputError(
+                f"Neither the name {layer.name!r} nor a unit shows that {self.path} holds a "
+                "variance. Hit counts, weights and standard deviations must be converted; if it "
+                f'is the variance, set {key}.column = "{layer.name}" and {key}.unit.'
+            )
+
+    def _inverted(self) -> str:
+        return (
+            f"seems to hold hit counts or weights, which are high where the noise is low; give "
+            f"them to experiment.noise_hits or noise_inverse_variance, not to {self.hints.key}."
+        )
+
+    def _check_not_counts(self, source: Source, values: np.ndarray) -> None:
+        """Notice a hit map by its whole numbers, unless the header vouches for a variance."""
+        if all(squared_unit_name(layer.stated("unit") or "") for layer in source.layers):
+            return
+        sample = values[0, :: max(values.shape[1] // 100_000, 1)] / source.factors[0]
+        levels = np.unique(sample[sample > 0])
+        # Large numbers are all whole in single precision.
+        exact = levels[levels < 1e5]
+        if len(exact) < 2 or not np.allclose(exact, np.rint(exact), rtol=3e-7, atol=0):
+            return
+        message = (
+            f"{self.path} has only whole numbers, so it {self._inverted()} If it is a variance, "
+            "state its unit in its FITS header."
+        )
+        if len(levels) > _FEW_LEVELS:
+            raise InputError(message)
+        warnings.warn(message, DshapeWarning, stacklevel=3)
+
+    def _warn_if_scrambled(self, source: Source, values: np.ndarray) -> None:
+        if source.nside and has_scrambled_edges(values):
+            warnings.warn(
+                f"{self.path} is read as {'NESTED' if source.nested else 'RING'}, but is far "
+                f"smoother in the other ordering; check {self.hints.key}.ordering.",
+                DshapeWarning,
+                stacklevel=3,
+            )
+
+    def read_mask(self, pixels: Pixels, frame: str | None, *, check: bool = False) -> np.ndarray:
+        """Return the mask, shape (pixel,). A pixel that is hidden in any part is hidden."""
+        source = self.mask_source()
+        mask, frames = self._mask_values(source), _frames(source, frame)
+        if check:
+            self._warn_if_scrambled(source, mask)
+        if not isinstance(pixels, Car):
+            return regrid_mask(mask, pixels, hidden=0, frames=frames)
+        if isinstance(source.pixels, Car):
+            return np.nan_to_num(extract(mask[None], source.pixels, pixels)[0])
+        return mask_from_healpix(mask, pixels, frames)
+
+    def _mask_values(self, source: Source) -> np.ndarray:
+        values = np.nan_to_num(source.read(), copy=False)
+        low, high = float(values.min()), float(values.max())
+        if high == 255 and np.isin(values, (0, 255)).all():  # saved as an image
+            values /= 255
+        elif low < -_OVERSHOOT or not 0.5 < high <= 1 + _OVERSHOOT:
+            raise InputError(
+                f"{self.path} runs from {low:g} to {high:g}, but {self.hints.key} needs 0 where "
+                f"the sky is hidden and 1 where it is kept; clip it to that range if it was "
+                f"smoothed, or check {self.hints.key}.column."
+            )
+        mask = values.min(axis=0).clip(0, 1)
+        # Over the hidden sky, a smoothed mask rings no further above zero than below.
+        mask[mask <= max(LEAST_WEIGHT, -low)] = 0
+        return mask
+
+    def read_variance(self, pixels: Pixels, frame: str | None, *, check: bool) -> np.ndarray:
+        """Return µK² in each pixel of this grid, shape (pixel,), NaN where bad or negative."""
+        source = self.variance_source()
+        values = self._variance_values(source)
+        if check:
+            self._warn_if_scrambled(source, values[0])
+        if isinstance(pixels, Car):
+            assert isinstance(source.pixels, Car)  # the headers were compared
+            return extract(values.mean(axis=0)[None], source.pixels, pixels)[0]
+        mean = average_onto(values.mean(axis=0), pixels, _frames(source, frame))
+        return mean * np.float32((pixels / int(source.nside or 0)) ** 2)
+
+    def _variance_values(self, source: Source) -> np.ndarray:
+        values = source.read()
+        values[values < 0] = np.nan
+        self._check_not_counts(source, values)
+        return values
+
+
+def _frames(source: Source, frame: str | None) -> tuple[str, str] | None:
+    return (source.frame, frame) if source.frame and frame and source.frame != frame else None

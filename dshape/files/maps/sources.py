@@ -1,0 +1,265 @@
+"""Deciding what a sky file means, from its header and the user's hints."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+import healpy
+import numpy as np
+
+from dshape._errors import InputError
+from dshape._pixels import Pixels
+from dshape.files.formats import conventions
+from dshape.files.formats.arrays import Place
+from dshape.files.formats.layers import Layer, list_layers, read_layers
+from dshape.files.formats.names import plain
+
+_POLARISATION = r"(pol|polari[sz]ation)"
+# Whole names only: I_STOKES_INP is inpainted, and no map to analyse.
+_ROLES = {
+    "I": r"[it](stokes|map)?|stokesi|temp(erature)?(map)?|intensity",
+    "Q": rf"q(stokes|map|{_POLARISATION})?|stokesq",
+    "U": rf"u(stokes|map|{_POLARISATION})?|stokesu",
+    "T mask": r"(t|i|int|temp|temperature)mask|mask(t|i|int)",
+    "E mask": rf"(p|e|qu|{_POLARISATION})mask|mask(p|e|pol)",
+    "mask": r"mask",
+    "II": r"(ii|tt)(cov|var)?|tvar|[it]variance",
+    "QQ": r"qq(cov|var)?|qvar(iance)?",
+    "UU": r"uu(cov|var)?|uvar(iance)?",
+    "hits": r"n?hits?(map|counts?)?|n(um)?obs|counts?|nsamp(les)?",
+    "weight": r"(ii|tt|qq|uu)?(weights?|i(nv|nverse)?(var|cov)|inv(erse)?(variance|noise)|ninv)",
+    "inpainted": r".*inp(ainted)?",
+}
+_SETTINGS: dict[str, tuple[Callable[[str], str | None], str, str]] = {
+    "unit": (conventions.unit_name, "unit", '"K", "mK" or "uK" (thermodynamic)'),
+    "squared unit": (conventions.squared_unit_name, "unit", '"K2", "mK2" or "uK2"'),
+    "inverse unit": (conventions.inverse_unit_name, "unit", '"1/K2", "1/mK2" or "1/uK2"'),
+    "ordering": (conventions.ordering_name, "ordering", '"ring" or "nested"'),
+    "frame": (conventions.frame_name, "frame", '"galactic", "equatorial" or "ecliptic"'),
+    "convention": (conventions.convention_name, "convention", '"cosmo" or "iau"'),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Hints:
+    """What the configuration says about a file. `key` is its place there, for messages."""
+
+    key: str
+    columns: tuple[str, ...] | None = None
+    hdu: int | None = None
+    unit: str | None = None
+    ordering: str | None = None
+    frame: str | None = None
+    convention: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    """Layers of one file with every convention settled. Only `read` touches their values.
+
+    Parameters
+    ----------
+    factors
+        For each layer, what converts its unit and sign.
+    frame
+        None if nothing states it.
+    overrides
+        A message for each hint that contradicts the header.
+    """
+
+    layers: tuple[Layer, ...]
+    factors: tuple[float, ...]
+    nested: bool
+    frame: str | None
+    overrides: tuple[str, ...]
+
+    @property
+    def path(self) -> Place:
+        """The file or array."""
+        return self.layers[0].path
+
+    @property
+    def nside(self) -> int | None:
+        """The resolution of HEALPix maps; None for others and for alm."""
+        return self.layers[0].nside
+
+    @property
+    def pixels(self) -> Pixels | None:
+        """The grid of maps; None for alm."""
+        return self.layers[0].pixels
+
+    @property
+    def lmax(self) -> int | None:
+        """The band limit of alm; None for maps."""
+        return self.layers[0].lmax
+
+    def times(self, factor: float) -> "Source":
+        """Return the same layers, to be multiplied by `factor` as they are read."""
+        return dataclasses.replace(self, factors=tuple(factor * f for f in self.factors))
+
+    def read(self) -> np.ndarray:
+        """Return maps (layer, pixel) in RING order with NaN where bad, or alm (layer, n_lm)."""
+        values = read_layers(self.layers)
+        for row, factor in zip(values, self.factors, strict=True):
+            if self.nested:
+                row[:] = healpy.reorder(row, n2r=True)
+            row *= factor
+        return values
+
+
+def role(layer: Layer) -> str | None:
+    """Return what the name of a map says that it holds, as a key of `_ROLES`."""
+    # I_VAR is the variance of I, but IVAR is an inverse variance.
+    name = plain(re.sub(r"^i[\s_-]var$", "iivar", layer.name.lower()))
+    return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
+
+
+def setting(layer: Layer, what: str, hints: Hints, *, required: bool = False) -> str | None:
+    """Return the standard name of a unit, ordering, frame or convention. A hint beats a header."""
+    parse, name, choices = _SETTINGS[what]
+    given, text = getattr(hints, name), layer.stated(name)
+    stated = None if text is None else parse(text)
+    if given is not None:
+        return given
+    if stated is None and (required or text is not None):
+        problem = f"states no {name}" if text is None else f"has the unknown {name} {text!r}"
+        raise InputError(f"{layer.path} {problem}; set {hints.key}.{name} to {choices}.")
+    return stated
+
+
+def unit_factors(
+    layers: Sequence[Layer], hints: Hints, what: str | None, *, polarised: bool = False
+) -> list[float]:
+    """Return the factors to µK, µK² or 1/µK², having asked at once for all that the headers lack.
+
+    `what` is "unit", "squared unit", "inverse unit", or None for pure numbers. If `polarised`,
+    the last layer's sign matters.
+    """
+    wanted = [(layer, what, True) for layer in layers if what]
+    wanted += [(layers[0], "ordering", True)] * (layers[0].nside is not None)
+    wanted += [(layers[0], "frame", False)]
+    # By the FITS standard a STOKES axis has the IAU's sign, which CMB maps often do not.
+    ambiguous = bool(layers[-1].extension and layers[-1].extension.keyword("CTYPE3") == "STOKES")
+    wanted += [(layers[-1], "convention", ambiguous)] * polarised
+    problems = []
+    for layer, name, required in wanted:
+        try:
+            setting(layer, name, hints, required=required)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        first, *others = dict.fromkeys(problems)
+        raise InputError(" ".join([first, *(p.replace(str(layers[0].path), "It") for p in others)]))
+    factors = conventions.TO_MICROKELVIN | conventions.TO_MICROKELVIN_SQUARED
+    factors |= conventions.TO_INVERSE_SQUARED
+    return [factors[str(setting(layer, what, hints))] if what else 1.0 for layer in layers]
+
+
+def make_source(layers: Sequence[Layer], factors: Sequence[float], hints: Hints) -> Source:
+    """Settle the ordering and frame of layers that are read together."""
+    first = layers[0]
+    facts = {(x.pixels, x.lmax, x.stated("ordering"), x.stated("frame")) for x in layers}
+    if len(facts) > 1:
+        raise InputError(
+            f"{first.path} mixes resolutions, orderings or frames; set {hints.key}.hdu."
+        )
+    nside = first.nside
+    nested = nside is not None and setting(first, "ordering", hints, required=True) == "nested"
+    if nested and not healpy.isnsideok(nside, nest=True):
+        raise InputError(
+            f"{first.path} cannot be NESTED, since its nside {nside} is no power of two; "
+            f'set {hints.key}.ordering = "ring".'
+        )
+    frame, overrides = setting(first, "frame", hints), tuple(_overrides(layers, hints))
+    return Source(tuple(layers), tuple(factors), nested, frame, overrides)
+
+
+def _overrides(layers: Sequence[Layer], hints: Hints) -> Iterator[str]:
+    for layer, name in itertools.product(layers, ("unit", "ordering", "frame", "convention")):
+        given, text = getattr(hints, name), layer.stated(name)
+        if given is None or text is None:
+            continue
+        if all(parse(text) != given for parse, key, _ in _SETTINGS.values() if key == name):
+            yield (
+                f'{hints.key}.{name} = "{given}" overrides the {name} {text!r} in the header of '
+                f"{layer.path}."
+            )
+
+
+def named(layers: Sequence[Layer], name: str, key: str) -> Layer:
+    """Return the one layer with this name, whatever its case. `key` is the hint that gave it."""
+    found = [layer for layer in layers if layer.name.lower() == name.lower()]
+    if not found:
+        raise InputError(f"{layers[0].path} has no column {name!r}; set {key} {choices(layers)}.")
+    if len(found) > 1:
+        raise InputError(
+            f"{layers[0].path} has {len(found)} columns named {name!r}; choose an extension with "
+            f"{key.rpartition('.')[0]}.hdu."
+        )
+    return found[0]
+
+
+def with_role(layers: Sequence[Layer], *roles: str) -> list[Layer] | None:
+    """Return one layer for each of `roles`, or None unless each has exactly one."""
+    found = [[layer for layer in layers if role(layer) == wanted] for wanted in roles]
+    return [matches[0] for matches in found] if all(len(m) == 1 for m in found) else None
+
+
+def choices(layers: Sequence[Layer]) -> str:
+    """List the names of layers, for a message."""
+    return "from " + ", ".join(layer.name for layer in layers)
+
+
+def sky_source(path: Place, fields: str, hints: Hints) -> Source:
+    """Find the maps (I, Q, U) or the alm (T, E, B) of `fields`, to be read in µK.
+
+    U takes HEALPix's sign. B is read only where the file has it.
+    """
+    layers = list_layers(path, hints.hdu)
+    try:
+        layers = _sky_layers(layers, fields, hints)
+    except InputError as error:
+        # Whichever columns are meant, the rest can be asked for now.
+        stated = [layer for layer in layers if layer.stated("unit")]
+        try:
+            unit_factors((stated or layers)[:1], hints, "unit")
+        except InputError as rest:
+            raise InputError(f"{error} {str(rest).replace(str(path), 'It', 1)}") from None
+        raise
+    factors = unit_factors(layers, hints, "unit", polarised="E" in fields)
+    if "E" in fields and setting(layers[-1], "convention", hints) == "iau":
+        if layers[0].lmax is not None:
+            raise InputError(
+                f"{path} holds alm in the IAU convention, which only maps can have; if E has "
+                f'HEALPix\'s sign, set {hints.key}.convention = "cosmo".'
+            )
+        factors[-1] *= -1
+    return make_source(layers, factors, hints)
+
+
+def _sky_layers(layers: list[Layer], fields: str, hints: Hints) -> list[Layer]:
+    path, key, is_alm = layers[0].path, f"{hints.key}.columns", layers[0].lmax is not None
+    wanted = fields if is_alm else fields.replace("T", "I").replace("E", "QU")
+    if hints.columns:
+        if len(hints.columns) != len(wanted):
+            raise InputError(
+                f"{key} names {len(hints.columns)} columns of {path}, but experiment.fields = "
+                f'"{fields}" needs {", ".join(wanted)}, in that order.'
+            )
+        return [named(layers, name, key) for name in hints.columns]
+    if is_alm:
+        by_name = {layer.name: layer for layer in layers}
+        if set(wanted) <= set(by_name) and len(by_name) == len(layers):
+            return [by_name[name] for name in wanted + "B" * ("E" in fields and "B" in by_name)]
+    elif found := with_role(layers, *wanted):
+        return found
+    elif fields == "T":
+        # A lone map under any name is the temperature, beside masks, hits and errors.
+        others = [x for x in layers if role(x) is None and x.name.upper() != "SERROR"]
+        if len(others) == 1 and not any(role(x) in ("I", "Q", "U") for x in layers):
+            return others
+    raise InputError(
+        f"{path} has no single column for each of {', '.join(wanted)}, which experiment.fields = "
+        f'"{fields}" needs; choose {key} {choices(layers)}, or set {hints.key}.hdu.'
+    )

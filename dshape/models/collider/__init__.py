@@ -1,0 +1,1 @@
+"""Private: computes the shapes of massive particles' exchange."""

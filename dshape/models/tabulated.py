@@ -1,0 +1,130 @@
+"""A scale-invariant shape known only at some triangles."""
+
+import os
+import warnings
+
+import numpy as np
+
+from dshape._errors import DshapeWarning, InputError
+from dshape.models.bins import Triangles
+
+_MIN_ROWS = 10
+_MAX_GLOBAL_ROWS = 1500
+_NEIGHBOURS = 150
+_REACH = 0.25  # in ln x and in cos ϑ: the farthest that a triangle may be from a row
+_TOLERANCE = 0.03
+
+
+def read_template(path: str | os.PathLike[str]) -> np.ndarray:
+    """Read one value for each bin, shape (bin,), or rows of x, y and S, shape (row, 3)."""
+    from dshape.files.formats.tables import read_table
+
+    table = read_table(path)
+    return arrange_columns(table.values, table.names, path)
+
+
+def arrange_columns(values: np.ndarray, names: tuple[str, ...] | None, where: object) -> np.ndarray:
+    """Return a table's one column, or its three in the order x, y, S."""
+    labels = [name.strip().lower() for name in names or ()]
+    if labels[1:] and labels[0] in ("index", "bin") and (np.diff(values[:, 0]) == 1).all():
+        labels, values = labels[1:], values[:, 1:]
+    if values.shape[1] == 1:
+        return values[:, 0]
+    named = [n for n, label in enumerate(labels) if label in ("s", "shape", "s(x,y)")]
+    if {"x", "y"} <= set(labels):
+        others = [n for n, label in enumerate(labels) if label not in ("x", "y")]
+        values = values[:, [labels.index("x"), labels.index("y"), *(named or others)]]
+    elif len(named) == 1:
+        values = values[:, [*(n for n in range(len(labels)) if n not in named), *named]]
+    if values.shape[1] != 3:
+        raise InputError(
+            f"{where} has {values.shape[1]} columns; give three, named x, y and S, or one with a "
+            "value for each bin."
+        )
+    return values
+
+
+class Interpolated:
+    """S(x, y) between the rows of a table, by a quintic spline in ln x and cos ϑ = (1 − y)/x.
+
+    These coordinates open the thin squeezed corner of the plane into a strip of unit width.
+    """
+
+    def __init__(self, table: np.ndarray, name: str) -> None:
+        self._name = name
+        if not np.isfinite(table[:, :2]).all() or (table[:, :2] < 0).any():
+            raise InputError(f"Template {name} needs finite x, y >= 0 in its first two columns.")
+        sides = np.sort([table[:, 0], table[:, 1], np.ones(len(table))], axis=0)
+        x, y = sides[:2] / sides[2]
+        inside = (x > 0) & (1 - y <= 1.05 * x)  # a rectangular grid also holds non-triangles
+        points, values = _coordinates(x[inside], y[inside]), table[inside, 2]
+        if not np.isfinite(values).all():
+            row = np.flatnonzero(inside)[~np.isfinite(values)][0]
+            raise InputError(f"Template {name} is not finite in row {row + 1}; correct that row.")
+        _, first, group = np.unique(points.round(5), axis=0, return_index=True, return_inverse=True)
+        if len(first) < _MIN_ROWS:
+            raise InputError(
+                f"Template {name} has {len(first)} triangles with x + y >= 1; give at least "
+                f"{_MIN_ROWS}, in the columns x, y and S."
+            )
+        repeated = values[first][group.ravel()]
+        if not np.allclose(values, repeated, rtol=1e-3, atol=1e-3 * np.median(abs(values))):
+            raise InputError(
+                f"Template {name} gives one triangle two values; S must be symmetric in the sides."
+            )
+        self._points, self._values = points[first], values[first]
+
+    def __call__(self, triangles: Triangles, tilt: bool) -> np.ndarray:
+        """Return S on the flattened `triangles`: that of the nearest row, where none is close."""
+        x, y = triangles.ratios(tilt=tilt)
+        covered, nearest = self.covers(x, y)
+        values = self._values[nearest]
+        if covered.any():
+            values[covered] = self._spline(x[covered], y[covered], "quintic")
+        return values
+
+    def covers(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether each triangle is close to a row, and the nearest row."""
+        from scipy import spatial
+
+        gaps, nearest = spatial.KDTree(self._points).query(_coordinates(x, y))
+        return gaps <= _REACH, nearest
+
+    def check(self, centres: Triangles, tilt: bool) -> None:
+        """Refuse bins that the table does not cover, and warn if it is coarse there."""
+        x, y = centres.ratios(tilt=tilt)
+        if (missed := ~self.covers(x, y)[0]).any():
+            last = (true := centres.x.ravel())[missed].max()
+            n, beyond = np.flatnonzero(missed & (true == last))[0], true[true > last * 1.001]
+            cut = (beyond.min() * last) ** 0.5 if len(beyond) else None
+            raise InputError(
+                f"Template {self._name} has no row near (x, y) = ({x[n]:.3g}, {y[n]:.5g}); "
+                "tabulate it over all the bins, in steps of 25% or less in x, or leave out those "
+                + (f"that it misses: select(x_min={cut:.3g}), or --x-min." if cut else "bins.")
+            )
+        values, rougher = (self._spline(x, y, kernel) for kernel in ("quintic", "cubic"))
+        doubt = abs(values - rougher) / (abs(values) + np.median(abs(values)) + 1e-300)
+        if doubt.max() > _TOLERANCE:
+            warnings.warn(
+                f"Template {self._name} is too coarse: two interpolations differ by "
+                f"{doubt.max():.0%} at x = {x[doubt.argmax()]:.3g}. Add rows there.",
+                DshapeWarning,
+                stacklevel=2,
+            )
+
+    def _spline(self, x: np.ndarray, y: np.ndarray, kernel: str) -> np.ndarray:
+        from scipy.interpolate import RBFInterpolator
+
+        neighbours = _NEIGHBOURS if len(self._points) > _MAX_GLOBAL_ROWS else None
+        try:
+            spline = RBFInterpolator(self._points, self._values, neighbours, 0, kernel)
+            return spline(_coordinates(x, y))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"The rows of template {self._name} lie along lines too far apart to interpolate; "
+                "space them more evenly in ln x and (1 − y)/x."
+            ) from None
+
+
+def _coordinates(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.log(x), (1 - y) / x])

@@ -1,0 +1,240 @@
+"""Private: the weighting S⁻¹, which turns maps into the coefficients that the estimator takes."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape._pixels import Car, Pixels, band_limit, is_patch, name_of, pixel_count
+from dshape.cosmology import Spectra
+from dshape.experiment import Experiment, Footprint, inverse_variance_filter
+from dshape.sky.alm import apply_matrix
+from dshape.sky.car import CarInpainter, inpainting_levels, inpainting_margin, mask_on_healpix
+from dshape.sky.dipole import Dipole
+from dshape.sky.gaussian import observe, signal_factor
+from dshape.sky.healpix import analysis, check_footprint, map_shape, stokes_rows
+from dshape.sky.weighting.exact import ExactFilter
+from dshape.sky.weighting.inpaint import Inpainter
+
+_FULL_SKY_ITERATIONS = 5
+# Q and U are close to white, so longer diffusion only lends the rim's noise to large scales.
+_POLARISATION_ITERATIONS = 3
+# No sky comes near this many µK, while HEALPix marks a missing pixel with -1.6e30.
+_LARGEST_VALUE = 1e20
+_OUTLINE_NSIDE = 256
+
+
+class _Method(Protocol):
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        """Weight maps that are zero where hidden and free of a dipole, and may be overwritten."""
+
+
+class Weighting:
+    """S⁻¹ for one experiment and footprint. It can be pickled, and shared between threads.
+
+    Attributes
+    ----------
+    experiment
+        The fields, multipoles and beam.
+    pixels
+        The grid of the maps.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        pixels: Pixels,
+        mask: np.ndarray | None,
+        method: _Method,
+        dipole: Dipole | None,
+    ) -> None:
+        self.experiment, self.pixels = experiment, pixels
+        self._mask, self._method, self._dipole = mask, method, dipole
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        """Return ã = S⁻¹a.
+
+        Parameters
+        ----------
+        maps
+            Shape (stokes, pixel), µK. Pixels where the mask is zero may hold anything.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (field, n_lm) up to the experiment's lmax, zero below its lmin; complex128, 1/µK.
+        """
+        fields = self.experiment.fields
+        if np.shape(maps) != (shape := map_shape(fields, self.pixels)):
+            raise InputError(
+                f"The maps have shape {np.shape(maps)}; the fields {fields} at "
+                f"{name_of(self.pixels)} need (stokes, pixel) = {shape}."
+            )
+        maps = np.asarray(maps)
+        kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
+        for row, stokes in enumerate(stokes_rows(fields)):
+            np.copyto(kept[stokes], maps[stokes], where=self._seen(row))
+        if not (kept.min() > -_LARGEST_VALUE and kept.max() < _LARGEST_VALUE):
+            raise InputError(
+                "The maps hold NaN, infinite or missing pixels that the mask keeps; "
+                "set the mask to zero there."
+            )
+        if self._dipole is not None:
+            self._dipole.remove(kept[:1])
+        return self._method(kept)
+
+    def response(self, alm: np.ndarray) -> np.ndarray:
+        """Return W a = S⁻¹P a: the weighting of the noiseless maps of a sky.
+
+        Parameters
+        ----------
+        alm
+            The beam-free sky, shape (field, n_lm) up to the end of the beam at most, on any scale.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (field, n_lm) up to lmax, complex128, in the unit of `alm` over µK².
+        """
+        experiment = self.experiment
+        if np.shape(alm)[:-1] != (len(experiment.fields),):
+            raise InputError(
+                f"The sky has shape {np.shape(alm)}; give one row for each of {experiment.fields}."
+            )
+        if not math.isfinite(largest := float(np.abs(alm).max())):
+            raise InputError("The sky holds NaN or infinite coefficients; give finite ones.")
+        # A power of two keeps the maps within the range of float32 and changes no digit.
+        scale = np.ldexp(1.0, math.frexp(largest)[1])
+        return scale * self(observe(alm / scale, experiment, Footprint(self.pixels), None))
+
+    def _seen(self, row: int) -> np.ndarray | bool:
+        return True if self._mask is None else self._mask[row].astype(bool, copy=False)
+
+
+class _DiagonalFilter:
+    """Mask, inpaint, analyse, and divide by the full-sky covariance of each multipole."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        spectra: Spectra,
+        pixels: Pixels,
+        mask: np.ndarray | None,
+        iterations: int,
+    ) -> None:
+        self._fields, self._lmax, self._mask = experiment.fields, experiment.lmax, mask
+        self._filter, self._pixels = inverse_variance_filter(experiment, spectra), pixels
+        self._place: tuple[slice, slice] | None = None
+        self._inpainters: list[Inpainter | CarInpainter] = []
+        if mask is None:
+            return
+        steps = [
+            min(iterations, _POLARISATION_ITERATIONS if f == "E" else iterations)
+            for f in self._fields
+        ]
+        if not isinstance(pixels, Car):
+            self._inpainters += map(Inpainter, mask == 0, steps)
+            return
+        # The map fades out beyond the edge of a patch, as it does into any other cut.
+        levels = inpainting_levels(pixels, self._lmax)
+        self._pixels, self._place = pixels.grown(inpainting_margin(max(steps), levels))
+        for kept, count in zip(self._with_margin(mask != 0), steps, strict=True):
+            self._inpainters.append(CarInpainter(~kept, self._pixels, count, levels))
+
+    def _with_margin(self, maps: np.ndarray) -> np.ndarray:
+        if self._place is None or not isinstance(grown := self._pixels, Car):
+            return maps
+        image = np.zeros((len(maps), grown.rows, grown.columns), maps.dtype)
+        inner = image[:, *self._place]
+        inner[:] = maps.reshape(inner.shape)
+        return image.reshape(len(maps), -1)
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        refinements = _FULL_SKY_ITERATIONS
+        if self._mask is not None:
+            # Tapering first lets the filling continue the map as it is analysed, with no step.
+            for stokes, weights in zip(stokes_rows(self._fields), self._mask, strict=True):
+                maps[stokes] *= weights
+            maps = self._with_margin(maps)
+            for stokes, inpainter in zip(stokes_rows(self._fields), self._inpainters, strict=True):
+                inpainter.fill(maps[stokes])
+            # Whatever the quadrature misses is part of W, which the Fisher matrix accounts for.
+            refinements = 0
+        alm = analysis(maps, self._fields, self._lmax, self._pixels, iterations=refinements)
+        return apply_matrix(self._filter, alm)
+
+
+def _compact_mask(footprint: Footprint, fields: str) -> np.ndarray | None:
+    """Return a copy of the mask: None for the full sky, boolean if binary, else float32."""
+    if footprint.mask is None or (footprint.mask == 1).all():
+        shape = len(fields), pixel_count(footprint.pixels)
+        return np.ones(shape, dtype=bool) if is_patch(footprint.pixels) else None
+    mask = footprint.mask.astype(np.float32)
+    for field, row in zip(fields, mask, strict=True):
+        if not row.any():
+            raise InputError(f"The mask of {field} hides the whole sky; set kept pixels to 1.")
+    return mask.astype(bool) if ((mask == 0) | (mask == 1)).all() else mask
+
+
+def healpix_mask(footprint: Footprint) -> np.ndarray | None:
+    """Return the mask (field, pixel) on HEALPix: for a CAR grid, only its outline."""
+    if footprint.mask is None or not isinstance(footprint.pixels, Car):
+        return footprint.mask
+    return mask_on_healpix(footprint.mask, footprint.pixels, _OUTLINE_NSIDE)
+
+
+def make_weighting(
+    experiment: Experiment,
+    footprint: Footprint,
+    spectra: Spectra,
+    *,
+    method: str = "diagonal",
+    inpaint_iterations: int = 100,
+    cg_tolerance: float = 1e-5,
+    cg_max_iterations: int = 1000,
+) -> Weighting:
+    """Set up the weighting S⁻¹, which is b (b C b + N)⁻¹ on the full sky with even noise.
+
+    Parameters
+    ----------
+    experiment, footprint
+        The beam, noise, grid and masks.
+    spectra
+        The fiducial C_l: up to lmax for the diagonal method, to the end of the beam for the exact.
+    method
+        ``"diagonal"`` inpaints the mask and filters each multipole. ``"exact"`` applies the inverse
+        covariance of the kept pixels, by conjugate gradients.
+    inpaint_iterations
+        Diagonal method: steps of diffusion into the mask of T. Q and U take three at most.
+    cg_tolerance, cg_max_iterations
+        Exact method: the relative error to reach, and the steps allowed for it.
+    """
+    if method not in ("diagonal", "exact"):
+        raise InputError(f'weighting.method = {method!r}; use "diagonal" or "exact".')
+    for key, count, least in (
+        ("inpaint_iterations", inpaint_iterations, 0),
+        ("cg_max_iterations", cg_max_iterations, 1),
+    ):
+        if not (isinstance(count, int | np.integer) and count >= least):
+            raise InputError(f"weighting.{key} = {count!r}; give a whole number >= {least}.")
+    if not 0 < cg_tolerance < 1:
+        raise InputError(f"weighting.cg_tolerance = {cg_tolerance}; give a number in (0, 1).")
+    check_footprint(footprint, experiment.fields)
+    pixels = footprint.pixels
+    if experiment.lmax >= band_limit(pixels):
+        raise InputError(
+            f"experiment.lmax = {experiment.lmax} is beyond maps of {name_of(pixels)}; "
+            f"lower it to {band_limit(pixels) - 1} or less, or give finer maps."
+        )
+    signal_factor(spectra, experiment.fields, experiment.lmax)  # refuses short or invalid spectra
+    mask = _compact_mask(footprint, experiment.fields)
+    dipole = None
+    if "T" in experiment.fields:
+        dipole = Dipole(pixels, None if mask is None else mask[0])
+    chosen: _Method
+    if method == "exact":
+        chosen = ExactFilter(experiment, footprint, spectra, cg_tolerance, cg_max_iterations)
+    else:
+        chosen = _DiagonalFilter(experiment, spectra, pixels, mask, inpaint_iterations)
+    return Weighting(experiment, pixels, mask, chosen, dipole)

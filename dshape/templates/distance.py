@@ -1,0 +1,152 @@
+"""The Fisher distance F(B − B′)/F(B) of Smith & Zaldarriaga (2011), and searches that meet it."""
+
+import bisect
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dshape.templates.dense import Compressor, Dense
+from dshape.templates.ideal import Whitened, template_values
+from dshape.templates.separable import Block, Terms
+from dshape.templates.triples import Triples, choose_triples
+
+DEGENERATE = 1e-6  # a bin adds nothing if the others explain all but this share of its norm
+_MOST_FOR_BLUR = 512  # outputs that the check's triples can tell apart
+_SEARCH_TRIPLES = 2048
+_CHECK_TRIPLES = 8192
+_LOSSES = 10 ** np.arange(-1.5, -13, -0.25)
+
+
+class Gauge:
+    """Measures how far approximations to the templates of `exact` are from them.
+
+    Attributes
+    ----------
+    outputs
+        The outputs that `exact` adds to. Every array of the gauge runs over these.
+    norm
+        The Fisher norm of what it adds.
+    reference
+        The form in which `exact` is evaluated.
+    """
+
+    def __init__(self, exact: Dense, lmin: int, effort: int = 1) -> None:
+        self.exact = exact
+        self.outputs = np.unique(exact.terms.output)
+        self.reference = exact.whitened()
+        lmax = max(lmin + 1, self.reference.leg_lmax.max())
+        self._triples = choose_triples(lmin, lmax, effort * _SEARCH_TRIPLES, seed=1)
+        self._values = self._evaluate(self._renumbered(self.reference), self._triples)
+        self.norm = (self._values**2).sum(axis=0)
+
+    def _renumbered(self, part: Whitened) -> Whitened:
+        output = np.searchsorted(self.outputs, part.terms.output)
+        terms = Terms(part.terms.legs, output, part.terms.coefficient)
+        return dataclasses.replace(part, terms=terms)
+
+    def _evaluate(self, part: Whitened, triples: Triples) -> np.ndarray:
+        return template_values([part], triples, len(self.outputs))
+
+    def _within(self, part: Whitened, allowed: np.ndarray) -> bool:
+        values = self._evaluate(self._renumbered(part), self._triples)
+        return bool((((values - self._values) ** 2).sum(axis=0) <= allowed).all())
+
+    def admits(self, dense: Dense, allowed: np.ndarray) -> bool:
+        """Return whether the same terms on another radial rule err within `allowed`."""
+        return self._within(dense.whitened(), allowed)
+
+    def narrowest(self, dense: Dense, rules: Sequence[np.ndarray], allowed: np.ndarray) -> Dense:
+        """Return `dense` with the first factors (r,) on its weights that err within `allowed`."""
+        whole = self.reference if dense is self.exact else dense.whitened()
+        first = _first(len(rules), lambda n: self._within(whole.thinned(rules[n]), allowed))
+        return dense.reweighted(rules[first])
+
+    def greedy_rule(self, allowed: np.ndarray) -> np.ndarray:
+        """Return factors (r,) on the weights, zero for most radii, that err within `allowed`.
+
+        Radii are added one by one, each the one that most lowers the summed error once all the
+        weights are fitted again (Smith & Zaldarriaga 2011).
+        """
+        gram = self._radial_gram() / allowed[:, None, None]
+        total = gram.sum(axis=0)
+        n = len(total)
+        chosen: list[int] = []
+        remaining, factors = total.copy(), np.zeros(n)
+        while (np.einsum("r,nrs,s->n", 1 - factors, gram, 1 - factors) > 1).any():
+            pivots = np.diag(remaining)
+            useful = pivots > 1e-11 * np.diag(total)
+            if not useful.any():
+                return np.ones(n)
+            gain = remaining.sum(axis=1) ** 2 / np.where(useful, pivots, np.inf)
+            chosen.append(best := int(np.argmax(gain)))
+            remaining = remaining - np.outer(remaining[best], remaining[best]) / pivots[best]
+            factors[chosen] = np.linalg.solve(total[np.ix_(chosen, chosen)], total[chosen].sum(1))
+        return factors if chosen else np.eye(n)[np.argmax(np.diag(total))]
+
+    def _radial_gram(self) -> np.ndarray:
+        """Return the Fisher products of what each radius adds, shape (output, r, r)."""
+        n = len(self.exact.radii)
+        singles = [self._renumbered(self.reference.thinned(unit)) for unit in np.eye(n)]
+        gram = np.zeros((len(self.outputs), n, n))
+        step = max(8, 2**21 // (n * len(self.outputs)))
+        for start in range(0, len(self._triples), step):
+            triples = self._triples[start : start + step]
+            values = np.stack([self._evaluate(single, triples).T for single in singles], axis=1)
+            gram += values @ values.swapaxes(1, 2)
+        return gram
+
+    def compress(
+        self, dense: Dense, allowed: np.ndarray, lmax: int | None = None, margin: float = 1
+    ) -> Block:
+        """Return the smallest block of `dense` whose whole error is within `allowed`.
+
+        A `margin` divides the loss of its legs further.
+        """
+        compressor = Compressor(dense)
+
+        def close_enough(level: int) -> bool:
+            block = compressor.block(_LOSSES[level], lmax)
+            return self._within(Whitened.of_block(block, dense.root_weight), allowed)
+
+        return compressor.block(_LOSSES[_first(len(_LOSSES), close_enough)] / margin, lmax)
+
+
+def _first(count: int, holds: Callable[[int], object]) -> int:
+    """Bisect for the first index at which `holds`, taking the last for granted."""
+    return bisect.bisect_left(range(count - 1), True, key=lambda index: bool(holds(index)))
+
+
+def distances(
+    found: Sequence[tuple[list[Block], Whitened]],
+    root_weight: np.ndarray,
+    lmin: int,
+    n_outputs: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Compare blocks with their exact forms, on other triples than any search has seen.
+
+    Returns
+    -------
+    distance, blur
+        Shape (output,): the relative distance of each template, and that of the part of it which
+        the others cannot explain. The second is NaN where there are too many outputs to tell.
+    """
+    references = [reference for _, reference in found]
+    parts = [Whitened.of_block(block, root_weight) for blocks, _ in found for block in blocks]
+    lmax = max(lmin + 1, *(reference.leg_lmax.max() for reference in references))
+    triples, few = choose_triples(lmin, lmax, _CHECK_TRIPLES, seed=2), n_outputs <= _MOST_FOR_BLUR
+    sums = np.zeros((2, n_outputs, n_outputs if few else 1))
+    for start in range(0, len(triples), 256):
+        some = triples[start : start + 256]
+        values = template_values(references, some, n_outputs)
+        errors = template_values(parts, some, n_outputs) - values
+        for total, v in zip(sums, (values, errors), strict=True):
+            total += v.T @ v if few else (v**2).sum(axis=0)[:, None]
+    norm, error = np.einsum("kii->ki", sums).copy() if few else sums[..., 0]
+    norm = np.where(norm > 0, norm, np.inf)
+    if not few:
+        return error / norm, np.full(n_outputs, np.nan)
+    sums /= np.sqrt(np.outer(norm, norm))
+    dual = np.linalg.inv(sums[0] + DEGENERATE * np.eye(n_outputs))
+    own, wrong = ((dual @ sums) * dual).sum(axis=2)
+    return error / norm, wrong / np.where(own > 0, own, np.inf)
