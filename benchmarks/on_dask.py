@@ -8,6 +8,8 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
+from dshape.pipeline.setup import make_setup, save_setup
+
 import dshape
 from dshape.cluster.client import start_cluster
 from dshape.cluster.spec import ClusterConfig
@@ -17,8 +19,7 @@ from dshape.pipeline.graph.skies import add_skies
 from dshape.pipeline.graph.submit import compute
 from dshape.pipeline.graph.units import Units
 from dshape.pipeline.inputs.analysis import read_analysis
-from dshape.pipeline.setup import make_setup, save_setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.store.directory import Store
 
 WORKER_MEMORY = "4GB"
 

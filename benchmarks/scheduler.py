@@ -22,6 +22,8 @@ from unittest import mock
 
 import dask.config
 from distributed import Client, LocalCluster, Security, Worker
+from dshape.pipeline.memory import disk_bytes
+from dshape.pipeline.setup import save_setup
 from on_dask import prepare
 from paper import CORES_PER_NODE, campaign_config
 from paper_setup import hardware, paper_config
@@ -34,10 +36,8 @@ from dshape.estimator.numerator import soft_lmax
 from dshape.estimator.soft_modes import GROUPS
 from dshape.pipeline import arrays, entries
 from dshape.pipeline.graph import submit
-from dshape.pipeline.memory import disk_bytes
 from dshape.pipeline.plan import projected_wall_seconds
-from dshape.pipeline.setup import save_setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.store.directory import Store
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 PROCESSES = 2  # that hold the workers

@@ -86,6 +86,11 @@ class Lock:
         lives = self._lives(holder)
         return bool(holder and age < SILENCE) if lives is None else lives
 
+    def is_known(self) -> bool:
+        """Tell whether the file, if there is one, is a lock: empty, or naming its holder."""
+        content = (self._read() or (b"",))[0]
+        return not content or bool(self._holder(content))
+
     def is_ours(self) -> bool:
         """Return False once another has taken us for dead."""
         return self._token.encode() in (self._read() or (b"",))[0]

@@ -11,7 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import dshape
-from dshape.pipeline import store as _store
+from dshape.pipeline.store import directory as _store
 
 
 @contextlib.contextmanager

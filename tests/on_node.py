@@ -27,6 +27,7 @@ from unreliable import first_of_each_kind, nfs
 
 from dshape import _lock
 from dshape.pipeline.graph import submit
+from dshape.pipeline.graph.units import Unit
 
 CONTROL = Path(os.environ["NODES_CONTROL"])
 _for_good = contextlib.ExitStack()
@@ -51,7 +52,7 @@ def _mount():
 
 
 def dask_setup(worker):
-    do, count = submit._do, itertools.count(1)
+    do, count = Unit.perform, itertools.count(1)
 
     def watched(*arguments):
         if next(count) == 5:
@@ -67,7 +68,7 @@ def dask_setup(worker):
         await worker
         _note("joined", f"{worker.address} {worker.scheduler.address}")
 
-    submit._do = watched
+    Unit.perform = watched
     worker.loop.add_callback(joined)
     _mount()
 
@@ -75,16 +76,15 @@ def dask_setup(worker):
 def drive(config, out, n_workers):
     from dshape.cli import main
     from dshape.cluster.settings import DASK_SETTINGS
-    from dshape.pipeline import run
 
-    def once_all_are_there(client, *arguments, compute=run.compute):
+    def once_all_are_there(client, *arguments, compute=submit.compute):
         client.wait_for_workers(int(n_workers))
         compute(client, *arguments)
 
     DASK_SETTINGS["distributed.comm.timeouts.tcp"] = "12s"
     DASK_SETTINGS["distributed.comm.timeouts.connect"] = "12s"
     _lock.SILENCE = 8.0
-    run.compute = once_all_are_there
+    submit.compute = once_all_are_there
     _mount()
     return main(["run", config, "--out", out, "--quiet"])
 

@@ -19,8 +19,12 @@ from waiting import wait_for
 
 import dshape
 from dshape.files.maps.write import write_map
-from dshape.pipeline import run as _run
 from dshape.pipeline.graph import submit
+from dshape.pipeline.graph.units import Unit
+from dshape.pipeline.result import report
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.handle import Stored
+from dshape.pipeline.store.request import recorded
 
 NSIDE, LMAX = 8, 16
 FULL = {"linear_term": "full"}
@@ -122,7 +126,7 @@ def wait_until_idle(client):
 
 def without_figure():
     """Skip the figure, which takes longer than all the rest of a run."""
-    return mock.patch.object(_run, "_draw")
+    return mock.patch.object(report, "write_report")
 
 
 def run(out, client, **changes):
@@ -143,10 +147,25 @@ def copy_of_reference(tmp_path, *linear_term):
     return shutil.copytree(reference(*linear_term), tmp_path / "run")
 
 
+def stored_path(pattern, directory=None):
+    """Return the one entry that matches, at the top of the store or in a group's folder."""
+    root = (directory or reference()) / "store"
+    (path,) = *root.glob(pattern), *root.glob(f"groups/*/{pattern}")
+    return path
+
+
 def stored_array(pattern, directory=None):
     """Read an array of a store with zarr alone."""
-    (path,) = (directory or reference()).glob(f"store/{pattern}.zarr")
-    return zarr.open_array(path, mode="r")[:]
+    return zarr.open_array(stored_path(f"{pattern}.zarr", directory), mode="r")[:]
+
+
+def groups(directory):
+    """Return those of the latest run in `directory`."""
+    return recorded(store := Store(directory)).groups(Stored(store, 1000).group)
+
+
+def group(directory):
+    return groups(directory).main
 
 
 def stored_result(directory):
@@ -181,7 +200,11 @@ def entries(directory):
 
 
 def assert_kept(before, directory):
-    lasting = {name: stamp for name, stamp in before.items() if not name.startswith("scratch")}
+    lasting = {
+        name: stamp
+        for name, stamp in before.items()
+        if not {"scratch", "maps"} & {*name.split("/")}
+    }
     after = entries(directory)
     assert {name: after.get(name) for name in lasting} == lasting
 
@@ -189,7 +212,7 @@ def assert_kept(before, directory):
 @contextlib.contextmanager
 def watching(react=lambda unit: None):
     """Give the list of the units done, and call `react` in the driver as each one ends."""
-    done, compute = [], _run.compute
+    done, compute = [], submit.compute
 
     def watched(client, units, store, files, on_done):
         def both(unit, seconds):
@@ -199,7 +222,7 @@ def watching(react=lambda unit: None):
 
         compute(client, units, store, files, both)
 
-    with mock.patch.object(_run, "compute", watched):
+    with mock.patch.object(submit, "compute", watched):
         yield done
 
 
@@ -207,17 +230,27 @@ class StopError(Exception):
     pass
 
 
+def around_tasks(wrapper):
+    """Have each task of this process call `wrapper(unit, perform)` in place of `perform()`."""
+    perform = Unit.perform
+
+    def wrapped(unit, *arguments):
+        wrapper(unit, functools.partial(perform, unit, *arguments))
+
+    return mock.patch.object(Unit, "perform", wrapped)
+
+
 def stop_after(stage, out, client, **changes):
     """Begin a run in this process, and fail every task once the first of `stage` is done."""
-    do, reached = submit._do, []
+    reached = []
 
-    def until_reached(store, setup, unit, maps):
+    def until_reached(unit, perform):
         if reached:
             raise StopError
-        do(store, setup, unit, maps)
+        perform()
         reached.extend([True] * (unit.stage == stage))
 
-    with mock.patch.object(submit, "_do", until_reached):
+    with around_tasks(until_reached):
         with pytest.raises(StopError):
             run(out, client, **changes)
         wait_until_idle(client)

@@ -40,7 +40,7 @@ def read_config(arguments: argparse.Namespace) -> "Config":
 
 def report(result: "xr.Dataset", directory: Path) -> None:
     """Print the summary of a result, and where it is."""
-    from dshape.pipeline.summary import summarise
+    from dshape.pipeline.result.summary import summarise
 
     print(summarise(result))
     print(f"Wrote {directory / 'result.zarr'} and {directory / 'shape.png'}")

@@ -165,7 +165,7 @@ def _report(
         scan = scan.assign_attrs(global_p_value=overall.p_value, draws=overall.draws)
 
     if arguments.out:
-        from dshape.pipeline.arrays import write_dataset
+        from dshape.pipeline.store.chunks import write_dataset
         from dshape.plot._figures import save, scan_maps
 
         with published(arguments.out / f"{stem}.zarr") as partial:

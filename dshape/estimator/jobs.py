@@ -90,7 +90,7 @@ class Job:
     """
 
     def __init__(self, passes: Sequence[Pass], n_outputs: int, lmax: int, q_lmax: int) -> None:
-        self._passes, self.n_outputs = passes, n_outputs
+        self._passes, self.n_outputs, self.n_skies = passes, n_outputs, passes[0].n_skies
         n_fields = passes[0].closed.families[0].basis.shape[1]
         self._orders = layout(lmax, n_fields), layout(q_lmax, n_fields)
         self._transforms = [one.transforms(*self._orders) for one in passes]
@@ -111,7 +111,7 @@ class Job:
     @property
     def n_bytes(self) -> int:
         """The memory that a call takes, for skies in single precision."""
-        skies = 8 * self._passes[0].n_skies * self._orders[0].n_entries
+        skies = 8 * self.n_skies * self._orders[0].n_entries
         q = 2 * self._dtype.itemsize * self.n_outputs * self._orders[1].n_entries
         return skies + q + self._step_bytes
 
@@ -131,7 +131,7 @@ class Job:
 
     def start(self) -> Sums:
         """Return the sums before any step."""
-        cubic = np.zeros((self._passes[0].n_skies, self.n_outputs))
+        cubic = np.zeros((self.n_skies, self.n_outputs))
         return Sums(cubic, self._orders[1].zeros(self.n_outputs, self._dtype))
 
     def workspace(self) -> np.ndarray:
@@ -177,3 +177,8 @@ def q_job(templates: Templates, outputs: range, n_skies: int, crossed: bool) -> 
     """Return the job of Q[x, y] of two skies if `crossed`, or else of Σ Q[x, x]."""
     passes = [Pass(b, b, every_leg(b), n_skies, crossed) for b in templates.restrict(outputs)]
     return Job(passes, len(outputs), templates.lmax, templates.lmax)
+
+
+def crossed_job(templates: Templates, outputs: range) -> Job:
+    """Return the job of Q[x, y] of a draw's two probes, with every leg open."""
+    return q_job(templates, outputs, 2, True)

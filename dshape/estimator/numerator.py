@@ -10,7 +10,7 @@ from dshape.estimator.jobs import Job, every_leg
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_lmax, multiplicity, resize
 from dshape.templates.ideal import matrix_power
-from dshape.templates.separable import Block, Family, Templates
+from dshape.templates.separable import Block, Family, Role, Templates
 
 _ALWAYS_SOFT = 64  # multipoles that cost too little to leave out
 _MOST_STRIDE = 8
@@ -33,7 +33,7 @@ def soft_job(
     """
     lmax, passes = soft_lmax(templates.lmax), []
     for block in templates.restrict(outputs):
-        if outputs.start + block.terms.output.min() < templates.n_bins:
+        if templates.outputs[outputs.start + block.terms.output[0]].role is Role.BIN:
             passes.append(_soft_pass(block, lmax, n_skies, cubic, weight))
         else:  # direct templates keep every leg and pixel, since their terms cancel each other
             opened = block.filtered(np.ones(lmax + 1))

@@ -20,7 +20,7 @@ from dshape.estimator.transforms import Transforms
 from dshape.sky.alm import apply_matrix, resize
 from dshape.sky.regrid import average_onto
 from dshape.sky.weighting import Weighting
-from dshape.templates.ideal import Whitened, matrix_power, template_values
+from dshape.templates.ideal import matrix_power, template_values, whitened
 from dshape.templates.separable import Templates
 from dshape.templates.triples import Triples
 
@@ -111,8 +111,7 @@ class SoftModes:
     def _values(self, part: int, n_parts: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the left and right whitened templates, (node × field, hard legs × output)."""
         templates, nodes = self._templates, self._nodes[:, None]
-        root, n_fields = matrix_power(self._weight, 0.5), templates.n_fields
-        whitened = [Whitened.of_block(block, root) for block in templates.blocks]
+        parts, n_fields = whitened(templates, self._weight), templates.n_fields
         # The hard legs are l ± l1/2 on the flat sky, at angles spread by the golden ratio.
         count = min(_MOST_PAIRS, 8 * templates.lmax)
         chosen = np.arange(count)[part::n_parts]
@@ -125,7 +124,7 @@ class SoftModes:
             area = np.broadcast_to(mid * templates.lmax / count / (2 * np.pi), cross.shape)
             triples = Triples(l.reshape(-1, 3), area.ravel())
             sides = np.zeros((2, len(triples), n_fields**3, len(templates)))
-            for one, cut in zip(whitened, soft_cuts(templates), strict=True):
+            for one, cut in zip(parts, soft_cuts(templates), strict=True):
                 values = template_values([one], triples, len(templates)).reshape(sides.shape[1:])
                 share = sum(
                     closed[0] * (closed[1] * opened[2] + closed[2] * opened[1]) / 2

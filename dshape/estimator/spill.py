@@ -9,7 +9,7 @@ import numpy as np
 
 from dshape.cosmology import Spectra
 from dshape.estimator.draws import probes
-from dshape.estimator.jobs import Job, q_job
+from dshape.estimator.jobs import Job, crossed_job
 from dshape.experiment import Experiment, ideal_weight
 from dshape.sky.alm import resize
 from dshape.templates.foregrounds import FOREGROUNDS, foreground_block
@@ -35,11 +35,10 @@ class Spill:
         weight[: lmax + 1] += ideal_weight(experiment, spectra)
         root, nothing = matrix_power(weight, 0.5), np.zeros(1)
         self.jobs: dict[range, Job] = {}
-        for output, name in enumerate(templates.direct, templates.n_bins):
-            if name in FOREGROUNDS:
-                block = foreground_block(name, 0, fields, root)
-                whole = Templates((block,), self._reach, (name,), nothing, nothing)
-                self.jobs[range(output, output + 1)] = q_job(whole, range(1), 2, True)
+        for name in FOREGROUNDS.keys() & templates.direct:
+            block = foreground_block(name, 0, fields, root)
+            whole = Templates((block,), self._reach, (name,), nothing, nothing)
+            self.jobs[templates.span(name)] = crossed_job(whole, range(1))
 
     def widened(
         self, alpha: np.ndarray, inverse: np.ndarray, rng: np.random.Generator

@@ -14,20 +14,23 @@ from dshape._format import read_dataset
 from dshape._repr import Described
 from dshape.config.load import load_config
 from dshape.estimator.grid import Band, bands, term_limits
+from dshape.estimator.jobs import q_job
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.arrays import Entry
+from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.known_answers import check_map_kernels
+from dshape.pipeline.graph.linear import linear_term_of
 from dshape.pipeline.graph.simulations import simulations
-from dshape.pipeline.inputs.analysis import Request
 from dshape.pipeline.inputs.layout import plan_layout
-from dshape.pipeline.request import recorded_request
-from dshape.pipeline.setup import Handle, Setup, is_stored, load_setup
 from dshape.pipeline.simulate import labelled_maps
 from dshape.pipeline.status import Status, status_of
-from dshape.pipeline.store import Store
-from dshape.sky.alm import multipoles, resize
+from dshape.pipeline.store import chunks, entries
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry
+from dshape.pipeline.store.handle import Handle, Stored
+from dshape.pipeline.store.manifest import stored_token
+from dshape.pipeline.store.request import Recorded, recorded
+from dshape.sky.alm import alm_size, resize
 from dshape.templates.separable import Block
 
 _CHUNK_BYTES = 128_000_000
@@ -47,23 +50,33 @@ class Run(Described):
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self._store = Store(directory)
-        if not (is_stored(self._store) or self._store.root.is_dir()):
+        if not (stored_token(self._store) or self._store.root.is_dir()):
             raise InputError(
                 f"{self._store.directory} holds no run; give the --out of `dshape run`."
             )
 
+    @property
+    def _last(self) -> Recorded:
+        """The latest request, read anew, since a later run may have changed it."""
+        if (last := recorded(self._store)) is None:
+            raise InputError(
+                f"{self._store.directory} holds no run, or one that is still making its templates."
+            )
+        return last
+
     @cached_property
-    def _setup(self) -> Setup:
-        recorded_request(self._store)  # explains a run that has no templates yet
-        return load_setup(self._store)
+    def _stored(self) -> Stored:
+        return Stored(self._store)
 
     @property
-    def _request(self) -> Request:
-        return recorded_request(self._store)[0]  # read anew: a later run may have changed it
+    def _group(self) -> Group:
+        """The group with the bins."""
+        folder = self._last.main
+        return self._stored.group(folder)
 
     @property
     def _handle(self) -> Handle:
-        return Handle(str(self._store.directory), self._setup.token)
+        return Handle(str(self._store.directory), self._stored.token)
 
     @property
     def result(self) -> xr.Dataset:
@@ -78,11 +91,11 @@ class Run(Described):
 
     def simulations(self) -> xr.DataArray:
         """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK."""
-        request, config = recorded_request(self._store)
+        config, count = self._last.config, self._last.request.n_covariance
         files = plan_layout(load_config(config)).simulations if "simulations" in config else None
-        setup, count = self._setup, request.n_covariance
-        maps = simulations(self._handle, setup, files, "covariance", count)
-        return labelled_maps(maps, range(count), setup.experiment, setup.grid)
+        observation = self._stored.observation
+        maps = simulations(self._handle, observation, files, Purpose.COVARIANCE, count)
+        return labelled_maps(maps, range(count), observation)
 
     def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
         """Return the filtered fields F(k, r, pixel) of one octave of k3, counted from the top.
@@ -92,7 +105,9 @@ class Run(Described):
         three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ; times
         3/5 for each distinct ordering of the three, that is their triplet's cubic term.
         """
-        blocks = self._setup.templates.octaves()
+        group = self._group
+        blocks, binning = group.templates.octaves(), group.key.recipe.binning
+        assert binning is not None
         if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
             raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
         block = blocks[octave]
@@ -105,16 +120,16 @@ class Run(Described):
         pixels = tuple(band.n_pixels for band in grid)
         values = _blockwise(
             "fields",
-            partial(_fields, self._handle, self._weighted(sky), octave, runs, grid),
+            partial(
+                _fields, self._handle, group.key.folder, self._weighted(sky), octave, runs, grid
+            ),
             ((len(block.labels),), tuple(map(len, runs)), pixels),
             block.dtype.type,
         )
         geometry = _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64)
-        keys = self._setup.keys
-        centres = keys["binning.k_min"] * 2 ** (block.labels / keys["binning.per_octave"])
         coordinates = {
             "bin": block.labels,
-            "k": ("bin", centres, {"units": "1/Mpc"}),
+            "k": ("bin", binning.k_centres[block.labels], {"units": "1/Mpc"}),
             "r": ("r", block.radii, {"units": "Mpc"}),
             "r_weight": ("r", block.weights, {"units": "Mpc3"}),
             "theta": ("pixel", geometry[0]),
@@ -125,11 +140,11 @@ class Run(Described):
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
         """Return Q[ã, ã] of a sky, (bin, field, lm) in healpy order: ã·Q/6 is the cubic term."""
-        n_bins = self._setup.templates.n_bins
-        chunks = _even_runs(n_bins, sum(chunk.start < n_bins for chunk in self._setup.chunks))
-        n_fields, n_lm = self._alm_shape
-        maker = partial(_q, self._handle, self._weighted(sky), chunks)
-        sizes = (tuple(map(len, chunks)), (n_fields,), (n_lm,))
+        group, (n_fields, n_lm) = self._group, self._alm_shape
+        n_bins = group.templates.n_bins
+        runs = _even_runs(n_bins, sum(chunk.start < n_bins for chunk in group.chunks))
+        maker = partial(_q, self._handle, group.key.folder, self._weighted(sky), runs)
+        sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
         return self._harmonic("q", _blockwise("q", maker, sizes, np.complex64), ("bin",))
 
     def q_mean(self) -> xr.DataArray:
@@ -137,11 +152,11 @@ class Run(Described):
 
         A soft Q̄ is zero beyond its last multipole.
         """
-        request, n_bins = self._request, self._setup.templates.n_bins
-        _stored_means(self._store, self._setup, request)
-        n_fields, n_lm = self._alm_shape
+        request, group, (n_fields, n_lm) = self._last.request, self._group, self._alm_shape
+        _stored_means(self._store, group, request)
+        n_bins = group.templates.n_bins
         runs = _even_runs(n_bins, min(n_bins, -(-8 * n_bins * n_fields * n_lm // _CHUNK_BYTES)))
-        maker = partial(_q_mean, self._handle, request, runs)
+        maker = partial(_q_mean, self._handle, group.key.folder, request, runs)
         sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
         return self._harmonic("q_mean", _blockwise("q_mean", maker, sizes, np.complex64), ("bin",))
 
@@ -153,32 +168,35 @@ class Run(Described):
 
     @property
     def _alm_shape(self) -> tuple[int, int]:
-        return self._setup.templates.n_fields, len(multipoles(self._setup.templates.lmax))
+        experiment = self._stored.observation.experiment
+        return len(experiment.fields), alm_size(experiment.lmax)
 
     def _harmonic(self, name: str, values: da.Array, leading: tuple[str, ...]) -> xr.DataArray:
-        m, l = np.triu_indices(self._setup.templates.lmax + 1)
-        fields = np.array(list(self._setup.experiment.fields), dtype=object)
+        experiment = self._stored.observation.experiment
+        m, l = np.triu_indices(experiment.lmax + 1)
+        fields = np.array(list(experiment.fields), dtype=object)
         coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
         return xr.DataArray(values, coordinates, (*leading, "field", "lm"), name)
 
     def _weighted(self, sky: str | int) -> Entry:
-        if self._request.data is None:
+        if (request := self._last.request).data is None:
             raise InputError("A forecast has no maps; use the directory of a run.")
-        number = f"data-{self._request.data}" if sky == "data" else f"covariance-{sky}"
-        name = entries.weighted(number) if sky == "data" or str(sky).isdecimal() else None
-        if not (name and arrays.is_stored(self._store, name)):
+        skies = [Sky(Purpose.COVARIANCE, int(sky))] if str(sky).isdecimal() else []
+        skies = request.observed if sky == "data" else skies
+        entry = entries.weighted(self._stored.observation, skies[0]) if skies else None
+        if not (entry and chunks.is_stored(self._store, entry)):
             raise InputError(
                 f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
-                f"{self._request.n_covariance}, once a run has weighted it."
+                f"{request.n_covariance}, once a run has weighted it."
             )
-        return name
+        return entry
 
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"directory": self._store.directory}
         if (status := self.status()).tasks:
-            experiment = self._setup.experiment
+            experiment = self._stored.observation.experiment
             facts["experiment"] = f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}"
-            facts["bins"] = self._setup.templates.n_bins
+            facts["bins"] = self._group.templates.n_bins
         return facts | {"state": status.state}
 
 
@@ -213,17 +231,18 @@ def _at(maker: Any, dtype: type, block_id: tuple[int, ...] = ()) -> np.ndarray:
 
 
 def _stored_alm(handle: Handle, entry: Entry, *_: int) -> np.ndarray:
-    return arrays.read(handle.open()[0], entry)
+    return chunks.read(handle.open().store, entry)
 
 
-def _q(handle: Handle, entry: Entry, chunks: list[range], index: int, *_: int) -> np.ndarray:
+def _q(handle: Handle, folder: str, entry: Entry, runs: list[range], *at: int) -> np.ndarray:
     check_map_kernels()
-    return handle.open()[1].q_job(chunks[index], 1, crossed=False)([_stored_alm(handle, entry)])[1]
+    job = handle.open().group(folder).job(q_job, runs[at[0]], 1, False)
+    return job([_stored_alm(handle, entry)])[1]
 
 
-def _stored_means(store: Store, setup: Setup, request: Request) -> dict[range, Entry]:
-    means = entries.q_means(setup, request)
-    if not all(arrays.is_stored(store, entry) for entry in means.values()):
+def _stored_means(store: Store, group: Group, request: Request) -> dict[range, Entry]:
+    means = linear_term_of(group, request).means
+    if not means or not all(chunks.is_stored(store, entry) for entry in means.values()):
         raise InputError(
             f"Q̄ is not stored for monte_carlo.n_linear = {request.n_linear}; finish a run with a "
             "count above zero, and make the array again."
@@ -231,12 +250,14 @@ def _stored_means(store: Store, setup: Setup, request: Request) -> dict[range, E
     return means
 
 
-def _q_mean(handle: Handle, request: Request, runs: list[range], index: int, *_: int) -> np.ndarray:
-    (store, setup), bins, parts = handle.open(), runs[index], []
-    for chunk, entry in _stored_means(store, setup, request).items():
+def _q_mean(
+    handle: Handle, folder: str, request: Request, runs: list[range], *at: int
+) -> np.ndarray:
+    store, group, bins, parts = handle.open().store, handle.open().group(folder), runs[at[0]], []
+    for chunk, entry in _stored_means(store, group, request).items():
         if chunk.start < bins.stop and bins.start < chunk.stop:
             rows = slice(max(0, bins.start - chunk.start), bins.stop - chunk.start)
-            parts.append(resize(arrays.read(store, entry, rows), setup.templates.lmax))
+            parts.append(resize(chunks.read(store, entry, rows), group.templates.lmax))
     return np.concatenate(parts)
 
 
@@ -246,11 +267,17 @@ def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
 
 
 def _fields(
-    handle: Handle, entry: Entry, octave: int, runs: list[range], grid: list[Band], *at: int
+    handle: Handle,
+    folder: str,
+    entry: Entry,
+    octave: int,
+    runs: list[range],
+    grid: list[Band],
+    *at: int,
 ) -> np.ndarray:
     """Return one chunk of the fields, without the scales and weights that the engine folds in."""
     check_map_kernels()
-    templates = handle.open()[1].templates
+    templates = handle.open().group(folder).templates
     block = templates.octaves()[octave]
     order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]
     packed = order.pack([_stored_alm(handle, entry)], block.dtype)

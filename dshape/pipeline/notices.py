@@ -14,6 +14,7 @@ from tqdm import tqdm
 from dshape._errors import DshapeWarning
 
 _HEARD: contextvars.ContextVar[list[str]] = contextvars.ContextVar("heard")
+_PREPARING = "Making transfer functions, filters and radial rules (cached for next time)"
 _PATIENCE = 15.0  # seconds
 
 
@@ -47,8 +48,8 @@ def warnings_so_far() -> list[str]:
 
 
 @contextlib.contextmanager
-def announcing(shown: bool) -> Iterator[Callable[[str], None]]:
-    """Give a function that names a long step, whose time is then printed until this ends.
+def announcing(shown: bool) -> Iterator[Callable[[], None]]:
+    """Give what to call before making templates. The time is then printed until this ends.
 
     CAMB is one call of minutes, which no bar of finished tasks can follow.
     """
@@ -61,12 +62,11 @@ def announcing(shown: bool) -> Iterator[Callable[[str], None]]:
             tqdm.write(f"  still at work, {tqdm.format_interval(gone)} gone", file=sys.stderr)
             interval = max(_PATIENCE, gone / 4)
 
-    def announce(text: str) -> None:
-        if shown:
-            print(text, file=sys.stderr, flush=True)
-            if not clocks:
-                clocks.append(threading.Thread(target=tick, daemon=True))
-                clocks[0].start()
+    def announce() -> None:
+        if shown and not clocks:
+            print(_PREPARING, file=sys.stderr, flush=True)
+            clocks.append(threading.Thread(target=tick, daemon=True))
+            clocks[0].start()
 
     try:
         yield announce

@@ -10,17 +10,22 @@ from threadpoolctl import threadpool_limits
 from dshape._repr import Described
 from dshape.cluster.client import worker_memory, worker_slots
 from dshape.config.load import ConfigLike
-from dshape.pipeline.arrays import Entry
+from dshape.pipeline.description import Group, Groups
+from dshape.pipeline.graph.fisher import fisher_method
+from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.graph.memory import peak_memory
 from dshape.pipeline.graph.submit import missing_units
-from dshape.pipeline.graph.units import Unit
+from dshape.pipeline.graph.timing import Timer
+from dshape.pipeline.graph.units import Unit, Units
 from dshape.pipeline.inputs.analysis import read_analysis
-from dshape.pipeline.memory import disk_bytes, peak_memory
-from dshape.pipeline.setup import make_setup
-from dshape.pipeline.timing import Timer
+from dshape.pipeline.store.entries import Entry
+from dshape.pipeline.store.groups import main_key, make_group
+from dshape.templates.cell_products import cells_of
+from dshape.templates.pieces import direct_k_max
 
 _SAMPLED_STEPS = 8
 _TASK_SECONDS = 0.03  # to dispatch a task and flush its entry
-_START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the setup
+_START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the templates
 _PARTS = {
     "weighting": ("weight",),
     "cubic terms": ("cubic",),
@@ -93,21 +98,42 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     analysis = read_analysis(config, forecast=None)
     inputs, cluster = analysis.inputs, analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
-    setup = make_setup(analysis, analysis.spectra())
-    analysis = analysis.continuing(None, setup.plain_draws)
-    units = missing_units(setup, request := analysis.request, None)
+    group = make_group(analysis.observation, main_key(analysis.recipe))
+    units = missing_units(Groups(group), analysis.continuing(None, group.key.draws).request, None)
     with threadpool_limits(1):
-        stages = Timer(units, inputs.simulations, _SAMPLED_STEPS).stages()
+        stages = Timer(group, inputs.simulations, _SAMPLED_STEPS).stages(units)
     overhead = _TASK_SECONDS * len(units) + _START_SECONDS * min(slots, len(units))
     return Plan(
         by_part(stages) | {"overhead": overhead},
         projected_wall_seconds(units, stages | {"overhead": overhead}, slots),
         slots,
-        peak_memory(analysis, setup),
+        peak_memory(analysis, units),
         memory,
-        *disk_bytes(setup, request, slots),
+        *disk_bytes(group, units, slots),
         dict(Counter(unit.stage for unit in units)),
     )
+
+
+def disk_bytes(group: Group, units: Units, slots: int) -> tuple[float, float]:
+    """Return the bytes that a finished run keeps, and the most that it holds besides meanwhile."""
+    templates, binning, footprint = (
+        group.templates,
+        group.key.recipe.binning,
+        units.observation.footprint,
+    )
+    assert binning is not None
+    fisher, linear = fisher_method(group, units.request), linear_term_of(group, units.request)
+    lasting = {e for unit in units for e in unit.outputs} - {e for u in units for e in u.consumes}
+    arrays = [*templates.to_arrays().values()]
+    if footprint:
+        arrays += [a for a in (footprint.mask, footprint.noise_variance) if a is not None]
+    cells = cells_of(binning.per_octave, len(binning), direct_k_max(templates.lmax))
+    kept = sum(array.nbytes for array in arrays) + sum(entry.n_bytes for entry in lasting)
+    kept += 8 * len(binning) * (5 * len(binning) + len(cells))  # the result and its windows
+    drawing = fisher.scratch_bytes(slots)
+    if slots < len(group.chunks):  # the draws then end before the skies and their sums take room
+        drawing -= sum(entry.n_bytes for entry in lasting - set(fisher.entries))
+    return kept, max(drawing, linear.scratch_bytes(slots))
 
 
 def by_part(stages: dict[str, float]) -> dict[str, float]:
@@ -123,10 +149,10 @@ def projected_wall_seconds(units: list[Unit], seconds: dict[str, float], slots: 
     """
     work: dict[str, float] = defaultdict(float)
     for unit in units:
-        work[unit.stage] += unit.work
+        work[unit.stage] += unit.cost.work
     pace = {stage: spent / (work[stage] or 1) for stage, spent in seconds.items()}
     ready: dict[Entry, float] = {}
     for unit in units:
         start = max((ready.get(name, 0) for name in unit.needs), default=0)
-        ready |= dict.fromkeys(unit.outputs, start + unit.work * pace.get(unit.stage, 1))
+        ready |= dict.fromkeys(unit.outputs, start + unit.cost.work * pace.get(unit.stage, 1))
     return max(sum(seconds.values()) / slots, *ready.values())

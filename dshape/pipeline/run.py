@@ -1,7 +1,5 @@
 """The main job, and its forecast."""
 
-import contextlib
-import functools
 import os
 import tempfile
 
@@ -9,28 +7,17 @@ import xarray as xr
 from distributed import Client
 
 from dshape._filesystem import patient
-from dshape.cluster.client import open_client, worker_memory, worker_slots
 from dshape.config.load import ConfigLike
-from dshape.inference.measurement import Measurement
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.additions import Part, additions
-from dshape.pipeline.direct import with_direct
-from dshape.pipeline.foregrounds import refuse_late_removal, warn_of_foregrounds
-from dshape.pipeline.graph.progress import say, tracked
-from dshape.pipeline.graph.submit import OnCluster, compute
+from dshape.pipeline.graph.memory import building_memory, least_memory, peak_memory
+from dshape.pipeline.graph.submit import Workers, missing_units
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
-from dshape.pipeline.memory import building_memory, least_memory, peak_memory, refuse_oversized
 from dshape.pipeline.notices import announcing, recorded_warnings
-from dshape.pipeline.origin import with_origin
-from dshape.pipeline.request import (
-    clear_foreign_scratch,
-    record_finished,
-    record_request,
-    recorded_linear_term,
-)
-from dshape.pipeline.result import assemble, write_result
-from dshape.pipeline.setup import Setup, prepare_setup
-from dshape.pipeline.store import FIGURE, SCRATCH, Store
+from dshape.pipeline.result.assemble import assemble, write_result
+from dshape.pipeline.result.cautions import warn_of_result
+from dshape.pipeline.store import request
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.groups import open_groups
+from dshape.pipeline.store.manifest import open_observation
 
 
 def run(
@@ -61,9 +48,8 @@ def run(
         The contents of ``result.zarr``, which `Measurement.load` takes.
     """
     with recorded_warnings():
-        return _carry_out(
-            patient(read_analysis)(config, forecast=False), Store(out), client, progress
-        )
+        analysis = patient(read_analysis)(config, forecast=False)
+        return _carry_out(analysis, Store(out), client, progress)
 
 
 def forecast(
@@ -83,70 +69,36 @@ def forecast(
         if out is not None:
             return _carry_out(analysis, Store(out), client, progress)
     with tempfile.TemporaryDirectory() as directory:
-        return _carry_out(analysis, Store(directory), client, progress, figure=False)
+        return _carry_out(analysis, Store(directory), client, progress, report=False)
 
 
 def _carry_out(
-    analysis: Analysis, store: Store, client: Client | None, progress: bool, *, figure: bool = True
+    analysis: Analysis, store: Store, client: Client | None, progress: bool, *, report: bool = True
 ) -> xr.Dataset:
-    inputs, cluster = analysis.inputs, analysis.cluster
-    memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
-    refuse_oversized(least_memory(analysis), memory)
-    store.refuse_foreign()
-    with store.locked(), contextlib.ExitStack() as stack:
-
-        @functools.cache
-        def running() -> Client:  # only once there is work for it
-            opened = stack.enter_context(open_client(cluster, client))
-            if link := opened.dashboard_link:
-                say(f"Dashboard: {link}", progress)
-            return opened
-
-        store.clear_leftovers()
-        runner = OnCluster(running, progress) if building_memory(analysis) <= memory else None
+    """Take a resolved configuration to its result, doing only what the store lacks."""
+    workers = Workers(analysis.cluster, client, progress)
+    workers.require(least_memory(analysis))
+    builder = workers if building_memory(analysis) <= workers.memory else None
+    with store.locked(), workers:
         with announcing(progress) as announce:
-            setup = prepare_setup(store, analysis, announce, runner)
-        analysis = analysis.continuing(recorded_linear_term(store), setup.plain_draws)
+            observation = open_observation(store, analysis, announce)
+            sources = request.checked_sources(store, observation, analysis)
+            groups = open_groups(store, observation, analysis, builder, announce)
+        analysis = analysis.continuing(request.last_request(store), groups.main.key.draws)
 
-        def complete(part: Part) -> None:
-            clear_foreign_scratch(part.store)
-            if units := part.missing(analysis.request):
-                refuse_oversized(peak_memory(analysis, part.setup), memory)
-            record_request(part.store, analysis)  # after all refusals, which change nothing
-            if units:
-                data = analysis.request.data and entries.maps(analysis.request.data)
-                if data and inputs.maps is not None and any(data in u.consumes for u in units):
-                    arrays.write(part.store, data, inputs.maps)
-                computing = running()
-                with tracked(part.store, units, slots, progress) as on_done:
-                    compute(computing, units, part.store, inputs.simulations, on_done)
+        request.clear_foreign_scratch(store)
+        units = missing_units(groups, analysis.request, store)
+        workers.require(peak_memory(analysis, units))
+        request.record_request(store, analysis, groups, sources)
+        workers.complete(units, store, analysis.inputs)
+        workers.close()
 
-        refuse_late_removal(analysis, setup.templates)
-        first = Part(store, setup)
-        parts = [first, *additions(first, analysis, lambda text: say(text, progress), runner)]
-        for part in parts:
-            complete(part)
-        stack.close()
-        result = with_direct(assemble(store, setup, analysis), parts, analysis)
-        if analysis.request.data:
-            warn_of_foregrounds(result, store, setup, analysis)
-            result = with_origin(result, store, setup, analysis)
+        result = assemble(store, groups, analysis)
+        warn_of_result(result, store, groups, analysis)
         write_result(store, result)
-        for part in parts:
-            part.store.remove(SCRATCH)
-            part.store.clear_leftovers()  # of workers that died meanwhile
-        if figure:
-            _draw(store, result, setup, analysis)
-        record_finished(store)
+        if report:
+            from dshape.pipeline.result.report import write_report  # Matplotlib is slow to import
+
+            write_report(store, result, analysis, observation.spectra)
+        request.record_finished(store, groups)
     return result
-
-
-@patient
-def _draw(store: Store, result: xr.Dataset, setup: Setup, analysis: Analysis) -> None:
-    from dshape.pipeline.report import write_report
-    from dshape.plot import summary
-    from dshape.plot._figures import save
-
-    with store.publishing(store.directory / FIGURE) as partial:
-        save(summary(Measurement.load(result)), partial, format="png", dpi=150)
-    write_report(store, result, analysis, setup.spectra)

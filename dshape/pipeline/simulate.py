@@ -14,15 +14,16 @@ from dshape._errors import InputError
 from dshape._pixels import Car
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.estimator.inject import non_gaussian_part
-from dshape.experiment import Experiment, Footprint
 from dshape.files.formats.wcs import wcs_header
+from dshape.inference.covariance import inverse_fisher
 from dshape.inference.measurement import Measurement
-from dshape.models.registry import ISW_LENSING, STANDARD, shape_of
-from dshape.models.template import NAMES
-from dshape.pipeline.inputs.analysis import resolve
+from dshape.models.registry import ISW_LENSING, is_separable
+from dshape.pipeline.description import Group, Observation
+from dshape.pipeline.inputs.analysis import Analysis, resolve
+from dshape.pipeline.result.windows import ideal_windows
+from dshape.pipeline.store.groups import main_key, make_group
 from dshape.sky.drawn import Drawer
 from dshape.sky.healpix import map_shape
-from dshape.templates.build import build_templates
 from dshape.templates.separable import Templates
 
 _MOST_SKIES = 10**6
@@ -68,7 +69,7 @@ def simulate(
         The skies are numbered from `first`.
     fnl
         Amplitudes of direct templates, such as ``local`` or ``feature:omega=300,phase=0``. Any
-        other name that `Template` takes is injected through the bins, as `shape` is.
+        other name that `Template` takes is injected through the bins, as their windows see it.
     shape
         S in each bin of the configuration's binning, shape (bin,). It adds to `fnl`.
     lensed
@@ -81,36 +82,33 @@ def simulate(
     amplitudes = [np.asarray(value) for value in [*fnl.values(), *binned]]
     if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):
         raise InputError("The signal holds amplitudes that are not finite numbers; replace them.")
-    for label in [label for label in fnl if not _is_direct(str(label))]:
-        model = fnl.pop(label) * _on_bins(config, label)
-        binned = binned + model if len(binned) else model
+    if (models := [name for name in fnl if not is_separable(str(name))]) and not config.binning:
+        raise InputError(f"{models[0]} is injected through the bins; add a [binning].")
     analysis = resolve(config)
-    if (inputs := analysis.inputs).footprint is None:
+    observation = analysis.observation
+    if observation.footprint is None:
         raise InputError("Simulations need a pixel grid; add experiment.nside.")
-    if inputs.null and (fnl or len(binned)):
+    draws = dataclasses.replace(
+        observation.draw_settings, lensed=lensed or config.monte_carlo.lensed
+    )
+    if draws.null and (fnl or len(binned)):
         raise InputError(
             "With data.null = true the maps hold noise alone; remove it or the signal."
         )
-    unlensed = analysis.unlensed() if lensed or analysis.keys["monte_carlo.lensed"] else None
-    spectra, signal = analysis.spectra(), None
-    if fnl or len(binned):
-        binning = analysis.recipe.binning if len(binned) else None
-        recipe = dataclasses.replace(analysis.recipe, binning=binning, direct=sorted(fnl))
-        templates = build_templates(recipe, inputs.experiment, spectra)
-        signal = templates, np.array([*binned, *(fnl[name] for name in templates.direct)], float)
-    footprint = dataclasses.replace(inputs.footprint, mask=None)
-    drawer = Drawer.of(analysis.keys, inputs.experiment, footprint, spectra, unlensed)
-    simulator = _Simulator(drawer, signal)
+    footprint = dataclasses.replace(observation.footprint, mask=None)
+    observation = dataclasses.replace(observation, footprint=footprint, draw_settings=draws)
+    drawer = observation.drawer
+    simulator = _Simulator(drawer, _signal(analysis, fnl, binned) if fnl or len(binned) else None)
     shared = dask.delayed([simulator], traverse=False)[0]  # one copy in the graph for all skies
-    size = map_shape(inputs.experiment.fields, footprint.pixels)
+    size = map_shape(observation.experiment.fields, footprint.pixels)
     numbers = range(first, first + count)
     skies = [
         da.from_delayed(dask.delayed(simulation)(shared, n), size, np.float32) for n in numbers
     ]
-    frame = inputs.layout.grid.frame if inputs.layout.grid else None
-    maps = labelled_maps(da.stack(skies), numbers, inputs.experiment, footprint, frame)
+    grid = analysis.inputs.layout.grid
+    maps = labelled_maps(da.stack(skies), numbers, observation, grid.frame if grid else None)
     # So that a run subtracts the bias of ISW-lensing only from skies that have it.
-    return maps.assign_attrs(lensed=int(unlensed is not None or fnl.get(ISW_LENSING) == 1))
+    return maps.assign_attrs(lensed=int(draws.lensed or fnl.get(ISW_LENSING) == 1))
 
 
 def check_numbers(count: int, first: int) -> None:
@@ -123,32 +121,46 @@ def check_numbers(count: int, first: int) -> None:
         )
 
 
-def _is_direct(label: str) -> bool:
-    """Tell a direct template from a model that only bins can carry, and refuse anything else."""
-    try:
-        shape_of(label)
-    except ValueError as error:
-        if label.partition(":")[0].strip() in set(NAMES) - set(STANDARD):
-            return False
-        raise InputError(
-            f"There is no direct template {label!r}; {error}, or a model that `fit` takes by name."
-        ) from None
-    return True
+def _signal(
+    analysis: Analysis, fnl: Mapping[str, float], binned: np.ndarray
+) -> tuple[Templates, np.ndarray]:
+    """Return the templates that carry the signal, and the amplitude of each output."""
+    observation, recipe = analysis.observation, analysis.recipe
+    direct = {name: value for name, value in fnl.items() if is_separable(str(name))}
+    models = {name: value for name, value in fnl.items() if name not in direct}
+    direct = dict.fromkeys(analysis.removal.marginalised if models else (), 0.0) | direct
+    binning = recipe.binning if models or len(binned) else None
+    recipe = dataclasses.replace(recipe, binning=binning, direct=[*direct])
+    group = make_group(observation, main_key(recipe))
+    templates = group.templates
+    amplitudes = np.array([direct.get(output.label, 0) for output in templates.outputs], float)
+    amplitudes[: len(binned)] = binned
+    if models:
+        seen = _as_measured(group, analysis.removal.marginalised)
+        amplitudes[: len(seen)] += sum(
+            value * seen.evaluate(name) for name, value in models.items()
+        )
+    return templates, amplitudes
 
 
-def _on_bins(config: Config, label: str) -> np.ndarray:
-    """Return a named model at the centres of the bins, shape (bin,)."""
-    if (binning := config.binning) is None or binning._kind == "matrix":
-        raise InputError(f"{label} is injected through bins in x and y; add such a [binning].")
+def _as_measured(group: Group, marginalised: tuple[str, ...]) -> Measurement:
+    """Return a forecast on the bins, whose `evaluate` is what a fit will expect of a model."""
+    binning, (windows, estimator) = group.key.recipe.binning, ideal_windows(group, marginalised)
+    assert binning is not None
+    kept, covariance = np.flatnonzero(estimator.informative), np.eye(len(binning))
+    covariance[np.ix_(kept, kept)] = inverse_fisher(estimator.fisher.part(kept).symmetric)
     return Measurement(
         x=binning.x,
         y=binning.y,
-        k3=binning._coordinates["k3"] if binning._kind == "3d" else None,
+        k3=binning._coordinates.get("k3"),
         estimate=np.zeros(len(binning)),
-        covariance=np.eye(len(binning)),
-        n_s=config.cosmology.ns,
+        covariance=covariance,
+        informative=estimator.informative,
+        projection=binning._kind,
+        n_s=group.observation.cosmology.ns,
         per_octave=binning.per_octave,
-    ).evaluate(label)
+        _windows=windows,
+    )
 
 
 def _checked_shape(config: Config, shape: ArrayLike | None) -> np.ndarray:
@@ -170,13 +182,10 @@ def simulation(maker: Callable[[int], np.ndarray], index: int) -> np.ndarray:
 
 
 def labelled_maps(
-    maps: da.Array,
-    numbers: range,
-    experiment: Experiment,
-    footprint: Footprint,
-    frame: str | None = None,
+    maps: da.Array, numbers: range, observation: Observation, frame: str | None = None
 ) -> xr.DataArray:
     """Label the `maps` (sim, stokes, pixel) of the simulations `numbers`."""
+    experiment, footprint = observation.experiment, observation.grid
     stokes = [name for field in experiment.fields for name in {"T": "I", "E": "QU"}[field]]
     coordinates = {"sim": list(numbers), "stokes": np.array(stokes, dtype=object)}
     attributes: dict[str, object] = {"units": "uK_CMB"} | ({"frame": frame} if frame else {})

@@ -7,9 +7,9 @@ from collections import Counter
 from dshape._repr import Described
 from dshape.pipeline.graph.progress import read_timings
 from dshape.pipeline.graph.submit import missing_units
-from dshape.pipeline.request import is_finished, recorded_request
-from dshape.pipeline.setup import load_setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.handle import Stored
+from dshape.pipeline.store.request import recorded
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -42,13 +42,14 @@ class Status(Described):
 
 def status_of(store: Store) -> Status:
     """Read the state of a run from its store alone."""
-    running, finished = store.in_use(), is_finished(store)
+    running, last = store.in_use(), recorded(store)
+    finished = last and last.finished and store.has_result()
     state = "running" if running else "finished" if finished else "stopped"
-    if finished is None:
+    if last is None:
         return Status(state, {}, None)
-    setup, (request, _) = load_setup(store), recorded_request(store)
-    left = missing_units(setup, request, store)
-    total = Counter(unit.stage for unit in missing_units(setup, request, None))
+    groups = last.groups(Stored(store).group)
+    left = missing_units(groups, last.request, store)
+    total = Counter(unit.stage for unit in missing_units(groups, last.request, None))
     waiting = Counter(unit.stage for unit in left)
     tasks = {stage: (max(0, count - waiting[stage]), count) for stage, count in total.items()}
     seconds: float | None = None if left else 0.0
@@ -56,5 +57,7 @@ def status_of(store: Store) -> Status:
         stages = timings["stages"]
         pace = {stage: spent / work for stage, (_, work, spent) in stages.items()}
         usual = sum(row[2] for row in stages.values()) / sum(row[1] for row in stages.values())
-        seconds = sum(unit.work * pace.get(unit.stage, usual) for unit in left) / timings["slots"]
+        seconds = (
+            sum(unit.cost.work * pace.get(unit.stage, usual) for unit in left) / timings["slots"]
+        )
     return Status(state, tasks, seconds)

@@ -1,8 +1,7 @@
 """The simulations that dshape draws: Gaussian or lensed, matched between runs, or noise alone."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,14 +23,12 @@ def nested_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
     return alm
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Drawer:
-    """Draws what an experiment sees of a random sky.
+@dataclasses.dataclass(frozen=True)
+class DrawSettings:
+    """Which random skies are drawn.
 
     Parameters
     ----------
-    unlensed
-        Shape (l, 3, 3): the covariance of T, E and φ, if the skies are lensed.
     noise_seed
         With one, the sky depends on `seed` alone, whatever the fields, lmax and pixels, and each
         field's noise has a stream of its own. Without, one stream serves all in turn.
@@ -39,33 +36,32 @@ class Drawer:
         Whether to leave the sky out, as half the difference of two splits does.
     """
 
+    seed: int
+    noise_seed: int | None = None
+    lensed: bool = False
+    null: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Drawer:
+    """Draws what an experiment sees of a random sky.
+
+    `unlensed` is the covariance (l, 3, 3) of T, E and φ, if the skies are lensed.
+    """
+
     experiment: Experiment
     footprint: Footprint
     spectra: Spectra
     unlensed: np.ndarray | None
-    seed: int
-    noise_seed: int | None = None
-    null: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        keys: Mapping[str, Any],
-        experiment: Experiment,
-        footprint: Footprint,
-        spectra: Spectra,
-        unlensed: np.ndarray | None,
-    ) -> Self:
-        """Take the seeds from the `keys` of a run."""
-        seeds = keys["monte_carlo.seed"], keys.get("monte_carlo.noise_seed")
-        return cls(experiment, footprint, spectra, unlensed, *seeds, bool(keys.get("data.null")))
+    settings: DrawSettings
 
     def __call__(
         self, purpose: str, index: int, alter: Callable[[np.ndarray], None] | None = None
     ) -> np.ndarray:
         """Return maps (stokes, pixel) in µK. `alter` may change the beam-free sky in place."""
-        experiment, rng = self.experiment, random_stream(self.seed, purpose, index)
-        if self.null:
+        experiment, seed, noise_seed = self.experiment, self.settings.seed, self.settings.noise_seed
+        rng = random_stream(seed, purpose, index)
+        if self.settings.null:
             maps = np.zeros(map_shape(experiment.fields, self.footprint.pixels), np.float32)
         else:
             sky = self._sky(rng)
@@ -73,10 +69,10 @@ class Drawer:
                 alter(sky)
             maps = observe(sky, experiment, self.footprint, None)
         for row, field in enumerate(experiment.fields):
-            if self.noise_seed is None:
+            if noise_seed is None:
                 add_noise(maps, experiment, self.footprint, row, rng)
             else:
-                own = random_stream(self.seed, f"{purpose} {field} noise {self.noise_seed}", index)
+                own = random_stream(seed, f"{purpose} {field} noise {noise_seed}", index)
                 add_noise(maps, experiment, self.footprint, row, own, nested_alm)
         return maps
 
@@ -84,7 +80,7 @@ class Drawer:
         fields, top = self.experiment.fields, self.experiment.beam.shape[1] - 1
         if self.unlensed is not None:
             return lensed_sky(self.unlensed, fields, rng)
-        if self.noise_seed is None:
+        if self.settings.noise_seed is None:
             return gaussian_sky(self.spectra, fields, top, rng)
         factor = signal_factor(self.spectra, "TE", top)[:, ["TE".index(name) for name in fields]]
         return apply_matrix(factor, nested_alm(2, top, rng))

@@ -124,8 +124,8 @@ def build_templates(
     for output, name in enumerate(direct, n_bins):
         if name in FOREGROUNDS:
             blocks.append(foreground_block(name, output, experiment.fields, root_weight))
-    if ISW_LENSING in direct:
-        blocks.append(isw_lensing_block(len(distance) - 1, spectra, experiment.fields, root_weight))
+        elif name == ISW_LENSING:
+            blocks.append(isw_lensing_block(output, spectra, experiment.fields, root_weight))
     return Templates(tuple(blocks), lmax, tuple(direct), distance, blur)
 
 

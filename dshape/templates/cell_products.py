@@ -17,11 +17,12 @@ from dshape._cells import RESOLUTIONS, Cells, spline_pieces
 from dshape._jit import kernel
 from dshape.binning import Binning
 from dshape.cosmology import Cosmology
+from dshape.experiment import Experiment
 from dshape.templates.camb import Transfer, transfer_functions
-from dshape.templates.ideal import Whitened, template_values
+from dshape.templates.ideal import Whitened, matrix_power, template_values, whitened
 from dshape.templates.pieces import direct_k_max
 from dshape.templates.radial import radial_filters
-from dshape.templates.separable import Block
+from dshape.templates.separable import Templates
 from dshape.templates.triples import Triples, choose_triples
 
 _MOST_FINE = 1024  # bins, beyond which the finer basis would outweigh the rest of a result
@@ -41,18 +42,18 @@ def cells_of(per_octave: int, n_bins: int, k_max: float) -> Cells:
 
 
 def window_sums(
-    blocks: Sequence[Block],
+    templates: Templates,
     binning: Binning,
     cosmology: Cosmology,
-    root_weight: np.ndarray,
-    fields: str,
-    lmin: int,
+    experiment: Experiment,
+    weight: np.ndarray,
 ) -> Arrays:
-    """Return ``fisher`` (bin, bin), ``products`` (bin, cell) and the cells' ``per_octave``.
+    """Return ``fisher`` (output, output), ``products`` (output, cell) and ``per_octave``.
 
-    `blocks` hold the bins alone, and `root_weight` is √W, shape (l, field, field).
+    `templates` hold the bins and any marginalised contaminants. `weight` is W, (l, field, field).
     """
-    lmax, n_bins = len(root_weight) - 1, len(binning)
+    blocks, lmax, n_bins = templates.blocks, templates.lmax, len(binning)
+    fields, lmin, root_weight = experiment.fields, experiment.lmin, matrix_power(weight, 0.5)
     k_max = max(direct_k_max(lmax), binning.k_edges[-1])
     cells = cells_of(binning.per_octave, n_bins, k_max)
 
@@ -65,8 +66,8 @@ def window_sums(
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
             legs = _Legs.of(cells, transfer, k_max, cosmology, root_weight, fields, pool)
             del transfer
-            parts = [Whitened.of_block(block, root_weight) for block in blocks]
-            fisher, products = _sums(parts, n_bins, legs, triples, pool)
+            parts = whitened(templates, weight)
+            fisher, products = _sums(parts, len(templates), legs, triples, pool)
         return {"fisher": fisher, "products": products, "per_octave": np.array(cells.per_octave)}
 
     inputs = source_digest(), blocks, n_bins, cells, cosmology, root_weight, fields, lmin
@@ -162,7 +163,7 @@ def _part(transfer: Transfer, span: tuple[float, float], n_l: int) -> Transfer:
 
 
 def _sums(
-    parts: Sequence[Whitened], n_bins: int, legs: _Legs, triples: Triples, pool: Executor
+    parts: Sequence[Whitened], n_outputs: int, legs: _Legs, triples: Triples, pool: Executor
 ) -> tuple[np.ndarray, np.ndarray]:
     cells, width = legs.cells, legs.values.shape[1] ** 3
     order = np.argsort(triples.l[:, 2], kind="stable")
@@ -171,7 +172,7 @@ def _sums(
 
     def over(some: Triples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the bins' values, and their products with the last cells as two factors."""
-        values = template_values(parts, some, n_bins)
+        values = template_values(parts, some, n_outputs)
         weighted = values * np.repeat(np.sqrt(some.weight), width)[:, None]
         largest = abs(weighted).max(axis=0) + 1e-300
         weighted = np.where(abs(weighted) < _SPECK * largest, 0, weighted / largest)
@@ -181,7 +182,7 @@ def _sums(
         _evaluate_cells(some.l, *filters, *tables, basis)
         return values, largest, weighted.astype(np.float32).T @ basis.reshape(len(values), -1)
 
-    fisher, products = np.zeros((n_bins, n_bins)), np.zeros((n_bins, len(cells)))
+    fisher, products = np.zeros((n_outputs, n_outputs)), np.zeros((n_outputs, len(cells)))
     step = _TRIPLES_AT_ONCE * 8 // width
     chunks = [triples[start : start + step] for start in range(0, len(triples), step)]
     for start in range(0, len(chunks), _THREADS):  # so that few results wait in memory

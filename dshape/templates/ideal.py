@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dshape._jit import kernel
-from dshape.templates.separable import Block, Terms
+from dshape.templates.separable import Block, Templates, Terms
 from dshape.templates.triples import Triples
 
 _VALUES_AT_ONCE = 2**22
@@ -194,6 +194,12 @@ class Whitened:
             terms.output[first],
             largest,
         )
+
+
+def whitened(templates: Templates, weight: np.ndarray) -> list[Whitened]:
+    """Return the blocks as the ideal Fisher matrix sums them, for W of shape (l, field, field)."""
+    root = matrix_power(weight, 0.5)
+    return [Whitened.of_block(block, root) for block in templates.blocks]
 
 
 def template_values(parts: Sequence[Whitened], triples: Triples, n_outputs: int) -> np.ndarray:

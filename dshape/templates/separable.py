@@ -7,6 +7,7 @@ filtered field of a weighted sky is of order one, which keeps float32 far from u
 """
 
 import dataclasses
+import enum
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,6 +15,23 @@ from functools import cached_property
 import numpy as np
 
 from dshape._cache import Arrays
+from dshape.models.registry import NOT_PRIMORDIAL
+
+
+class Role(enum.Enum):
+    """What an output is for, which decides how its numerator becomes an estimate."""
+
+    BIN = enum.auto()
+    TEMPLATE = enum.auto()
+    CONTAMINANT = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """One bispectrum whose amplitude is estimated. Its label is the same in every group."""
+
+    label: str
+    role: Role
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,7 +143,7 @@ class Block:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Templates:
-    """All that is estimated together. Outputs are the bins, then the direct templates.
+    """All that is estimated together. The engine takes the bins first; all else asks `outputs`.
 
     Parameters
     ----------
@@ -150,6 +168,17 @@ class Templates:
         """The number of outputs that are bins."""
         return len(self) - len(self.direct)
 
+    @cached_property
+    def outputs(self) -> tuple[Output, ...]:
+        """The label and the role of each output."""
+        roles = (Role.CONTAMINANT if n in NOT_PRIMORDIAL else Role.TEMPLATE for n in self.direct)
+        bins = (Output(f"bin {n}", Role.BIN) for n in range(self.n_bins))
+        return (*bins, *map(Output, self.direct, roles))
+
+    def span(self, label: str) -> range:
+        """Return the place of one direct template, as a range of outputs."""
+        return range(place := self.n_bins + self.direct.index(label), place + 1)
+
     @property
     def n_fields(self) -> int:
         """One for T or E alone, two for both."""
@@ -161,8 +190,10 @@ class Templates:
 
     def octaves(self) -> list[Block]:
         """Return one block for each octave of k3, from the top, that has all its legs."""
-        bins = [block for block in self.blocks if block.terms.output[0] < self.n_bins]
-        return [_joined([*own]) for _, own in itertools.groupby(bins, lambda b: b.labels[-1])]
+        bins = [
+            block for block in self.blocks if self.outputs[block.terms.output[0]].role is Role.BIN
+        ]
+        return [_merged([*own]) for _, own in itertools.groupby(bins, lambda b: b.labels[-1])]
 
     def combine(self, amplitudes: np.ndarray) -> list[Block]:
         """Return the blocks of one output: the sum of all, weighted by `amplitudes` (output,)."""
@@ -203,13 +234,26 @@ class Templates:
             families = tuple(Family(*read(f"{b}.{f}", Family)) for f in range(count))
             terms = Terms(*read(f"{b}.terms", Terms))
             blocks.append(Block(radii, weights, labels, scales, families, terms))
-        direct, distance = tuple(arrays["direct"].tolist()), arrays["distance"]
-        blur = arrays.get("blur", np.full_like(distance, np.nan))  # format 1 has none
-        return cls(tuple(blocks), int(arrays["lmax"]), direct, distance, blur)
+        direct, errors = tuple(arrays["direct"].tolist()), (arrays["distance"], arrays["blur"])
+        return cls(tuple(blocks), int(arrays["lmax"]), direct, *errors)
 
 
-def _joined(blocks: Sequence[Block]) -> Block:
-    """Join blocks on one lattice of radii. A leg comes from the widest that has it, or is zero."""
+def joined(parts: Sequence[tuple[Templates, range]]) -> Templates:
+    """Return some outputs of several templates as one. Any bins must come first."""
+    blocks: list[Block] = []
+    outputs: list[Output] = []
+    for templates, span in parts:
+        for block in templates.restrict(span):
+            terms = dataclasses.replace(block.terms, output=block.terms.output + len(outputs))
+            blocks.append(dataclasses.replace(block, terms=terms))
+        outputs += templates.outputs[span.start : span.stop]
+    direct = tuple(output.label for output in outputs if output.role is not Role.BIN)
+    distance, blur = np.hstack([np.array([t.distance, t.blur])[:, span] for t, span in parts])
+    return Templates(tuple(blocks), parts[0][0].lmax, direct, distance, blur)
+
+
+def _merged(blocks: Sequence[Block]) -> Block:
+    """Merge blocks on one lattice of radii. A leg comes from the widest that has it, or is zero."""
     blocks = sorted(blocks, key=lambda block: -len(block.radii))
     widest = blocks[0]
     legs: dict[int, tuple[float, tuple[Family, np.ndarray]]] = {}

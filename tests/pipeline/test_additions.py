@@ -66,7 +66,10 @@ def test_an_interrupted_addition_resumes(tmp_path, client):
     whole = tiny.run(shutil.copytree(out, tmp_path / "whole"), client, estimator=direct)
     for stage in ("cubic", "fisher-right"):
         tiny.stop_after(stage, out, client, estimator=direct)
-        assert dshape.Run(out).status().state == "stopped"
+        status = dshape.Run(out).status()
+        assert status.state == "stopped"
+        assert status.tasks["gather"][0] < status.tasks["gather"][1]
+        assert status.seconds_left > 0
     tiny.assert_same(tiny.run(out, client, estimator=direct), whole)
 
 
@@ -75,4 +78,4 @@ def test_a_refused_formula_leaves_the_run_as_it_was(tmp_path, client):
     with pytest.raises(dshape.InputError, match="not finite"):
         run(out, client, ["separable:log(k1 - 0.01)"])
     assert dshape.Run(out).status().state == "finished"
-    assert not (out / "store" / "added").exists()
+    assert len(list(out.glob("store/groups/*"))) == 1

@@ -12,7 +12,7 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape.cli import main
 from dshape.pipeline import run as _run
-from dshape.pipeline.store import Store
+from dshape.pipeline.store.directory import Store
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def command(tmp_path, client, capsys):
 
 
 def test_run_shows_progress_and_prints_a_summary(command, tmp_path):
-    (tiny.copy_of_reference(tmp_path) / "store/linear/soft-3-3/covariance.zarr/c.0.0").unlink()
+    tiny.stored_path("linear/*/covariance.zarr/c.0.0", tiny.copy_of_reference(tmp_path)).unlink()
     status, out, errors = command("run", tiny.config())
     assert status == 0
     assert "Dashboard: http://127.0.0.1:" in errors

@@ -14,22 +14,25 @@ from unreliable import elsewhere, first_of_each_kind, nfs
 import dshape
 from dshape import DshapeError
 from dshape._cache import cached
-from dshape.pipeline import arrays
-from dshape.pipeline import request as _request
-from dshape.pipeline.arrays import Entry
 from dshape.pipeline.graph import submit
-from dshape.pipeline.setup import Handle, load_setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.store import chunks
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry
+from dshape.pipeline.store.handle import Handle
+from dshape.pipeline.store.request import recorded
 
 VALUES = np.arange(12.0).reshape(4, 3)
-WHOLE, CHUNK = Entry("scratch/deep/whole.zarr"), Entry("cubic/some.zarr", ("sim", "output"), 2)
+WHOLE, CHUNK = (
+    Entry("scratch/deep/whole.zarr"),
+    Entry("cubic/some.zarr", ("sim", "output"), (3,), index=2),
+)
 
 
 def fill(store):
-    arrays.declare(store, [CHUNK], {"output": 3})
-    arrays.write(store, CHUNK, VALUES[0])
-    with mock.patch.object(arrays, "_FILE_BYTES", 50):
-        arrays.write(store, WHOLE, VALUES)
+    chunks.declare(store, [CHUNK])
+    chunks.write(store, CHUNK, VALUES[0])
+    with mock.patch.object(chunks, "_FILE_BYTES", 50):
+        chunks.write(store, WHOLE, VALUES)
     return store
 
 
@@ -47,17 +50,24 @@ def test_a_run_outlasts_a_failure_of_each_kind_with_no_task_repeated(tmp_path, c
     assert not list(out.rglob("*.partial"))
     failed = {operation for operation, _ in mount.failures}
     assert failed >= {"open", "create", "stat", "listdir", "mkdir", "rename", "fsync"}
-    for part in ("sky_", "store/lock", "store/manifest", "store/q_sum", "result.zarr", "shape.png"):
+    for part in (
+        "sky_",
+        "store/lock",
+        "store/manifest",
+        "store/groups",
+        "result.zarr",
+        "shape.png",
+    ):
         assert any(name.startswith(part) for _, name in mount.failures), part
 
 
 @pytest.mark.parametrize(
     ("name", "number"),
     [
-        ("store/cubic", errno.ESTALE),
-        ("store/cubic", errno.EMFILE),
-        ("store/templates.npz", errno.EIO),
-        ("store/request.json", errno.ESHUTDOWN),
+        ("cubic", errno.ESTALE),
+        ("cubic", errno.EMFILE),
+        ("templates.npz", errno.EIO),
+        ("request.json", errno.ESHUTDOWN),
         ("sky_9.fits", errno.ESTALE),
     ],
 )
@@ -66,7 +76,7 @@ def test_a_lasting_failure_is_not_called_damage(tmp_path, client, number, name):
     config, before = tiny.config(), tiny.entries(out)
 
     def rule(operation, found):
-        return number if operation == "open" and found.startswith(name) else None
+        return number if operation == "open" and f"/{name}" in f"/{found}" else None
 
     with nfs(out, tiny.folder(), rule=rule), pytest.raises(DshapeError, match=name) as caught:
         dshape.run(config, out, client=client, progress=False)
@@ -92,8 +102,8 @@ def test_what_another_machine_stores_is_seen_at_once(tmp_path, probed):
         with elsewhere():
             fill(Store(tmp_path))
         assert not (store.root / probed).exists()  # the fault that is modelled
-        np.testing.assert_array_equal(arrays.read(store, WHOLE), VALUES)
-        np.testing.assert_array_equal(arrays.read(store, CHUNK), VALUES[0])
+        np.testing.assert_array_equal(chunks.read(store, WHOLE), VALUES)
+        np.testing.assert_array_equal(chunks.read(store, CHUNK), VALUES[0])
 
 
 def test_asking_for_an_entry_leaves_no_memory_of_its_absence(tmp_path):
@@ -115,45 +125,45 @@ def test_a_file_that_goes_as_it_is_opened_is_not_read_as_blank(tmp_path, entry, 
                 path.replace(tmp_path / "gone")
 
     with nfs(tmp_path, rule=rule), pytest.raises(DshapeError, match="is missing"):
-        arrays.read(store, entry)
+        chunks.read(store, entry)
 
 
 def test_a_second_copy_of_a_task_leaves_the_first_result_in_place(tmp_path):
     with Store(tmp_path).leased() as lease:
-        arrays.write(task := Store(tmp_path, lease), WHOLE, VALUES)
+        chunks.write(task := Store(tmp_path, lease), WHOLE, VALUES)
         before = tiny.entries(tmp_path)
-        arrays.write(task, WHOLE, VALUES)
+        chunks.write(task, WHOLE, VALUES)
     assert tiny.entries(tmp_path) == before != {}
     assert not list(tmp_path.rglob("*.partial"))
 
 
 def test_a_task_whose_inputs_its_twin_has_used_up_is_done(tmp_path):
     store = Store(tiny.copy_of_reference(tmp_path))
-    setup, (request, _) = load_setup(store), _request.recorded_request(store)
-    shutil.move(mean := store.root / "q_mean", tmp_path / "twin")
-    (unit,) = submit.missing_units(setup, request, store)
+    groups, request = tiny.groups(store.directory), recorded(store).request
+    shutil.move(mean := tiny.stored_path("q_mean", store.directory), tmp_path / "twin")
+    (unit,) = submit.missing_units(groups, request, store)
 
     def overtaken(*_):
         shutil.move(tmp_path / "twin", mean)
         raise DshapeError("an input is missing")
 
     with store.leased() as lease:
-        arguments = Handle(str(store.directory), setup.token), lease, unit, []
-        with mock.patch.object(submit, "_do", side_effect=DshapeError), pytest.raises(DshapeError):
+        arguments = Handle.of(store, groups.main.observation), lease, unit, []
+        with tiny.around_tasks(mock.Mock(side_effect=DshapeError)), pytest.raises(DshapeError):
             submit._perform(*arguments)
-        with mock.patch.object(submit, "_do", overtaken):
+        with tiny.around_tasks(overtaken):
             assert submit._perform(*arguments) >= 0
 
 
-@pytest.mark.parametrize("chunks", [[2, 3], [10**12, 3], [2, 10**12]])
-def test_an_array_that_claims_terabytes_is_damaged(tmp_path, chunks):
+@pytest.mark.parametrize("sizes", [[2, 3], [10**12, 3], [2, 10**12]])
+def test_an_array_that_claims_terabytes_is_damaged(tmp_path, sizes):
     store = fill(Store(tmp_path))
     metadata = json.loads((path := store.root / WHOLE.array / "zarr.json").read_text())
-    metadata["shape"] = [10**12, chunks[1]]
-    metadata["chunk_grid"]["configuration"]["chunk_shape"] = chunks
+    metadata["shape"] = [10**12, sizes[1]]
+    metadata["chunk_grid"]["configuration"]["chunk_shape"] = sizes
     path.write_text(json.dumps(metadata))
     with pytest.raises(DshapeError, match="is damaged"):
-        arrays.read(store, WHOLE)
+        chunks.read(store, WHOLE)
 
 
 def test_a_cached_file_that_claims_terabytes_is_made_again(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ import fnmatch
 import json
 import os
 import re
+import shutil
 import signal
 from collections import Counter
 from unittest import mock
@@ -24,10 +25,10 @@ import dshape
 from dshape._errors import DshapeError, InputError
 from dshape.cli import main
 from dshape.estimator.jobs import Job
-from dshape.pipeline import request as _request
 from dshape.pipeline.graph import submit, units
-from dshape.pipeline.setup import Handle, load_setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.store import request as _request
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.handle import Handle
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +53,7 @@ def assert_finished(out):
 def assert_made_once(log):
     """Check the tasks' entries, the scratch ones included."""
     lines = log.read_text().splitlines()
-    entry = r"store/\w+/(?!maps-).*(zarr|zarr/c[.\d]+)$"
+    entry = r"store/(?!maps/).*(zarr|zarr/c[.\d]+)$"
     made = Counter(line for line in lines if re.search(entry, line))
     assert len(made) > 30
     assert set(made.values()) == {1}
@@ -84,7 +85,7 @@ def test_a_full_disk_at_each_kind_of_write(tmp_path, client):
     patterns = [
         "templates.npz",
         "request.json",
-        "scratch/maps-*",
+        "maps/*",
         "fisher/draws.zarr/c.1.*",
         "weighted/covariance.zarr/c.2.*",
         "q_mean/soft-3-3.zarr",
@@ -178,7 +179,7 @@ def test_slurm_with_a_cancelled_job_gives_the_local_result(slurm, tmp_path):  # 
 
 def test_a_run_attaches_to_a_scheduler_and_leaves_it_up(tmp_path, client):
     out = tiny.copy_of_reference(tmp_path)
-    (out / "store/fisher/draws.zarr/c.1.0.0.0").unlink()
+    tiny.stored_path("fisher/draws.zarr/c.1.0.0.0", out).unlink()
     config = tiny.write_toml(tmp_path / "run.toml", tiny.config())
     profile = {"cluster": {"address": client.scheduler.address}}
     profile = tiny.write_toml(tmp_path / "profile.toml", profile)
@@ -223,7 +224,7 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repea
         steps.append(None)
 
     def without_lost_work(name):
-        Store(out := tiny.copy_of_reference(tmp_path / name, *full)).remove(lost)
+        shutil.rmtree(tiny.stored_path(lost, out := tiny.copy_of_reference(tmp_path / name, *full)))
         return out
 
     with mock.patch.object(Job, "advance", counted):
@@ -231,7 +232,7 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repea
         with mock.patch.object(units, "CHECKPOINT_SECONDS", -1), pytest.raises(tiny.StopError):
             tiny.run(out, client)
         tiny.wait_until_idle(client)
-        assert len(list(out.glob("store/scratch/**/*.progress/*.npz"))) == 1
+        assert len(list(out.glob("store/groups/*/scratch/**/*.progress/*.npz"))) == 1
         stop = False
         with mock.patch.object(_request, "CODE", code or _request.CODE):
             tiny.run(out, client)
@@ -240,19 +241,19 @@ def test_a_task_goes_on_from_its_running_sum(tmp_path, client, lost, code, repea
         tiny.run(without_lost_work("whole"), client)
     assert interrupted == len(steps) + repeated
     tiny.assert_same(tiny.stored_result(out), tiny.stored_result(tiny.reference(*full)))
-    assert not (out / "store/scratch").exists()
+    assert not list(out.rglob("scratch"))
 
 
 def test_a_task_that_fails_once_is_tried_again(tmp_path, client):
-    do, failed = submit._do, set()
+    failed = set()
 
-    def flaky(store, setup, unit, maps):
+    def flaky(unit, perform):
         if unit.stage not in failed:
             failed.add(unit.stage)
             raise OSError(errno.ESTALE, "Stale file handle")
-        do(store, setup, unit, maps)
+        perform()
 
-    with mock.patch.object(submit, "_do", flaky):
+    with tiny.around_tasks(flaky):
         tiny.run(tmp_path, client)
     assert len(failed) == 10
     assert_finished(tmp_path)
@@ -261,10 +262,10 @@ def test_a_task_that_fails_once_is_tried_again(tmp_path, client):
 def test_tasks_that_dask_repeats_do_nothing_once_their_results_are_used_up(tmp_path):
     """As when a worker dies, and the scheduler has forgotten the tasks before its own."""
     store = Store(tiny.copy_of_reference(tmp_path, "full"))
-    setup, (request, _) = load_setup(store), _request.recorded_request(store)
-    with store.leased() as lease, mock.patch.object(submit, "_do", side_effect=AssertionError):
-        everything = submit.missing_units(setup, request, None)
+    groups, request = tiny.groups(store.directory), _request.recorded(store).request
+    with store.leased() as lease, tiny.around_tasks(mock.Mock(side_effect=AssertionError)):
+        everything = submit.missing_units(groups, request, None)
         graph, keys = submit.dask_graph(
-            everything, Handle(str(store.directory), setup.token), lease, None
+            everything, Handle.of(store, groups.main.observation), lease, None
         )
         assert len(dask.get(graph, [*keys])) > 50

@@ -11,7 +11,7 @@ import dshape
 from dshape import DshapeError
 from dshape.estimator import packing, passes, transforms
 from dshape.pipeline.graph import known_answers
-from dshape.pipeline.store import Store
+from dshape.pipeline.store.directory import Store
 from dshape.sky.weighting import inpaint
 from dshape.templates import ideal, radial
 

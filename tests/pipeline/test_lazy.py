@@ -14,13 +14,12 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
+from dshape.estimator.jobs import q_job
 from dshape.estimator.numerator import linear_term
+from dshape.pipeline import description
 from dshape.pipeline import lazy as _lazy
-from dshape.pipeline import setup
-from dshape.pipeline.graph import submit
-from dshape.pipeline.inputs.simulations import PURPOSES
-from dshape.pipeline.setup import load_setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.graph.skies import sky_jobs
+from dshape.pipeline.store.directory import Store
 
 ARRAYS = ["simulations", "fields", "q", "q_mean", "weighted"]
 SINGLE = 1e-4
@@ -107,16 +106,18 @@ def test_q_and_its_mean_give_the_stored_terms(sky, series, row):
 
 
 def test_the_full_mean_is_that_of_each_simulation_s_q():
-    job = load_setup(Store(out := tiny.reference("full"))).q_job(range(5), 1, crossed=False)
+    job = tiny.group(out := tiny.reference("full")).job(q_job, range(5), 1, False)
     each = [job([sky])[1] for sky in tiny.stored_array("weighted/linear", out)]
     assert tiny.difference(dshape.Run(out).q_mean(), np.mean(each, axis=0)) < SINGLE
 
 
 def test_every_simulation_feeds_the_soft_mean_and_none_meets_its_own_batch(tmp_path, client):
-    with mock.patch.object(setup, "batch_size", return_value=2):
+    with mock.patch.object(description, "batch_size", return_value=2):
         tiny.run(tmp_path, client)
-    (_, job), _ = load_setup(Store(tmp_path)).sky_jobs(1, False, True)
-    skies = np.vstack([tiny.stored_array(f"weighted/{p}", tmp_path) for p in PURPOSES])
+    (_, job), _ = sky_jobs(tiny.group(tmp_path), 1, False, True)
+    skies = np.vstack(
+        [tiny.stored_array(f"weighted/{p}", tmp_path) for p in ("linear", "covariance")]
+    )
     each = np.array([job([sky])[1][:5] for sky in skies])
     assert tiny.difference(dshape.Run(tmp_path).q_mean(), each.mean(axis=0)) < SINGLE
     found = tiny.stored_array("linear/*/covariance", tmp_path)[:, :5]
@@ -126,7 +127,9 @@ def test_every_simulation_feeds_the_soft_mean_and_none_meets_its_own_batch(tmp_p
 
 
 def test_the_mean_takes_little_more_disk_than_its_values(run):
-    files = [path for path in tiny.reference().glob("store/q_mean/*/c/**/*") if path.is_file()]
+    files = [
+        path for path in tiny.reference().glob("store/groups/*/q_mean/*/c/**/*") if path.is_file()
+    ]
     values = tiny.stored_array("cubic/data-*").size * run.weighted().nbytes
     assert values < sum(path.stat().st_size for path in files) < 1.1 * values
 
@@ -148,14 +151,14 @@ def test_the_run_is_one_graph_that_reduces_the_arrays_it_shows(tmp_path, client)
 
 def test_the_scheduler_puts_the_fisher_matrix_before_the_skies(tmp_path, client):
     """Or their scratch files would be on the disk together."""
-    ranks, do = {}, submit._do
+    ranks = {}
 
-    def noting(*arguments):
+    def noting(unit, perform):
         tasks = dict(client.cluster.scheduler.tasks)
         ranks.update({key: task.priority[0] for key, task in tasks.items() if task.priority})
-        do(*arguments)
+        perform()
 
-    with mock.patch.object(submit, "_do", noting):
+    with tiny.around_tasks(noting):
         tiny.run(tmp_path, client)
     draws, skies = (
         [rank for key, rank in ranks.items() if key[0].startswith(stages)]
@@ -185,7 +188,7 @@ def test_the_examples_of_the_manual_run(run, tmp_path, monkeypatch):
 def test_the_simulations_are_those_that_were_weighted(run):
     maps = run.simulations()
     assert maps.shape == (3, 3, 12 * tiny.NSIDE**2)
-    weighting = load_setup(Store(tiny.reference())).weighting
+    weighting = tiny.group(tiny.reference()).observation.weighting
     assert tiny.difference(weighting(maps[2].values), run.weighted(2).values) < SINGLE
 
 
@@ -218,6 +221,6 @@ def test_an_array_never_reads_a_later_run_in_the_same_place(tmp_path, client):
 
 def test_a_lost_part_of_the_mean_is_an_error(tmp_path):
     out = tiny.copy_of_reference(tmp_path)
-    next(out.glob("store/q_mean/*.zarr/c/0/0/0")).unlink()
+    next(out.glob("store/groups/*/q_mean/*.zarr/c/0/0/0")).unlink()
     with pytest.raises(DshapeError, match="is damaged"):
         dshape.Run(out).q_mean().compute()

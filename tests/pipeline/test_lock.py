@@ -14,7 +14,7 @@ from unittest import mock
 import pytest
 
 from dshape import DshapeError, InputError, _lock
-from dshape.pipeline.store import Store
+from dshape.pipeline.store.directory import Store
 
 HOLD = """
 import sys

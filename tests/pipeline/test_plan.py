@@ -11,8 +11,8 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape.cli import main
 from dshape.estimator.jobs import alm_bytes
-from dshape.pipeline.graph import simulations, submit
-from dshape.pipeline.graph.units import Unit
+from dshape.pipeline.graph import simulations
+from dshape.pipeline.graph.units import Cost, Unit
 from dshape.pipeline.plan import projected_wall_seconds
 
 
@@ -28,12 +28,12 @@ def test_the_plan_counts_the_tasks_and_the_disk_of_the_run(tmp_path, client):
 
 def measured_memory(out, client, count):
     """Return the most bytes that a task of each stage took, and the most maps held at once."""
-    do, draw, peaks, maps, held = submit._do, simulations.simulated_maps, Counter(), [], []
+    draw, peaks, maps, held = simulations.simulated_maps, Counter(), [], []
 
-    def traced(store, setup, unit, own):
+    def traced(unit, perform):
         tracemalloc.start()
         try:
-            do(store, setup, unit, own)
+            perform()
             peaks[unit.stage] = max(peaks[unit.stage], tracemalloc.get_traced_memory()[1])
         finally:
             tracemalloc.stop()
@@ -48,7 +48,7 @@ def measured_memory(out, client, count):
         "monte_carlo": {"n_linear": count, "n_covariance": count, "n_fisher": 1},
     }
     with (
-        mock.patch.object(submit, "_do", traced),
+        tiny_run.around_tasks(traced),
         mock.patch.object(simulations, "simulated_maps", counted),
     ):
         tiny_run.run(out, client, **changes)
@@ -86,7 +86,7 @@ def test_the_command_plans_a_forecast_and_foresees_a_refusal(tmp_path, capsys):
 
 @pytest.mark.parametrize(("slots", "expected"), [(1, 110), (2, 55), (100, 35)])
 def test_wall_time_is_the_shared_work_or_the_longest_chain(slots, expected):
-    units = [Unit("weight", print, ["sky"], (), work=1)]
-    units += [Unit("cubic", print, [f"piece-{n}"], (), ["sky"], work=2) for n in range(4)]
+    units = [Unit("weight", "", print, ["sky"], cost=Cost(1))]
+    units += [Unit("cubic", "", print, [n], (), ["sky"], cost=Cost(2)) for n in range(4)]
     seconds = {"weight": 10, "cubic": 100}
     assert projected_wall_seconds(units, seconds, slots) == pytest.approx(expected)

@@ -20,9 +20,7 @@ from dshape.config.load import load_config
 from dshape.estimator.numerator import linear_term
 from dshape.files.maps.write import write_map
 from dshape.pipeline.inputs import analysis
-from dshape.pipeline.setup import load_setup
-from dshape.pipeline.store import Store
-from dshape.pipeline.summary import summarise
+from dshape.pipeline.result.summary import summarise
 
 SINGLE = 1e-4
 IN_A_BATCH = 1e-6  # the FFT rounds a sky differently beside others
@@ -76,7 +74,7 @@ def test_the_layout_of_the_2d_projection(result):
     assert result.direct_numerator.dims == ("template",)
     assert result.direct_fisher.dims == ("template", "template2")
     assert list(result.template.values) == ["local"]
-    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 2)
+    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 3)
     assert json.loads(result.versions)["dshape"] == dshape.__version__
 
 
@@ -140,8 +138,9 @@ def test_a_matrix_projection_names_and_leaves_out_a_redundant_bin(tmp_path, clie
     assert dshape.Measurement.load(tmp_path).dof == 2
 
     np.save(path, 2 * matrix)
-    with pytest.raises(dshape.InputError, match=r"stale.*binning\.projection"):
-        tiny.run(tmp_path, client, **changes)
+    with pytest.warns(DshapeWarning, match="1 of 3 bins"):
+        doubled = tiny.run(tmp_path, client, **changes)
+    np.testing.assert_allclose(2 * doubled.error, result.error, SINGLE)
 
 
 def test_with_no_simulations_the_errors_are_the_fisher_matrix_s(tmp_path, client, result):
@@ -190,14 +189,16 @@ def test_the_mask_lowers_the_response_to_that_of_an_explicit_sum(tmp_path, clien
         "estimator": {"direct": []},
         "monte_carlo": NO_SIMULATIONS | {"n_fisher": 12},
     }
-    found, setup = tiny.run(tmp_path, client, **changes), load_setup(Store(tmp_path))
+    found, group = tiny.run(tmp_path, client, **changes), tiny.group(tmp_path)
     modes = RealModes(6)
-    tensor = modes.tensor(reduced_bispectrum(setup.templates))[:-1]
+    tensor = modes.tensor(reduced_bispectrum(group.templates))[:-1]
     units = np.eye(tensor.shape[1]) * np.tile(modes.l >= 2, 2)
-    masked = np.array([modes.vector(setup.weighting.response(modes.alm(u))) for u in units]).T
+    masked = np.array(
+        [modes.vector(group.observation.weighting.response(modes.alm(u))) for u in units]
+    ).T
     pulls = [
         np.diag((found.fisher - fisher_sum(tensor, weight)) / found.fisher_standard_error)
-        for weight in (masked, modes.operator(setup.weight))
+        for weight in (masked, modes.operator(group.observation.weight))
     ]
     assert abs(pulls[0]).max() < 3.5
     assert pulls[1].max() < -5
@@ -294,7 +295,7 @@ def test_the_covariance_s_simulations_can_feed_the_linear_term_alone(tmp_path, c
 @pytest.mark.parametrize(("lmax", "draws"), [(16, 10), (640, 10), (1024, 4), (2048, 1), (3000, 1)])
 def test_fewer_draws_are_the_default_at_higher_resolution(lmax, draws):
     config = load_config(tiny.config(experiment={"lmax": lmax}, monte_carlo={"n_fisher": None}))
-    inputs = SimpleNamespace(simulations=None, maps=np.zeros(1))
+    inputs = SimpleNamespace(simulations=None, maps=np.zeros(1), experiment=config.experiment)
     assert analysis._request(config, inputs).n_fisher == draws
 
 

@@ -17,12 +17,12 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape._errors import DshapeError, InputError
 from dshape._format import FORMAT_VERSION
-from dshape.pipeline import arrays
+from dshape.pipeline import description
 from dshape.pipeline import lazy as _lazy
 from dshape.pipeline import run as _run
-from dshape.pipeline import setup as _setup
-from dshape.pipeline.graph import skies
-from dshape.pipeline.store import Store
+from dshape.pipeline.graph import skies, submit
+from dshape.pipeline.store import chunks, groups, handle
+from dshape.pipeline.store.directory import Store
 
 SINGLE = 2e-5  # sums in single precision, taken in another order
 MORE = {"n_linear": 5, "n_covariance": 4, "n_fisher": 3}
@@ -66,7 +66,7 @@ def larger(tmp_path_factory, client):
 
 
 def test_a_finished_run_needs_no_cluster(out):
-    with mock.patch.object(_run, "open_client", side_effect=AssertionError):
+    with mock.patch.object(submit, "open_client", side_effect=AssertionError):
         tiny.assert_same(tiny.run(out, None))
 
 
@@ -88,7 +88,7 @@ def test_a_full_mean_takes_in_only_the_new_simulations(tmp_path, client, larger)
     stages = Counter(unit.stage for unit in done) - Counter(DRAW)
     assert stages == {"weight": 2, "q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}
     assert {len(unit.needs) for unit in done if unit.stage == "q-batch"} == {2}
-    assert {path.name for path in out.glob("store/q_mean/*/*")} == {"5.zarr"}
+    assert {path.name for path in out.glob("store/groups/*/q_mean/*/*")} == {"5.zarr"}
     tiny.assert_same(result, tiny.stored_result(larger("full")), SINGLE)
 
 
@@ -144,12 +144,12 @@ def test_files_are_known_by_their_contents(out, tmp_path, client):
 
 def test_finer_units_give_the_same_result(tmp_path, client):
     """Large runs cut the outputs, the simulations and each cubic term, as this one is made to."""
-    edges = _setup.chunk_edges
+    edges = groups.chunk_edges
     with (
-        mock.patch.object(_setup, "chunk_edges", lambda t: np.union1d(edges(t), [2])),
-        mock.patch.object(_setup, "batch_size", return_value=2),
+        mock.patch.object(groups, "chunk_edges", lambda t: np.union1d(edges(t), [2])),
+        mock.patch.object(description, "batch_size", return_value=2),
         mock.patch.object(skies, "_PIECE_WORK", (2e-3, 2e-3)),
-        mock.patch.object(arrays, "_FILE_BYTES", 5000),
+        mock.patch.object(chunks, "_FILE_BYTES", 5000),
     ):
         result, stages = stages_of(tmp_path, client, estimator=tiny.FULL)
     with mock.patch.object(_lazy, "_CHUNK_BYTES", 7000):  # which cuts across the stored chunks
@@ -209,16 +209,6 @@ def uneven_noise(folder):
         ("experiment", theory, "experiment.theory"),
         ("cosmology", {"ns": 0.97}, "cosmology.ns"),
         ("cosmology", {"YHe": 0.25}, "cosmology.YHe"),
-        ("binning", {"k_min": 1e-4}, "binning.k_min"),
-        ("binning", {"k_max": 8e-4}, "binning.k_max"),
-        ("binning", {"per_octave": 2}, "binning.per_octave"),
-        ("binning", {"k3_min": 0.0}, "binning.k3_min"),
-        ("binning", {"x_min": 0.2}, "binning.x_min"),
-        ("binning", {"projection": "3d"}, "binning.projection"),
-        ("binning", {"edges": "drop"}, "binning.edges"),
-        ("binning", {"shapes": [[1.0, 1.0]]}, "binning.shapes"),
-        ("estimator", {"tolerance": 1e-3}, "estimator.tolerance"),
-        ("estimator", {"radii": "greedy"}, "estimator.radii"),
         ("weighting", {"method": "exact"}, "weighting.method"),
         ("weighting", {"inpaint_iterations": 5}, "weighting.inpaint_iterations"),
         ("weighting", {"cg_tolerance": 1e-3}, "weighting.cg_tolerance"),
@@ -232,6 +222,35 @@ def test_a_changed_input_is_refused_by_name(out, tmp_path, client, section, keys
     with pytest.raises(InputError, match=f"would be stale.*{re.escape(name)}"):
         tiny.run(out, client, **{section: keys(tmp_path) if callable(keys) else keys})
     assert snapshot(out) == before
+
+
+@pytest.mark.filterwarnings("ignore:.* bins (hold no information|differ from the others)")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"binning": {"k_min": 1e-4}},
+        {"binning": {"k_max": 8e-4}},
+        {"binning": {"per_octave": 2}},
+        {"binning": {"k3_min": 0.0}},
+        {"binning": {"x_min": 0.2}},
+        {"binning": {"projection": "3d"}},
+        {"binning": {"edges": "drop"}},
+        {"binning": {"shapes": [[1.0, 1.0]]}},
+        {"estimator": {"tolerance": 1e-3}},
+        {"estimator": {"radii": "greedy"}},
+    ],
+    ids=str,
+)
+def test_other_bins_take_the_weighted_skies_and_lose_nothing(out, tmp_path, client, changes):
+    before, changes = tiny.entries(out), changes | {"monte_carlo": {"n_fisher": 1}}
+    with tiny.watching() as done:
+        result = tiny.run(out, client, **changes)
+    assert Counter(unit.stage for unit in done)["weight"] == 1  # the probes of the draw
+    tiny.assert_same(result, tiny.run(tmp_path / "fresh", client, **changes))
+    result, stages = stages_of(out, client)
+    assert not stages
+    tiny.assert_same(result)
+    tiny.assert_kept(before, out)
 
 
 def test_a_forecast_does_not_replace_a_measurement(out, client):
@@ -322,9 +341,9 @@ def cut_short(path):
     ],
 )
 def test_a_damaged_entry_is_named_and_made_again_once_deleted(out, client, pattern, damage, lost):
-    damage(*(out / "store").glob(pattern))
+    damage(tiny.stored_path(pattern, out))
     if lost:
-        Store(out).remove(lost)
+        Store(out).remove(tiny.stored_path(lost, out))
     with pytest.raises(DshapeError, match=r"is damaged.*delete it and run again") as caught:
         tiny.run(out, client)
     tiny.wait_until_idle(client)
@@ -337,13 +356,15 @@ def test_a_damaged_entry_is_named_and_made_again_once_deleted(out, client, patte
     [
         ("templates.npz", cut_short),
         ("spectra.npz", os.remove),
+        ("group.json", cut_short),
+        ("group.json", os.remove),
         ("manifest.json", cut_short),
         ("manifest.json", lambda path: path.write_text("[]")),
         ("request.json", lambda path: path.write_text("{}")),
     ],
 )
 def test_what_defines_the_work_must_be_restored(out, client, name, damage):
-    damage(out / "store" / name)
+    damage(tiny.stored_path(name, out))
     before = snapshot(out)
     with pytest.raises(DshapeError, match=f"{name} is .*; restore it"):
         tiny.run(out, client)
@@ -361,14 +382,14 @@ def test_work_of_unknown_origin_is_neither_used_nor_replaced(out, client, name):
 
 def test_damaged_timings_stop_nothing(out, client):
     cut_short(out / "store/timings.json")
-    (out / "store/cubic/covariance.zarr/c.0.0").unlink()
+    tiny.stored_path("cubic/covariance.zarr/c.0.0", out).unlink()
     assert dshape.Run(out).status().seconds_left is None
     tiny.assert_same(tiny.run(out, client))
 
 
 def test_a_worker_with_other_code_stores_nothing(tmp_path, client):
     with (
-        mock.patch.object(_setup, "CODE", "that of the worker"),
+        mock.patch.object(handle, "CODE", "that of the worker"),
         pytest.raises(DshapeError, match="A worker runs other dshape code"),
     ):
         tiny.run(tmp_path, client)

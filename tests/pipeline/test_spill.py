@@ -1,17 +1,11 @@
 """The response to foregrounds, whose multipoles outside the analysed ones a mask mixes in."""
 
-import json
-
 import healpy
 import numpy as np
-import pytest
 import tiny_run as tiny
 from scipy.special import sph_harm_y
 from tiny_run import client_fixture  # noqa: F401
 
-from dshape import DshapeWarning
-from dshape.pipeline.setup import load_setup
-from dshape.pipeline.store import Store
 from dshape.templates.foregrounds import UNIT
 
 LMIN, LMAX = 8, 12
@@ -33,9 +27,9 @@ def run(out, client, n_fisher):
     )
 
 
-def mean_numerator(setup, first, last):
+def mean_numerator(group, first, last):
     """Average the cubic term of one source, from l = `first` to `last`, over all its places."""
-    reach, total = setup.experiment.beam.shape[1] - 1, 0.0
+    reach, total = group.observation.experiment.beam.shape[1] - 1, 0.0
     l, m = healpy.Alm.getlm(reach)
     # The term is a polynomial of degree 3 × reach in the place, which this grid integrates exactly.
     heights, weights = np.polynomial.legendre.leggauss(3 * reach // 2 + 1)
@@ -43,26 +37,17 @@ def mean_numerator(setup, first, last):
     for height, weight in zip(heights, weights, strict=True):
         on_meridian = sph_harm_y(l, m, np.arccos(height), 0) * (l >= first) * (l <= last)
         for longitude in longitudes:
-            weighted = setup.weighting.response((on_meridian * np.exp(-1j * m * longitude))[None])
+            weighted = group.observation.weighting.response(
+                (on_meridian * np.exp(-1j * m * longitude))[None]
+            )
             field = healpy.alm2map(weighted[0], 16)
             total += weight * 2 * np.pi / len(longitudes) * 4 * np.pi * np.mean(field**3)
     return total * UNIT**2 / 6
 
 
 def test_the_response_is_that_to_whole_sources(tmp_path, client):
-    found, setup = run(tmp_path, client, 40), load_setup(Store(tmp_path))
-    whole, cut = mean_numerator(setup, 2, np.inf), mean_numerator(setup, LMIN, LMAX)
+    found, group = run(tmp_path, client, 40), tiny.group(tmp_path)
+    whole, cut = mean_numerator(group, 2, np.inf), mean_numerator(group, LMIN, LMAX)
     response, error = found.direct_fisher.item(), found.direct_fisher_standard_error.item()
     assert abs(response - whole) < 3 * error
     assert abs(response - cut) > 5 * error
-
-
-def test_an_older_store_keeps_its_kind_of_draws_and_says_so(tmp_path, client):
-    run(tmp_path, client, 1)
-    manifest = tmp_path / "store/manifest.json"
-    older = json.loads(manifest.read_text()) | {"token": "older"}
-    del older["cut_foregrounds"]
-    manifest.write_text(json.dumps(older))
-    assert load_setup(Store(tmp_path)).spill is None
-    with pytest.warns(DshapeWarning, match="left out the foregrounds' power"):
-        run(tmp_path, client, 2)

@@ -1,6 +1,5 @@
 """Users' directories must open, fit and resume in every later release."""
 
-import dataclasses
 import json
 import re
 import shutil
@@ -19,32 +18,54 @@ from dshape._format import FORMAT_VERSION
 SINGLE = 1e-4  # for sums in single precision on another machine
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+HERE = Path(__file__).parent
+# Marginalising did not reach these, and a marginalised amplitude kept what was subtracted.
+CORRECTED = {"format_2_foregrounds": ["window_function", "direct_fisher_standard_error"]}
+pytestmark = pytest.mark.filterwarnings("ignore:The data hold cib", "ignore:.* rests on 3 simul")
+
+
+def copied(name, tmp_path):
+    return shutil.copytree(HERE / name, tmp_path / name, symlinks=True)
+
+
+@pytest.fixture(params=sorted(path.name for path in HERE.glob("format_*")))
 def folder(request, tmp_path):
-    name = f"format_{request.param}"
-    return shutil.copytree(Path(__file__).parent / name, tmp_path / name)
+    return copied(request.param, tmp_path)
 
 
 def resume(folder, client):
+    job = dshape.forecast if "forecast" in folder.name else dshape.run
     with tiny.watching() as done, tiny.without_figure():
-        result = dshape.run(folder / "run.toml", folder / "run", client=client, progress=False)
+        result = job(folder / "run.toml", folder / "run", client=client, progress=False)
     return result, Counter(unit.stage for unit in done)
 
 
-def assert_holds(result, stored):
+def assert_holds(result, stored, folder):
     """A later release may add variables."""
+    if folder.name in CORRECTED:
+        stored = stored.drop_vars(CORRECTED[folder.name]).drop_sel(template="point-sources")
+    if "template" in stored.dims:
+        result = result.sel(template=stored.template)
     tiny.assert_same(result[list(stored.data_vars)], stored, SINGLE)
+
+
+def test_every_format_has_a_stored_run():
+    assert all((HERE / f"format_{n}").is_dir() for n in range(1, FORMAT_VERSION + 1))
 
 
 def test_it_opens_and_fits(folder):
     run = dshape.Run(folder / "run")
     assert run.status().state == "finished"
     result = run.result.load()
-    assert run.q_mean().compute().sizes["bin"] == result.sizes["bin"]
+    assert all(done == total for done, total in run.status().tasks.values())
+    if result.kind == "measurement" and "foregrounds" not in folder.name:
+        terms = (run.q() / 6 - run.q_mean() / 2) * run.weighted().conj() * (1 + (run.q().m > 0))
+        numerator = terms.real.sum(["field", "lm"]).compute(scheduler="synchronous")
+        assert tiny.difference(numerator, result.numerator.values) < SINGLE
     measurement = dshape.Measurement.load(folder / "run").with_covariance("fisher")
     if "window_function" in result:
         windowed = measurement.fit("local")
-        measurement = dataclasses.replace(measurement, _windows=None)
+        measurement = measurement.with_windows(None)
         assert windowed.sigma != measurement.fit("local").sigma
     shape = measurement.evaluate("local")
     weights = result.fisher.values @ shape
@@ -57,7 +78,7 @@ def test_it_resumes_with_nothing_to_do(folder, client):
     stored = tiny.stored_result(folder / "run")
     result, stages = resume(folder, client)
     assert not stages
-    assert_holds(result, stored)
+    assert_holds(result, stored, folder)
 
 
 def test_new_work_fits_in_with_the_old(folder, client):
@@ -68,13 +89,18 @@ def test_new_work_fits_in_with_the_old(folder, client):
         (folder / "run/store" / name).unlink()
         del before[name]
     result, stages = resume(folder, client)
-    assert (stages["weight"], stages["linear"], stages["gather"]) == (2, 1, 2)
-    assert_holds(result, stored)
+    if "forecast" in folder.name:
+        assert stages == {"ideal-fisher": 1}
+    elif "added" in folder.name:  # three groups give numerators, and two a Fisher matrix
+        assert (stages["weight"], stages["linear"], stages["gather"]) == (3, 3, 5)
+    else:
+        assert (stages["weight"], stages["linear"], stages["gather"]) == (2, 1, 2)
+    assert_holds(result, stored, folder)
     tiny.assert_kept(before, folder / "run")
 
 
 def test_format_1_goes_on_with_its_linear_term_and_its_draws(tmp_path, client):
-    folder = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "old")
+    folder = copied("format_1", tmp_path)
     stored, text = tiny.stored_result(folder / "run"), (folder / "run.toml").read_text()
     (folder / "run.toml").write_text(text.replace("n_fisher = 2", "n_fisher = 1"))
     with pytest.raises(dshape.InputError, match="began in format 1"):
@@ -88,9 +114,54 @@ def test_format_1_goes_on_with_its_linear_term_and_its_draws(tmp_path, client):
 
 
 def test_format_1_resumes_with_the_tiny_weights_of_an_apodised_mask(tmp_path, client):
-    folder = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "old")
+    folder = copied("format_1", tmp_path)
     inputs = dict(np.load(path := folder / "run/store/inputs.npz"))
     inputs["mask"][inputs["mask"] == 0] = 1e-7
     np.savez(path, **inputs)
     healpy.write_map(folder / "mask.fits", inputs["mask"][0], dtype=np.float32, overwrite=True)
     assert not resume(folder, client)[1]
+
+
+def edit(path, change):
+    change(content := json.loads(path.read_text()))
+    path.write_text(json.dumps(content))
+
+
+def test_a_store_without_the_foregrounds_spill_keeps_its_draws_and_says_so(tmp_path, client):
+    folder = copied("format_2_foregrounds", tmp_path)
+    edit(folder / "run/store/manifest.json", lambda manifest: manifest.pop("cut_foregrounds"))
+    assert tiny.group(folder / "run").spill is None
+    with pytest.warns(dshape.DshapeWarning, match="left out the foregrounds' power"):
+        resume(folder, client)
+
+
+def test_format_2_with_no_linear_term_goes_on_without_one(tmp_path, client):
+    """There, n_linear = 0 turned it off however many simulations the covariance had."""
+    folder, counts = copied("format_2", tmp_path), {"n_linear": 0, "n_covariance": 32}
+    edit(folder / "run/store/request.json", lambda content: content["request"].update(counts))
+    text = (folder / "run.toml").read_text().replace("n_linear = 3", "n_linear = 0")
+    (folder / "run.toml").write_text(text.replace("n_covariance = 3", "n_covariance = 32"))
+    for _ in range(2):
+        assert resume(folder, client)[0].linear_term == "none"
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_2_added"])
+def test_an_old_store_takes_new_templates_and_new_bins(tmp_path, client, name):
+    folder = copied(name, tmp_path)
+    stored, text = tiny.stored_result(folder / "run"), (folder / "run.toml").read_text()
+    before = tiny.entries(folder / "run")
+    (folder / "run.toml").write_text(text.replace("direct = [", "direct = ['orthogonal', "))
+    more, stages = resume(folder, client)
+    assert stages["weight"] == 2  # the probes, and no sky
+    np.testing.assert_allclose(more.estimate, stored.estimate, SINGLE)
+    kept = more.direct_numerator.sel(template=stored.template)
+    np.testing.assert_allclose(kept, stored.direct_numerator, SINGLE)
+    (folder / "run.toml").write_text(text.replace("k3_min = 0.0005", "k3_min = 0.001"))
+    fewer, stages = resume(folder, client)
+    assert stages["weight"] == 2
+    assert tiny.difference(fewer.numerator, stored.numerator.values) > 0.01
+    (folder / "run.toml").write_text(text)
+    result, stages = resume(folder, client)
+    assert not stages
+    assert_holds(result, stored, folder)
+    tiny.assert_kept(before, folder / "run")

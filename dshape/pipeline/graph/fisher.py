@@ -1,167 +1,281 @@
 """The Fisher matrix: Monte Carlo draws, or the parts of the ideal one."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dshape.estimator.draws import probes, responses
+from dshape.estimator.draws import SPLITS, left_job, probes, responses
+from dshape.estimator.fisher import Fisher
+from dshape.estimator.jobs import Job, alm_bytes, crossed_job
 from dshape.estimator.soft_modes import GROUPS
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.arrays import Entry
-from dshape.pipeline.entries import IDEAL_PARTS, label, scratch
-from dshape.pipeline.graph.units import SMALL_WORK, Unit, Units, run_job
-from dshape.pipeline.setup import Setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.description import Draws, Group, Request
+from dshape.pipeline.graph.skies import weighting_cost
+from dshape.pipeline.graph.timing import Timer
+from dshape.pipeline.graph.units import SMALL_WORK, Cost, Units, run_job
+from dshape.pipeline.store import chunks
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry, label, place, scratch
 from dshape.sky.alm import alm_size
 from dshape.sky.gaussian import random_stream
-from dshape.templates.ideal import ideal_fisher
-from dshape.templates.triples import all_triples, sample_triples
+from dshape.templates.ideal import ideal_fisher, whitened
+from dshape.templates.separable import Templates
+from dshape.templates.triples import all_triples, count_triples, sample_triples
 
+_IDEAL_PARTS = 8  # independent samples, whose scatter is the sampling error
 _LEFT_BYTES = 2**28  # of the left Q that are read at once
+_SUMMED = 100e6  # the templates' values at the triples that are summed at once
 _MODEL_PARTS = 2
 
 
-def add_fisher(units: Units) -> None:
-    """Add the draws or the parts that are not stored."""
-    setup, request = units.setup, units.request
-    products = sum(len(b.terms.output) * len(b.radii) for b in setup.templates.blocks)
-    samples = entries.ideal_samples(setup, request)
-    for index, whole in enumerate(entries.fisher(setup, request)):
-        if not request.n_fisher:
-            work = SMALL_WORK + 1e-9 * products * request.fisher_samples / IDEAL_PARTS
-            units.add(Unit("ideal-fisher", _ideal_part, [whole], (index, samples), work=work))
-        elif not units.has(whole):
-            _add_draw(units, index, whole, products)
+class Ideal:
+    """The full-sky Fisher matrix times f_sky, summed over all triples or over samples of them."""
+
+    def __init__(self, group: Group, request: Request) -> None:
+        self.group, self._f_sky, experiment = group, request.f_sky, group.observation.experiment
+        whole = count_triples(experiment.lmin, experiment.lmax)
+        self._n_triples = min(whole, request.fisher_samples)
+        self._samples = None if whole <= request.fisher_samples else request.fisher_samples
+        self.entries = _matrices(group, f"ideal/{self._samples or 'all'}", _IDEAL_PARTS)
+
+    def add(self, units: Units) -> None:
+        """Add the parts that are not stored."""
+        templates, n_triples = self.group.templates, self._n_triples / _IDEAL_PARTS
+        work = SMALL_WORK + 1e-9 * _products(templates) * n_triples
+        calls = [(1, Timer.whitening), (n_triples, Timer.triple)]
+        cost = Cost(work, _whitened_bytes(templates), calls=calls)
+        for index, part in enumerate(self.entries):
+            arguments = index, self._samples
+            units.add("ideal-fisher", self.group, _ideal_part, [part], arguments, cost=cost)
+
+    def read(self, store: Store) -> Fisher:
+        """Return the stored matrix."""
+        parts = self._f_sky * chunks.gathered(store, self.entries)
+        return Fisher.of(parts if self._samples else parts.sum(axis=0, keepdims=True))
+
+    def scratch_bytes(self, slots: int) -> float:
+        """Return zero, since no part sum is stored."""
+        return 0
 
 
-def _add_draw(units: Units, index: int, whole: Entry, products: int) -> None:
-    setup, weighting = units.setup, units.weighting_work
+class PlainDraws:
+    """The Monte Carlo Fisher matrix, whose error comes from the scatter of its draws."""
 
-    def parts(kind: str, names: Sequence[object]) -> list[Entry]:
-        return [scratch(f"fisher-{index}/{kind}-{name}") for name in names]
+    _left_job: Callable[[Templates, range], Job] = staticmethod(crossed_job)
+    _n_parts = 1  # the draw, and any deviations that give its error
 
-    labels, (weighted,) = list(map(label, setup.chunks)), parts("probes", ["weighted"])
-    lefts, rights, columns = (parts(kind, labels) for kind in ("left", "right", "columns"))
-    units.add(Unit("weight", _probes, [weighted], (index,), work=2 * weighting))
-    for chunk, left in zip(setup.chunks, lefts, strict=True):
-        work = setup.left_job(chunk).work
-        units.add(Unit("fisher-left", _left, [left], (chunk, weighted), [weighted], work=work))
-    for chunk, right, column in zip(setup.chunks, rights, columns, strict=True):
-        if not units.has(column):
-            work = setup.right_job(chunk).work
+    def __init__(self, group: Group, request: Request) -> None:
+        self.group = group
+        self.entries = _matrices(group, "fisher", request.n_fisher, part=self._n_parts)
+        self._alm_bytes = alm_bytes(group.templates.lmax, group.templates.n_fields)
+
+    def add(self, units: Units) -> None:
+        """Add the draws that are not stored."""
+        for index, whole in enumerate(self.entries):
+            if not units.has(whole):
+                self._add_draw(units, index, whole)
+
+    def read(self, store: Store) -> Fisher:
+        """Return the mean of the stored draws."""
+        parts = chunks.gathered(store, self.entries)
+        return Fisher.of(parts[:, 0], parts[:, 1:] if self._n_parts > 1 else None)
+
+    def scratch_bytes(self, slots: int) -> float:
+        """Return the most Q that lie on the disk. A slot may be a task ahead, in another draw."""
+        sizes = [len(chunk) * self._alm_bytes for chunk in self.group.chunks]
+        draws = min(len(self.entries), 1 + -(-slots // len(sizes)))
+        return draws * (sum(sizes) + (2 * slots * max(sizes) if slots < len(sizes) else sum(sizes)))
+
+    def _parts(self, index: int, kind: str, names: Sequence[object]) -> list[Entry]:
+        return [scratch(self.group, f"fisher-{index}/{kind}-{name}") for name in names]
+
+    def _add_draw(self, units: Units, index: int, whole: Entry) -> None:
+        group, labels = self.group, list(map(label, self.group.chunks))
+        (weighted,) = self._parts(index, "probes", ["weighted"])
+        lefts, rights, columns = (
+            self._parts(index, k, labels) for k in ("left", "right", "columns")
+        )
+        cost = weighting_cost(group.observation, 2)
+        units.add("weight", group, _probes, [weighted], (index,), cost=cost)
+        for chunk, left in zip(group.chunks, lefts, strict=True):
+            cost = Cost.of_job(group, group.job(self._left_job, chunk))
+            arguments = self._left_job, chunk, weighted
+            units.add("fisher-left", group, _left, [left], arguments, [weighted], cost=cost)
+        for chunk, right, column in zip(group.chunks, rights, columns, strict=True):
+            if units.has(column):
+                continue
             # It reads no probe. But dask holds back tasks that need nothing until all others are
             # placed, and the left Q of every draw would then lie on the disk together.
-            units.add(Unit("fisher-right", _right, [right], (chunk, index), [weighted], work=work))
-            needs, work = [right, *lefts], len(chunk) * weighting
+            cost = Cost.of_job(group, _right_job(group, chunk))
+            units.add("fisher-right", group, _right, [right], (chunk, index), [weighted], cost=cost)
+            cost = weighting_cost(group.observation, len(chunk))
+            calls = [*cost.calls, (len(chunk) * len(group.templates), Timer.fisher_product)]
+            cost = Cost(cost.work, cost.memory + len(chunk) * self._alm_bytes, calls=calls)
+            needs = [right, *lefts]
             units.add(
-                Unit("fisher-columns", _columns, [column], (right, lefts), needs, [right], work)
+                "fisher-columns", group, _columns, [column], (right, lefts), needs, [right], cost
             )
-    moments, models = [], []
-    if not setup.plain_draws:
-        moments, models = parts("moments", range(1 + GROUPS)), parts("model", range(_MODEL_PARTS))
-        units.add(Unit("soft-modes", _own_moments, moments[:1], (index, weighted), [weighted]))
-        for group, entry in enumerate(moments[1:]):
-            work = setup.soft_modes.n_probes * weighting
-            units.add(Unit("soft-modes", _mean_moments, [entry], (index, group), work=work))
-        for part, entry in enumerate(models):
-            work = SMALL_WORK + 1e-4 * products * setup.templates.lmax / 2048
-            units.add(Unit("soft-modes", _model, [entry], (moments, part), moments, work=work))
-    used = [weighted, *lefts, *columns, *moments, *models]
-    units.add(Unit("gather", _draw, [whole], (columns, models), used, used))
+        moments, models = self._add_correction(units, index, weighted)
+        used, cost = [weighted, *lefts, *columns, *moments, *models], Cost(memory=3 * whole.n_bytes)
+        units.add("gather", group, _draw, [whole], (columns, models), used, used, cost)
+
+    def _add_correction(
+        self, units: Units, index: int, weighted: Entry
+    ) -> tuple[list[Entry], list[Entry]]:
+        """Add the soft modes' moments and their model, and return the entries of both."""
+        return [], []
 
 
-def _drawn(setup: Setup, index: int) -> tuple[np.ndarray, np.ndarray]:
-    return probes(setup.weight, random_stream(setup.seed, "fisher", index))
+class CorrectedDraws(PlainDraws):
+    """Draws without the noise of their soft modes, each of which knows its own error."""
+
+    _left_job = staticmethod(left_job)
+    _n_parts = 1 + GROUPS + SPLITS
+
+    def _add_correction(
+        self, units: Units, index: int, weighted: Entry
+    ) -> tuple[list[Entry], list[Entry]]:
+        group, templates, n_probes = (
+            self.group,
+            self.group.templates,
+            self.group.soft_modes.n_probes,
+        )
+        own, *means = moments = self._parts(index, "moments", range(1 + GROUPS))
+        units.add("soft-modes", group, _own_moments, [own], (index, weighted), [weighted])
+        cost = weighting_cost(group.observation, n_probes)
+        cost = dataclasses.replace(cost, calls=[*cost.calls, (n_probes, Timer.moments)])
+        for number, entry in enumerate(means):
+            units.add("soft-modes", group, _mean_moments, [entry], (index, number), cost=cost)
+        work = SMALL_WORK + 1e-4 * _products(templates) * templates.lmax / 2048
+        cost = Cost(work, _whitened_bytes(templates), calls=[(1 / _MODEL_PARTS, Timer.soft_model)])
+        for part, entry in enumerate(models := self._parts(index, "model", range(_MODEL_PARTS))):
+            units.add("soft-modes", group, _model, [entry], (moments, part), moments, cost=cost)
+        return moments, models
 
 
-def _widened(setup: Setup, index: int) -> tuple[np.ndarray, np.ndarray]:
-    drawn, rng = _drawn(setup, index), random_stream(setup.seed, "spill of fisher", index)
-    return setup.spill.widened(*drawn, rng) if setup.spill else drawn
+def fisher_method(group: Group, request: Request) -> Ideal | PlainDraws:
+    """Return the way in which `request` finds the Fisher matrix of `group`."""
+    drawn = {Draws.PLAIN: PlainDraws, Draws.CORRECTED: CorrectedDraws}[group.key.draws]
+    return drawn(group, request) if request.n_fisher else Ideal(group, request)
 
 
-def _probes(store: Store, setup: Setup, outputs: Sequence[Entry], index: int) -> None:
+def _matrices(group: Group, folder: str, count: int, **sizes: int) -> list[Entry]:
+    sizes |= dict.fromkeys(("output", "output2"), len(group.templates))
+    array, dims = place(group, f"{folder}/draws.zarr"), ("draw", *sizes)
+    return [Entry(array, dims, (*sizes.values(),), index=index) for index in range(count)]
+
+
+def _products(templates: Templates) -> int:
+    return sum(len(block.terms.output) * len(block.radii) for block in templates.blocks)
+
+
+def _whitened_bytes(templates: Templates) -> float:
+    """Return the memory that the templates' values at given multipoles take."""
+    values = [(b.leg_lmax.max() + 1) * len(b.labels) * len(b.radii) for b in templates.blocks]
+    return 4 * templates.n_fields * (sum(values) + max(values)) + _SUMMED + 24 * len(templates) ** 2
+
+
+def _stream(group: Group, purpose: str, index: int) -> np.random.Generator:
+    return random_stream(group.observation.draw_settings.seed, purpose, index)
+
+
+def _drawn(group: Group, index: int, *, widened: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    drawn = probes(group.observation.weight, _stream(group, "fisher", index))
+    if widened and group.spill:
+        return group.spill.widened(*drawn, _stream(group, "spill of fisher", index))
+    return drawn
+
+
+def _right_job(group: Group, chunk: range) -> Job:
+    return (group.spill and group.spill.jobs.get(chunk)) or group.job(crossed_job, chunk)
+
+
+def _probes(store: Store, group: Group, outputs: Sequence[Entry], index: int) -> None:
     """Compute Wα for the two probes of a draw."""
-    weighted = [setup.weighting.response(alpha) for alpha in _widened(setup, index)[0]]
-    arrays.write(store, outputs[0], np.array(weighted, np.complex64))
+    weighted = map(group.observation.weighting.response, _drawn(group, index, widened=True)[0])
+    chunks.write(store, outputs[0], np.array([*weighted], np.complex64))
 
 
-def _left(store: Store, setup: Setup, outputs: Sequence[Entry], chunk: range, skies: Entry) -> None:
-    """Compute Q[Wα1, Wα2]."""
-    q = run_job(store, outputs[0], setup.left_job(chunk), [*arrays.read(store, skies)])[1]
-    arrays.write(store, outputs[0], q)
+def _left(
+    store: Store, group: Group, outputs: Sequence[Entry], make: Callable, chunk: range, skies: Entry
+) -> None:
+    """Compute Q[Wα1, Wα2], with the job that `make` gives."""
+    q = run_job(store, outputs[0], group.job(make, chunk), [*chunks.read(store, skies)])[1]
+    chunks.write(store, outputs[0], q)
 
 
-def _right(store: Store, setup: Setup, outputs: Sequence[Entry], chunk: range, index: int) -> None:
+def _right(store: Store, group: Group, outputs: Sequence[Entry], chunk: range, index: int) -> None:
     """Compute Q[A⁻¹α1, A⁻¹α2]."""
-    draw = _widened if setup.spill and chunk in setup.spill.jobs else _drawn
-    q = run_job(store, outputs[0], setup.right_job(chunk), [*draw(setup, index)[1]])[1]
-    arrays.write(store, outputs[0], q)
+    skies = _drawn(group, index, widened=bool(group.spill and chunk in group.spill.jobs))[1]
+    q = run_job(store, outputs[0], _right_job(group, chunk), [*skies])[1]
+    chunks.write(store, outputs[0], q)
 
 
 def _columns(
-    store: Store, setup: Setup, outputs: Sequence[Entry], right: Entry, lefts: Sequence[Entry]
+    store: Store, group: Group, outputs: Sequence[Entry], right: Entry, lefts: Sequence[Entry]
 ) -> None:
     """Apply W to a chunk of the `right` Q, and take its products with all of the left."""
-    whole = arrays.read(store, right)
-    q = whole[..., : alm_size(setup.templates.lmax)]  # a foreground's Q is longer before W
+    whole = chunks.read(store, right)
+    q = whole[..., : alm_size(group.templates.lmax)]  # a foreground's Q is longer before W
     for row, weighted in zip(whole, q, strict=True):
         store.check_lease()
-        weighted[:] = setup.weighting.response(row)
+        weighted[:] = group.observation.weighting.response(row)
     step = max(1, _LEFT_BYTES // q[0].nbytes)
     rows = [
-        responses(arrays.read(store, left, slice(start, start + step)), q)
-        for left, chunk in zip(lefts, setup.chunks, strict=True)
+        responses(chunks.read(store, left, slice(start, start + step)), q)
+        for left, chunk in zip(lefts, group.chunks, strict=True)
         for start in range(0, len(chunk), step)
     ]
-    arrays.write(store, outputs[0], np.concatenate(rows, axis=1))
+    chunks.write(store, outputs[0], np.concatenate(rows, axis=1))
 
 
 def _own_moments(
-    store: Store, setup: Setup, outputs: Sequence[Entry], index: int, weighted: Entry
+    store: Store, group: Group, outputs: Sequence[Entry], index: int, weighted: Entry
 ) -> None:
-    moments = setup.soft_modes.moments(arrays.read(store, weighted), _drawn(setup, index)[1])
-    arrays.write(store, outputs[0], moments)
+    moments = group.soft_modes.moments(chunks.read(store, weighted), _drawn(group, index)[1])
+    chunks.write(store, outputs[0], moments)
 
 
 def _mean_moments(
-    store: Store, setup: Setup, outputs: Sequence[Entry], index: int, group: int
+    store: Store, group: Group, outputs: Sequence[Entry], index: int, number: int
 ) -> None:
-    rng = random_stream(setup.seed, f"soft modes of fisher {index}", group)
-    arrays.write(store, outputs[0], setup.soft_modes.mean_moments(setup.weighting, rng))
+    rng = _stream(group, f"soft modes of fisher {index}", number)
+    chunks.write(store, outputs[0], group.soft_modes.mean_moments(group.observation.weighting, rng))
 
 
 def _model(
-    store: Store, setup: Setup, outputs: Sequence[Entry], moments: Sequence[Entry], part: int
+    store: Store, group: Group, outputs: Sequence[Entry], moments: Sequence[Entry], part: int
 ) -> None:
-    matrices = np.array([arrays.read(store, entry) for entry in moments])
-    arrays.write(store, outputs[0], setup.soft_modes.responses(matrices, part, _MODEL_PARTS))
+    matrices = np.array([chunks.read(store, entry) for entry in moments])
+    chunks.write(store, outputs[0], group.soft_modes.responses(matrices, part, _MODEL_PARTS))
 
 
 def _draw(
     store: Store,
-    setup: Setup,
+    group: Group,
     outputs: Sequence[Entry],
     columns: Sequence[Entry],
     models: Sequence[Entry],
 ) -> None:
     """Put the columns of a draw side by side, and take its soft modes' noise out."""
-    sums = np.concatenate([arrays.read(store, entry) for entry in columns], axis=2)
+    sums = np.concatenate([chunks.read(store, entry) for entry in columns], axis=2)
     draw, deviations = sums[0], sums[:0]
     if models:
-        modelled = np.sum([arrays.read(store, entry) for entry in models], axis=0)
-        draw, deviations = setup.soft_modes.corrected(draw, sums[1:], modelled)
-    arrays.write(store, outputs[0], np.concatenate([draw[None], deviations]))
+        modelled = np.sum([chunks.read(store, entry) for entry in models], axis=0)
+        draw, deviations = group.soft_modes.corrected(draw, sums[1:], modelled)
+    chunks.write(store, outputs[0], np.concatenate([draw[None], deviations]))
 
 
 def _ideal_part(
-    store: Store, setup: Setup, outputs: Sequence[Entry], part: int, samples: int | None
+    store: Store, group: Group, outputs: Sequence[Entry], part: int, samples: int | None
 ) -> None:
     """Sum the full-sky Fisher matrix over one sample of triples, or over its share of all."""
-    lmin = setup.experiment.lmin
-    lmax = max(lmin + 1, *(block.leg_lmax.max() for block in setup.templates.blocks))
+    lmin = group.observation.experiment.lmin
+    lmax = max(lmin + 1, *(block.leg_lmax.max() for block in group.templates.blocks))
     if samples is None:
-        triples = all_triples(lmin, lmax)[part::IDEAL_PARTS]
+        triples = all_triples(lmin, lmax)[part::_IDEAL_PARTS]
     else:
-        seed = random_stream(setup.seed, "ideal", part).integers(2**32)
-        triples = sample_triples(lmin, lmax, -(-samples // IDEAL_PARTS), int(seed))
-    arrays.write(store, outputs[0], ideal_fisher(setup.whitened(), triples, len(setup.templates)))
+        seed = _stream(group, "ideal", part).integers(2**32)
+        triples = sample_triples(lmin, lmax, -(-samples // _IDEAL_PARTS), int(seed))
+    parts = whitened(group.templates, group.observation.weight)
+    chunks.write(store, outputs[0], ideal_fisher(parts, triples, len(group.templates)))

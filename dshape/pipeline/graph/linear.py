@@ -1,114 +1,196 @@
-"""Q̄, soft or full, and each sky's linear term."""
+"""The numerators of a group, with no linear term, the full one or the soft one."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from dshape.estimator.jobs import q_job
 from dshape.estimator.numerator import linear_term, soft_lmax
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.arrays import Entry, Skies
-from dshape.pipeline.entries import label, scratch
-from dshape.pipeline.graph.skies import add_weighted, batches
-from dshape.pipeline.graph.units import Unit, Units, run_job
-from dshape.pipeline.setup import Setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.description import Group, Purpose, Request, Sky
+from dshape.pipeline.graph.skies import add_batch, add_weighted, piece_work, sky_jobs
+from dshape.pipeline.graph.timing import Timer
+from dshape.pipeline.graph.units import Cost, Units, run_job
+from dshape.pipeline.store import chunks, entries
+from dshape.pipeline.store.chunks import Skies
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry, label, scratch
 from dshape.sky.alm import resize
 
 _ROWS = 8  # outputs that are folded into a mean at once
 
 
-def add_linear_terms(units: Units) -> None:
-    """Add Q̄ and the linear terms. No simulation meets a Q̄ that holds its own batch."""
-    setup, request = units.setup, units.request
-    if not request.has_linear_term:
-        return
-    soft, means = request.linear_term == "soft", [*entries.q_means(setup, request).values()]
-    counts = {"linear": request.n_linear, "covariance": request.n_covariance}
-    if soft:
-        sums = [entries.q_sum(p, batch) for p, n in counts.items() for batch in batches(setup, n)]
-        shares = [(entry, 1 / sum(counts.values())) for entry in sums]
-        units.add(Unit("q-mean", _combine, means, (shares, len(setup.templates)), sums))
-    else:
-        _add_full_means(units)
-    groups: list[tuple[list[str], tuple[Entry, int] | None]] = [(request.skies[:1], None)]
-    for batch in batches(setup, request.n_covariance):
-        own = (entries.q_sum("covariance", batch), sum(counts.values())) if soft else None
-        groups.append(([f"covariance-{n}" for n in batch], own))
-    for skies, own in groups:
-        outputs = [entries.linear(sky, request) for sky in skies]
-        weighted = list(map(entries.weighted, skies))
-        needs = [*weighted, *means, *(own[:1] if own else [])]
-        units.add(Unit("linear", _linear_terms, outputs, (weighted, means, soft, own), needs))
+class LinearTerm:
+    """The cubic terms alone. A kind of linear term says how its Q̄ is made."""
+
+    name = "none"
+
+    def __init__(self, group: Group, request: Request) -> None:
+        self.group, self.request, self.lmax = group, request, group.templates.lmax
+        self.folder = ""
+        self.means: dict[range, Entry] = {}  # Q̄, by its outputs
+
+    def add(self, units: Units) -> None:
+        """Add both terms of every sky. No simulation meets a Q̄ that holds its own batch."""
+        group, batches = self.group, [self.request.observed] * bool(self.request.data)
+        for purpose, count in self.request.counts.items():
+            batches += [[Sky(purpose, n) for n in batch] for batch in group.batches(count)]
+        for skies in batches:
+            add_batch(units, group, skies, self._total(skies))
+        self._add_means(units)
+        means, count = [*self.means.values()], sum(self.request.counts.values())
+        for skies in [batch for batch in batches if means and batch[0].purpose != Purpose.LINEAR]:
+            own = [*filter(None, [self._total(skies)])]
+            outputs = [entries.term(group, self.folder, sky) for sky in skies]
+            weighted = [entries.weighted(group.observation, sky) for sky in skies]
+            products = len(skies) * sum(math.prod(entry.shape) for entry in (*means, *own))
+            arguments, needs = (weighted, means, self.lmax, own, count), [*weighted, *means, *own]
+            cost = Cost(calls=[(products, Timer.linear_product)])
+            units.add("linear", group, _linear_terms, outputs, arguments, needs, cost=cost)
+
+    def numerators(self, store: Store, skies: Sequence[Sky]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the stored numerators of `skies`, and their cubic terms, each (sky, output)."""
+
+        def read(name: str) -> np.ndarray:
+            values = chunks.gathered(store, [entries.term(self.group, name, sky) for sky in skies])
+            return values.reshape(len(skies), len(self.group.templates))
+
+        cubic = read("cubic")
+        return cubic + read(self.folder) if self.means else cubic, cubic
+
+    def scratch_bytes(self, slots: int) -> float:
+        """Return the most that lies on the disk only while Q̄ is made."""
+        return 0
+
+    def _total(self, skies: Sequence[Sky]) -> Entry | None:
+        """Return where the pass of a batch's cubic terms leaves their part of Q̄, if it does."""
+        return None
+
+    def _add_means(self, units: Units) -> None:
+        pass
 
 
-def _add_full_means(units: Units) -> None:
-    """Fold each batch into the mean of those before it, so that only one mean is ever stored."""
-    setup, count = units.setup, units.request.n_linear
+class Soft(LinearTerm):
+    """Q̄ has only soft legs open, and every simulation feeds it."""
 
-    def folded(chunk: range) -> int:
-        names = units.store.names(f"q_mean/{label(chunk)}") if units.store else []
-        counts = [int(name.removesuffix(".zarr")) for name in names if name.endswith(".zarr")]
-        return max((n for n in counts if n <= count), default=0)
+    name = "soft"
 
-    done = {chunk: folded(chunk) for chunk in setup.chunks}
-    for batch, chunk in itertools.product(batches(setup, count), setup.chunks):
-        if not (sims := range(max(batch.start, done[chunk]), batch.stop)):
-            continue
-        skies = add_weighted(units, [f"linear-{n}" for n in sims])
-        total, work = (
-            scratch(f"q-{label(chunk)}-sims-{label(sims)}"),
-            setup.q_job(chunk, len(sims), False).work,
+    def __init__(self, group: Group, request: Request) -> None:
+        super().__init__(group, request)
+        fed_by, self._outputs = (
+            f"soft-{request.n_linear}-{request.n_covariance}",
+            range(len(group.templates)),
         )
-        units.add(Unit("q-batch", _q_batch, [total], (chunk, skies), skies, work=work))
-        shares = [(total, 1 / sims.stop)]
-        if sims.start:
-            shares.append((entries.full_q_mean(chunk, sims.start), sims.start / sims.stop))
-        used, mean = [entry for entry, _ in shares], entries.full_q_mean(chunk, sims.stop)
-        units.add(Unit("q-mean", _combine, [mean], (shares, len(chunk)), used, used))
+        self.lmax, self.folder = soft_lmax(group.templates.lmax), f"linear/{fed_by}"
+        self._mean = entries.q(group, f"q_mean/{fed_by}", self._outputs, self.lmax)
+        self.means = {self._outputs: self._mean}
+
+    def _sum(self, purpose: Purpose, batch: range) -> Entry:
+        return entries.q(self.group, f"q_sum/{purpose}-{label(batch)}", self._outputs, self.lmax)
+
+    def _total(self, skies: Sequence[Sky]) -> Entry | None:
+        first, batch = skies[0], range(skies[0].index, skies[-1].index + 1)
+        return None if first.purpose is Purpose.DATA else self._sum(first.purpose, batch)
+
+    def _sums(self) -> list[Entry]:
+        counts = self.request.counts.items()
+        return [self._sum(purpose, b) for purpose, n in counts for b in self.group.batches(n)]
+
+    def _add_means(self, units: Units) -> None:
+        sums, share = self._sums(), 1 / sum(self.request.counts.values())
+        shares, cost = [(entry, share) for entry in sums], Cost(memory=3 * self._mean.n_bytes)
+        units.add("q-mean", self.group, _combine, [self._mean], (shares,), sums, cost=cost)
+
+    def scratch_bytes(self, slots: int) -> float:
+        """Count the pieces of the batches that are under way."""
+        size = len(self.group.batches(max(self.request.counts.values()))[0])
+        work = max(job.work for _, job in sky_jobs(self.group, size, True, True))
+        pieces = math.ceil(work / piece_work(work))
+        # While pieces lie there, Q̄ is not yet made, and nor is the sum of a batch that is ahead.
+        return self._mean.n_bytes * (min(len(self._sums()) * pieces, pieces + 2 * slots - 1) - 1)
+
+
+class Full(LinearTerm):
+    """Q̄ has every leg open, and only the linear term's own simulations feed it."""
+
+    name = "full"
+
+    def __init__(self, group: Group, request: Request) -> None:
+        super().__init__(group, request)
+        self.folder = f"linear/{request.n_linear}"
+        self.means = {chunk: self._mean(chunk, request.n_linear) for chunk in group.chunks}
+
+    def _mean(self, chunk: range, count: int) -> Entry:
+        return entries.q(self.group, f"q_mean/{label(chunk)}/{count}", chunk, self.lmax)
+
+    def _add_means(self, units: Units) -> None:
+        """Fold each batch into the mean of those before it, so that only one is ever stored."""
+        group, count = self.group, self.request.n_linear
+        done = {
+            chunk: next((n for n in range(count, 0, -1) if units.has(self._mean(chunk, n))), 0)
+            for chunk in group.chunks
+        }
+        for batch, chunk in itertools.product(group.batches(count), group.chunks):
+            if not (sims := range(max(batch.start, done[chunk]), batch.stop)):
+                continue
+            skies = add_weighted(units, group, [Sky(Purpose.LINEAR, n) for n in sims])
+            total = scratch(group, f"q-{label(chunk)}-sims-{label(sims)}")
+            cost = Cost.of_job(group, group.job(q_job, chunk, len(sims), False))
+            units.add("q-batch", group, _q_batch, [total], (chunk, skies), skies, cost=cost)
+            shares = [(total, 1 / sims.stop)]
+            if sims.start:
+                shares.append((self._mean(chunk, sims.start), sims.start / sims.stop))
+            used, mean = [entry for entry, _ in shares], self._mean(chunk, sims.stop)
+            units.add("q-mean", group, _combine, [mean], (shares,), used, used)
+
+    def scratch_bytes(self, slots: int) -> float:
+        """Count a sum and an earlier mean for each batch that is under way."""
+        parts = len(self.means) * len(self.group.batches(self.request.n_linear))
+        return 2 * max(mean.n_bytes for mean in self.means.values()) * min(2 * slots, parts)
+
+
+def linear_term_of(group: Group, request: Request) -> LinearTerm:
+    """Return the kind that `request` asks for, unless it has no simulations to feed it."""
+    kinds = {"soft": (Soft, request.can_be_soft), "full": (Full, request.n_linear > 0)}
+    kind, is_fed = kinds[request.linear_term]
+    return (kind if is_fed else LinearTerm)(group, request)
 
 
 def _q_batch(
-    store: Store, setup: Setup, outputs: Sequence[Entry], chunk: range, skies: Sequence[Entry]
+    store: Store, group: Group, outputs: Sequence[Entry], chunk: range, skies: Sequence[Entry]
 ) -> None:
     """Compute Σ Q[α̃, α̃] over a batch of weighted `skies`, with every leg open."""
-    job = setup.q_job(chunk, len(skies), False)
-    arrays.write(store, outputs[0], run_job(store, outputs[0], job, Skies(store, skies))[1])
+    job = group.job(q_job, chunk, len(skies), False)
+    chunks.write(store, outputs[0], run_job(store, outputs[0], job, Skies(store, skies))[1])
 
 
 def _combine(
-    store: Store,
-    setup: Setup,
-    outputs: Sequence[Entry],
-    shares: Sequence[tuple[Entry, float]],
-    n_rows: int,
+    store: Store, group: Group, outputs: Sequence[Entry], shares: Sequence[tuple[Entry, float]]
 ) -> None:
     """Sum arrays (output, field, lm) with their weights, in double precision."""
-    mean = np.empty((n_rows, *arrays.read(store, shares[0][0], slice(1)).shape[1:]), np.complex64)
+    mean = np.empty(outputs[0].shape, np.complex64)
     step = max(_ROWS, 2**27 // mean[0].nbytes)
-    for start in range(0, n_rows, step):
+    for start in range(0, len(mean), step):
         rows = slice(start, start + step)
-        mean[rows] = sum(np.float64(share) * arrays.read(store, e, rows) for e, share in shares)
-    arrays.write(store, outputs[0], mean)
+        mean[rows] = sum(np.float64(share) * chunks.read(store, e, rows) for e, share in shares)
+    chunks.write(store, outputs[0], mean)
 
 
 def _linear_terms(
     store: Store,
-    setup: Setup,
+    group: Group,
     outputs: Sequence[Entry],
     skies: Sequence[Entry],
     means: Sequence[Entry],
-    soft: bool,
-    own: tuple[Entry, int] | None,
+    lmax: int,
+    own: Sequence[Entry],
+    count: int,
 ) -> None:
-    """Compute −(1/2) ã·Q̄. `own` is these skies' part of Q̄, and the number of all in it."""
-    lmax = soft_lmax(setup.templates.lmax) if soft else setup.templates.lmax
+    """Compute −(1/2) ã·Q̄. `own` holds these skies' part of Q̄, if they are among its `count`."""
     weighted = np.stack([resize(sky, lmax) for sky in Skies(store, skies)])
-    terms = np.hstack([linear_term(weighted, arrays.read(store, mean)) for mean in means])
-    if own:
-        total, count = own
-        terms = count * terms - linear_term(weighted, arrays.read(store, total))
+    terms = np.hstack([linear_term(weighted, chunks.read(store, mean)) for mean in means])
+    for total in own:
+        terms = count * terms - linear_term(weighted, chunks.read(store, total))
         terms /= count - len(skies)
-    for entry, values in zip(outputs, terms, strict=True):
-        if not arrays.is_stored(store, entry):
-            arrays.write(store, entry, values)
+    chunks.write_missing(store, outputs, terms)

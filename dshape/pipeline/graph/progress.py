@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from dshape._errors import DshapeError
 from dshape.pipeline.graph.units import Unit
-from dshape.pipeline.store import TIMINGS, Store
+from dshape.pipeline.store.directory import TIMINGS, Store
 
 _SAVE_SECONDS = 5.0
 _SETTLED = 0.1  # of the work; before it, compiling the kernels spoils any estimate of the time left
@@ -35,7 +35,7 @@ def counted(items: Iterable[Any], total: int, name: str, shown: bool) -> Iterabl
 
 def _ticks(unit: Unit) -> int:
     """Return a unit's share of the bar, as a whole number so that the shares add up exactly."""
-    return round(1e6 * unit.work)
+    return round(1e6 * unit.cost.work)
 
 
 def read_timings(store: Store) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def tracked(
     def on_done(unit: Unit, seconds: float) -> None:
         nonlocal count
         count += 1
-        for index, amount in enumerate((1, unit.work, seconds)):
+        for index, amount in enumerate((1, unit.cost.work, seconds)):
             stages[unit.stage][index] += amount
         bar.set_description_str(f"{count}/{len(units)} tasks, {unit.stage:<14}", refresh=False)
         done, elapsed = bar.n + _ticks(unit), time.monotonic() - start

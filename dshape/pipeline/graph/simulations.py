@@ -6,36 +6,41 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
+from dshape.pipeline.description import Observation, Purpose, Sky
 from dshape.pipeline.inputs.simulations import SimulationFiles
-from dshape.pipeline.setup import Handle, Setup
-from dshape.sky.drawn import Drawer
+from dshape.pipeline.store.handle import Handle
 from dshape.sky.healpix import map_shape
 
 
-def simulated_maps(
-    setup: Setup, files: SimulationFiles | None, purpose: str, index: int
-) -> np.ndarray:
+def simulated_maps(observation: Observation, files: SimulationFiles | None, sky: Sky) -> np.ndarray:
     """Return one simulation (stokes, pixel): the user's if there are any, else a drawn one."""
-    if files and files.count(purpose):
-        return files.load(purpose, index, setup.grid)
-    drawer = Drawer.of(setup.keys, setup.experiment, setup.grid, setup.spectra, setup.unlensed)
-    return drawer(purpose, index)
+    if files and files.count(sky.purpose):
+        return files.load(sky.purpose, sky.index, observation.grid)
+    return observation.drawer(sky.purpose, sky.index)
 
 
-def _chunk(handle: Handle, files: SimulationFiles | None, purpose: str, index: int) -> np.ndarray:
-    return simulated_maps(handle.open()[1], files, purpose, index)[None]
+def _chunk(handle: Handle, files: SimulationFiles | None, sky: Sky) -> np.ndarray:
+    return simulated_maps(handle.open().observation, files, sky)[None]
 
 
 def simulations(
-    handle: Handle, setup: Setup, files: SimulationFiles | None, purpose: str, count: int
+    handle: Handle,
+    observation: Observation,
+    files: SimulationFiles | None,
+    purpose: Purpose,
+    count: int,
 ) -> da.Array:
     """Return `count` simulations, (sim, stokes, pixel), in µK, one to a chunk."""
-    shape = map_shape(setup.experiment.fields, setup.grid.pixels)
+    shape = map_shape(observation.experiment.fields, observation.grid.pixels)
     if not count:
         return da.zeros((0, *shape), dtype=np.float32)
-    name = f"simulate-{tokenize(handle, files and files.token, purpose)}"
+    name = (
+        f"simulate-{tokenize(handle.directory, handle.token, files and files.token, str(purpose))}"
+    )
     graph = {
-        (name, n, 0, 0): (partial(_chunk, handle, files and files.only(purpose, n), purpose, n),)
+        (name, n, 0, 0): (
+            partial(_chunk, handle, files and files.only(purpose, n), Sky(purpose, n)),
+        )
         for n in range(count)
     }
     meta: np.ndarray = np.empty((0, 0, 0), np.float32)

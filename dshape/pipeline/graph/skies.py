@@ -5,19 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from dshape._cache import digest
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.arrays import Entry, Skies
-from dshape.pipeline.entries import label, scratch
-from dshape.pipeline.graph.units import Unit, Units, run_job
-from dshape.pipeline.setup import Setup
-from dshape.pipeline.store import Store
+from dshape.estimator.jobs import Job, cubic_job, precisions
+from dshape.estimator.numerator import soft_job
+from dshape.pipeline.description import Group, Observation, Purpose, Sky
+from dshape.pipeline.graph.memory import weighting_bytes
+from dshape.pipeline.graph.timing import Timer
+from dshape.pipeline.graph.units import SMALL_WORK, Cost, Units, run_job
+from dshape.pipeline.store import chunks, entries
+from dshape.pipeline.store.chunks import Skies
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry, label, scratch
 
 _PIECES, _PIECE_WORK = 8, (4.0, 180.0)  # of a batch, within these nominal seconds each
 
 
-def batches(setup: Setup, count: int) -> list[range]:
-    """Cut `count` simulations into the batches that are transformed together."""
-    return [range(n, min(n + setup.batch, count)) for n in range(0, count, setup.batch)]
+def weighting_cost(observation: Observation, count: float) -> Cost:
+    """Return that of applying W to `count` skies, one after another."""
+    experiment, memory = observation.experiment, weighting_bytes(observation)[1]
+    each = SMALL_WORK + 7e-10 * observation.grid.nside * experiment.lmax**2 * len(experiment.fields)
+    return Cost(count * each, memory, calls=[(count, Timer.response)])
 
 
 def piece_work(work: float) -> float:
@@ -25,62 +31,62 @@ def piece_work(work: float) -> float:
     return float(np.clip(work / _PIECES, *_PIECE_WORK))
 
 
-def add_weighted(units: Units, skies: Sequence[str]) -> list[Entry]:
-    """Add the weighting of `skies`, and return its entries."""
+def sky_jobs(group: Group, n_skies: int, cubic: bool, soft: bool) -> list[tuple[range, Job]]:
+    """Return the jobs of a batch's `cubic` terms, its `soft` Q or both, with their outputs."""
+    if not soft:
+        return [(range(len(group.templates)), group.job(cubic_job, n_skies))]
+    spans, weight = precisions(group.templates), group.observation.weight
+    return [(span, group.job(soft_job, span, n_skies, cubic, weight=weight)) for span in spans]
+
+
+def add_weighted(units: Units, group: Group, skies: Sequence[Sky]) -> list[Entry]:
+    """Add the weighting of `skies`, which every group shares, and return its entries."""
+    observation = group.observation
+    once = weighting_cost(observation, 1)
+    drawn = Cost(2 * once.work, once.memory, calls=[(1, Timer.simulation)])
     for sky in skies:
-        purpose, number = sky.split("-")
-        outputs, work = [entries.weighted(sky), entries.origin(sky)], units.weighting_work
-        if purpose == "data":
-            maps = entries.maps(number)
-            units.add(Unit("weight", _weight, outputs, (maps,), consumes=[maps], work=work))
+        outputs, maps = [entries.weighted(observation, sky), entries.origin(sky)], entries.maps(sky)
+        if sky.purpose is Purpose.DATA:
+            units.add("weight", group, _weight, outputs, (maps,), consumes=[maps], cost=once)
         else:
-            source = purpose, int(number)
-            units.add(Unit("weight", _weight, outputs, work=2 * work, simulation=source))
-    return list(map(entries.weighted, skies))
+            units.add("weight", group, _weight, outputs, cost=drawn, simulation=sky)
+    return [entries.weighted(observation, sky) for sky in skies]
 
 
-def add_skies(units: Units) -> None:
-    """Add the cubic term of every sky, and for a soft linear term the Q of every batch."""
-    request = units.request
-    soft = request.linear_term == "soft" and request.has_linear_term
-    if request.data:
-        _add_batch(units, request.skies[:1], True, None)
-    for purpose, count in ("linear", soft * request.n_linear), ("covariance", request.n_covariance):
-        for batch in batches(units.setup, count):
-            skies, total = [f"{purpose}-{n}" for n in batch], entries.q_sum(purpose, batch)
-            _add_batch(units, skies, purpose == "covariance", total if soft else None)
-
-
-def _add_batch(units: Units, skies: list[str], cubic: bool, total: Entry | None) -> None:
+def add_batch(units: Units, group: Group, skies: Sequence[Sky], total: Entry | None) -> None:
+    """Add the cubic terms of the `skies` that are estimated, and the `total` of their soft Q."""
+    cubic = skies[0].purpose is not Purpose.LINEAR
     # Q first: were it last, an interrupted batch would look like one that needs no cubic terms.
-    outputs = [*filter(None, [total]), *map(entries.cubic, skies if cubic else [])]
-    weighted = add_weighted(units, skies) if cubic or not units.has(*outputs) else []
+    outputs = [*filter(None, [total]), *(entries.cubic(group, sky) for sky in skies if cubic)]
+    weighted = add_weighted(units, group, skies) if cubic or not units.has(*outputs) else []
     if units.has(*outputs):
         return
     kind, pieces = (len(skies), cubic, total is not None), []
-    for number, (span, job) in enumerate(units.setup.sky_jobs(*kind)):
+    for number, (span, job) in enumerate(sky_jobs(group, *kind)):
         for steps in job.pieces(piece_work(job.work)):
             stem = f"{skies[0]}-of-{'-'.join(map(str, kind))}/{number}-{label(steps)}"
-            parts = [scratch(f"{stem}-cubic"), *([scratch(f"{stem}-q")] if total else [])]
-            stage, work = "cubic" if cubic else "q-batch", sum(job.steps[n].work for n in steps)
-            arguments = weighted, kind, number, steps
-            units.add(Unit(stage, _piece, parts, arguments, weighted, work=work))
+            parts = [scratch(group, f"{stem}-{name}") for name in ("cubic", "q")[: 1 + bool(total)]]
+            stage, cost = "cubic" if cubic else "q-batch", Cost.of_job(group, job, steps)
+            units.add(
+                stage, group, _piece, parts, (weighted, kind, number, steps), weighted, (), cost
+            )
             pieces.append((span, parts))
-    used = [part for _, parts in pieces for part in parts]
-    units.add(Unit("gather", _gather, outputs, (pieces,), used, used))
+    used, memory = [part for _, parts in pieces for part in parts], total.n_bytes if total else 0
+    units.add("gather", group, _gather, outputs, (pieces,), used, used, Cost(memory=3 * memory))
 
 
-def _weight(store: Store, setup: Setup, outputs: Sequence[Entry], maps: Entry | np.ndarray) -> None:
+def _weight(store: Store, group: Group, outputs: Sequence[Entry], maps: Entry | np.ndarray) -> None:
     """Apply S⁻¹ to `maps`, and note their digest."""
-    maps = arrays.read(store, maps) if isinstance(maps, Entry) else maps[0]
-    if not arrays.is_stored(store, outputs[0]):
-        arrays.write(store, outputs[0], setup.weighting(maps).astype(np.complex64))
-    arrays.write(store, outputs[1], np.frombuffer(bytes.fromhex(digest(maps)), np.uint8))
+    maps = chunks.read(store, maps) if isinstance(maps, Entry) else maps[0]
+    weighted, origin = outputs
+    if not chunks.is_stored(store, weighted):
+        chunks.write(store, weighted, group.observation.weighting(maps).astype(np.complex64))
+    chunks.write(store, origin, np.frombuffer(bytes.fromhex(digest(maps)), np.uint8))
 
 
 def _piece(
     store: Store,
-    setup: Setup,
+    group: Group,
     outputs: Sequence[Entry],
     skies: Sequence[Entry],
     kind: tuple[int, bool, bool],
@@ -88,16 +94,15 @@ def _piece(
     steps: range,
 ) -> None:
     """Run some `steps` of a batch's job. Its filtered fields never leave this task."""
-    job = setup.sky_jobs(*kind)[number][1]
-    results = run_job(store, outputs[0], job, Skies(store, skies), steps)
-    for entry, values in zip(outputs, results, strict=False):
-        if not arrays.is_stored(store, entry):
-            arrays.write(store, entry, values)
+    job = sky_jobs(group, *kind)[number][1]
+    chunks.write_missing(
+        store, outputs, run_job(store, outputs[0], job, Skies(store, skies), steps)
+    )
 
 
 def _gather(
     store: Store,
-    setup: Setup,
+    group: Group,
     outputs: Sequence[Entry],
     pieces: Sequence[tuple[range, Sequence[Entry]]],
 ) -> None:
@@ -106,12 +111,10 @@ def _gather(
     def total(which: int, axis: int) -> np.ndarray:
         sums: dict[range, np.ndarray] = {}
         for span, parts in pieces:
-            values = arrays.read(store, parts[which])
+            values = chunks.read(store, parts[which])
             sums[span] = np.add(sums[span], values, out=values) if span in sums else values
         dtype = np.complex64 if which else np.float64
         return np.concatenate([*sums.values()], axis=axis, dtype=dtype)
 
     q = [total(1, 0)] if len(pieces[0][1]) > 1 else []
-    for entry, values in zip(outputs, [*q, *total(0, 1)], strict=False):
-        if not arrays.is_stored(store, entry):
-            arrays.write(store, entry, values)
+    chunks.write_missing(store, outputs, [*q, *total(0, 1)])

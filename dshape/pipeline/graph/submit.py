@@ -4,40 +4,47 @@ Dask orders, places and retries the tasks. Their large results pass through the 
 worker holds only the task at hand, and an edge of the graph carries only the news that they exist.
 """
 
+import contextlib
+import dataclasses
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Client, Future, as_completed
 from threadpoolctl import ThreadpoolController
 
-from dshape._errors import DshapeError
+from dshape._errors import DshapeError, InputError
 from dshape._filesystem import patient
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.arrays import Entry
-from dshape.pipeline.graph.fisher import add_fisher
+from dshape.cluster.client import open_client, worker_memory, worker_slots
+from dshape.cluster.spec import ClusterConfig
+from dshape.pipeline.description import Groups, Request
+from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
-from dshape.pipeline.graph.linear import add_linear_terms
-from dshape.pipeline.graph.progress import counted
+from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.graph.progress import counted, say, tracked
 from dshape.pipeline.graph.simulations import simulations
-from dshape.pipeline.graph.skies import add_skies
-from dshape.pipeline.graph.units import Unit, Units
-from dshape.pipeline.inputs.analysis import Request
+from dshape.pipeline.graph.units import Cost, Unit, Units
+from dshape.pipeline.inputs.load import Inputs
 from dshape.pipeline.inputs.simulations import SimulationFiles
-from dshape.pipeline.setup import CODE, Handle, Setup, check_code
-from dshape.pipeline.store import Store
+from dshape.pipeline.store import chunks, entries
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry
+from dshape.pipeline.store.handle import Handle, check_code
+from dshape.pipeline.store.request import CODE
 
 RETRIES = 2  # for a fault of one node; those of the file system are outwaited where they occur
 
 
-def missing_units(setup: Setup, request: Request, store: Store | None) -> Units:
+def missing_units(groups: Groups, request: Request, store: Store | None) -> Units:
     """List what `store` lacks. Draws come first, so their scratch is gone before the skies grow."""
-    units = Units(setup, request, store and store.surveyed())
-    for add in (add_fisher, add_skies, add_linear_terms):
-        add(units)
+    units = Units(groups.main.observation, request, store and store.surveyed())
+    for group in dict.fromkeys((groups.of_bins, groups.of_direct)):
+        fisher_method(group, request).add(units)
+    for group in groups.measured:
+        linear_term_of(group, request).add(units)
     return units
 
 
@@ -46,29 +53,25 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _do(store: Store, setup: Setup, unit: Unit, maps: Sequence[object]) -> None:
-    with _thread_pools().limit(limits=1, user_api="blas"):  # a task slot is one core
-        unit.task(store, setup, unit.outputs, *unit.arguments, *maps)
-
-
 def _perform(
     handle: Handle, lease: str, unit: Unit, heirs: Sequence[Sequence[Entry]], *before: object
 ) -> float:
     """Do one unit on a worker, and return the seconds that it took."""
-    store, setup = Store(handle.directory, lease), handle.open()[1]
+    store, group = Store(handle.directory, lease), handle.open().group(unit.folder)
     store.check_lease()
     check_template_kernels()
-    if setup.footprint:
+    if group.observation.footprint:
         check_map_kernels()
 
     def is_done() -> bool:
-        return any(all(arrays.is_stored(store, e) for e in made) for made in (unit.outputs, *heirs))
+        return any(all(chunks.is_stored(store, e) for e in made) for made in (unit.outputs, *heirs))
 
     start = time.perf_counter()
     # Dask runs a task again if its worker dies, even once it is stored or used up.
     if not is_done():
         try:
-            _do(store, setup, unit, before[:1] if unit.simulation else ())
+            with _thread_pools().limit(limits=1, user_api="blas"):  # a task slot is one core
+                unit.perform(store, group, *before[: bool(unit.simulation)])
         except DshapeError:
             if not is_done():  # by a worker that was only cut off, and has used up the inputs
                 raise
@@ -88,8 +91,8 @@ def dask_graph(
     """Return the graph of `units`, in which earlier ones go first, and the unit of each key."""
     keys = {(unit.stage, lease[:8], index): unit for index, unit in enumerate(units)}
     maker = {entry: key for key, unit in keys.items() for entry in unit.outputs}
-    counts = {"linear": units.request.n_linear, "covariance": units.request.n_covariance}
-    maps = {p: simulations(handle, units.setup, files, p, n) for p, n in counts.items() if n}
+    counts = {purpose: n for purpose, n in units.request.counts.items() if n}
+    maps = {p: simulations(handle, units.observation, files, p, n) for p, n in counts.items()}
     heirs: dict[Any, dict[Any, Sequence[Entry]]] = {key: {} for key in keys}
     tasks: dict[Any, tuple[Any, ...]] = {}
     priority: dict[Any, int] = {}
@@ -98,10 +101,11 @@ def dask_graph(
             heirs[used] |= {key: unit.outputs} | heirs[key]
         before: list[Any] = sorted({maker[entry] for entry in unit.needs if entry in maker})
         if unit.simulation:
-            array = maps[unit.simulation[0]]
-            before = [chunk := (array.name, unit.simulation[1], 0, 0)]
+            array = maps[unit.simulation.purpose]
+            before = [chunk := (array.name, unit.simulation.index, 0, 0)]
             tasks[chunk], priority[chunk] = (partial(_simulate, *array.dask[chunk]),), -key[2]
-        tasks[key] = (partial(_perform, handle, lease, unit, [*heirs[key].values()]), *before)
+        sent = dataclasses.replace(unit, cost=Cost())  # whose job holds the templates
+        tasks[key] = (partial(_perform, handle, lease, sent, [*heirs[key].values()]), *before)
         priority[key] = 1 if unit.simulation else -key[2]  # maps must not wait in memory
     layer = MaterializedLayer(tasks, annotations={"priority": priority.get, "retries": RETRIES})
     return HighLevelGraph({lease: layer}, {lease: set()}), keys
@@ -115,11 +119,10 @@ def compute(
     on_done: Callable[[Unit, float], None],
 ) -> None:
     """Do `units`, and call `on_done` with each and its seconds."""
-    arrays.declare(store, [e for unit in units for e in unit.outputs], entries.sizes(units.setup))
+    chunks.declare(store, [entry for unit in units for entry in unit.outputs])
+    handle = Handle.of(store, units.observation)
     with store.leased() as lease:
-        graph, keys = dask_graph(
-            units, Handle(str(store.directory), units.setup.token), lease, files
-        )
+        graph, keys = dask_graph(units, handle, lease, files)
         futures = client.get(graph, [*keys], sync=False)
         try:
             for future in as_completed(futures, loop=client.loop):
@@ -137,25 +140,54 @@ def _checked_call(code: str, function: Callable[..., Any], *arguments: Any) -> A
         return function(*arguments)
 
 
-class OnCluster:
-    """Runs the tasks that make templates. `client` is called once there are any."""
+class Workers(contextlib.ExitStack):
+    """The cluster of a run, which is started only once there is work, and closed with this."""
 
-    def __init__(self, client: Callable[[], Client], progress: bool) -> None:
-        self._client, self._progress, self._token = client, progress, uuid.uuid4().hex[:8]
-        self._count = 0
+    def __init__(self, config: ClusterConfig, client: Client | None, progress: bool) -> None:
+        super().__init__()
+        self.memory, self.slots = worker_memory(config, client), worker_slots(config, client)
+        self._opening, self._progress = partial(open_client, config, client), progress
+        self._token, self._count = uuid.uuid4().hex[:8], 0
         self._waiting: list[Future] = []
 
+    @cached_property
+    def _client(self) -> Client:
+        client = self.enter_context(self._opening())
+        if link := client.dashboard_link:
+            say(f"Dashboard: {link}", self._progress)
+        return client
+
+    def require(self, memory: float) -> None:
+        """Refuse a run whose tasks need more bytes than they have."""
+        if memory > self.memory:
+            raise InputError(
+                f"This run needs at least {memory / 1e9:.2g} GB for each task, and a worker has "
+                f"{self.memory / 1e9:.2g} GB for each; raise cluster.memory, use fewer workers or "
+                "threads, or lower experiment.lmax."
+            )
+
+    def complete(self, units: Units, store: Store, inputs: Inputs) -> None:
+        """Do `units`, with a progress bar."""
+        if not units:
+            return
+        for entry in map(entries.maps, units.request.observed):
+            if inputs.maps is not None and any(entry in unit.consumes for unit in units):
+                chunks.write(store, entry, inputs.maps)
+        client = self._client
+        with tracked(store, units, self.slots, self._progress) as on_done:
+            compute(client, units, store, inputs.simulations, on_done)
+
     def task(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Future:
-        """Submit a call, whose arguments may hold earlier ones."""
+        """Submit a call that makes templates, whose arguments may hold earlier ones."""
         self._count += 1
         call, key = partial(_checked_call, CODE, function), (stage, self._token, self._count)
-        self._waiting.append(self._client().submit(call, *arguments, key=key, retries=RETRIES))
+        self._waiting.append(self._client.submit(call, *arguments, key=key, retries=RETRIES))
         return self._waiting[-1]
 
     def value(self, task: Future) -> Any:
         """Show the progress of all that was submitted, and return the result of `task`."""
         waiting, self._waiting = self._waiting, []
-        finished = as_completed(waiting, loop=self._client().loop)
+        finished = as_completed(waiting, loop=self._client.loop)
         for future in counted(finished, len(waiting), "templates", self._progress):
             if future.status != "finished":
                 future.result()  # raises its error

@@ -3,66 +3,101 @@
 import dataclasses
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from dshape._cache import digest
-from dshape.estimator.jobs import Job, Sums
+from dshape.estimator.jobs import Job, Sums, alm_bytes
 from dshape.estimator.kernels.lanes import LANES
-from dshape.pipeline import arrays
-from dshape.pipeline.arrays import Entry
-from dshape.pipeline.inputs.analysis import Request
-from dshape.pipeline.setup import Setup
-from dshape.pipeline.store import Store
+from dshape.pipeline.description import Group, Observation, Request, Sky
+from dshape.pipeline.store import chunks
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry
 
 SMALL_WORK = 0.01
 CHECKPOINT_SECONDS = 600.0  # longer than any task but those of a full Q̄ at high lmax
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Cost:
+    """What a unit takes. The progress bar, the plan and the check of memory read only this.
+
+    Parameters
+    ----------
+    work
+        Nominal seconds.
+    memory
+        Bytes, beyond those that a worker always holds.
+    job, steps
+        The steps that it runs, of which a plan times a sample.
+    calls
+        For other work, how often it does what each method of the plan's `Timer` times.
+    """
+
+    work: float = SMALL_WORK
+    memory: float = 0
+    job: Job | None = None
+    steps: range = range(0)
+    calls: Sequence[tuple[float, Callable[[Any], float]]] = ()
+
+    @classmethod
+    def of_job(cls, group: Group, job: Job, steps: range | None = None) -> "Cost":
+        """Return that of some `steps`, or of all."""
+        steps, alm = (
+            steps or range(len(job.steps)),
+            (group.templates.lmax, group.templates.n_fields),
+        )
+        work = sum(job.steps[n].work for n in steps)
+        return cls(work, job.n_bytes + 2 * alm_bytes(*alm), job, steps)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Unit:
-    """One task, called with the store, the setup, its `outputs` and its `arguments`.
+    """One task, called with the store, its group, its `outputs` and its `arguments`.
 
     Parameters
     ----------
     stage
         Its name on the dashboard and in reports.
+    folder
+        That of its group.
     needs, consumes
         The entries that it reads, and those among them that nothing needs once it is done.
-    work
-        Nominal seconds.
     simulation
-        The purpose and number of the simulation whose maps are its last argument, if any.
+        The one whose maps are its last argument, if any.
     """
 
     stage: str
+    folder: str
     task: Callable[..., None]
     outputs: Sequence[Entry]
     arguments: tuple[object, ...] = ()
     needs: Sequence[Entry] = ()
     consumes: Sequence[Entry] = ()
-    work: float = SMALL_WORK
-    simulation: tuple[str, int] | None = None
+    cost: Cost = dataclasses.field(default_factory=Cost)
+    simulation: Sky | None = None
+
+    def perform(self, store: Store, group: Group, *maps: object) -> None:
+        """Compute and store the outputs."""
+        self.task(store, group, self.outputs, *self.arguments, *maps)
 
 
 class Units(list[Unit]):
     """Units that are not done, each after those that it needs. With no `store`, none is done."""
 
-    def __init__(self, setup: Setup, request: Request, store: Store | None) -> None:
-        self.setup, self.request, self.store = setup, request, store
+    def __init__(self, observation: Observation, request: Request, store: Store | None) -> None:
+        self.observation, self.request, self.store = observation, request, store
         self._listed: set[Entry] = set()
-        experiment, nside = setup.experiment, setup.footprint.nside if setup.footprint else 0
-        self.weighting_work = SMALL_WORK + 7e-10 * nside * experiment.lmax**2 * len(
-            experiment.fields
-        )
 
     def has(self, *entries: Entry) -> bool:
         """Return whether `entries` are all stored, or made by units already listed."""
         store = self.store
-        return all(e in self._listed or (store and arrays.is_stored(store, e)) for e in entries)
+        return all(e in self._listed or (store and chunks.is_stored(store, e)) for e in entries)
 
-    def add(self, unit: Unit) -> None:
-        """List `unit`, unless its outputs stand in for it."""
+    def add(self, stage: str, group: Group, *details: Any, **options: Any) -> None:
+        """List the `Unit` with these fields, unless its outputs stand in for it."""
+        unit = Unit(stage, group.key.folder, *details, **options)
         if not self.has(*unit.outputs):
             self.append(unit)
             self._listed.update(unit.outputs)
@@ -76,7 +111,7 @@ def run_job(
     cut = digest(LANES, [(step.index, step.band.theta[0]) for step in job.steps])
     name = f"{entry.array}.progress/{cut}.npz"  # packed for one kind of CPU, so of no use as zarr
     if store.has(name):
-        state = store.read(name)
+        state = store.read(name, replaceable=True)
         steps, sums = range(int(state["done"]), steps.stop), Sums(state["cubic"], state["q"])
 
     def after_step(step: int, sums: Sums) -> None:

@@ -5,59 +5,47 @@ import dataclasses
 import warnings
 from typing import Any
 
-import numpy as np
-
 from dshape._cache import digest
 from dshape._errors import DshapeWarning, InputError
-from dshape._pixels import to_json
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import Config, ConfigLike, load_config
-from dshape.cosmology import Spectra
 from dshape.models.registry import ISW_LENSING, in_order
+from dshape.pipeline.description import (
+    FEWEST_SHARED,
+    Draws,
+    Observation,
+    Purpose,
+    Request,
+    WeightingSettings,
+)
 from dshape.pipeline.inputs.load import Inputs, load_inputs
-from dshape.sky.lensing import REACH
+from dshape.sky.drawn import DrawSettings
 from dshape.templates.build import Recipe
-from dshape.templates.camb import lensed_spectra, unlensed_covariance
 
 _MOST_DRAWS = 10  # by default
 _ONE_DRAW_LMAX = 2048
-_FEWEST_SHARED = 32  # two batches
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """What is asked of a store. Any of it may change between runs.
+class Removal:
+    """The contaminants that are taken out of the estimates.
 
     Parameters
     ----------
-    data
-        The digest of the maps, or None for a forecast.
-    n_fisher
-        Realisations of the Monte Carlo Fisher matrix. Zero asks for the ideal one.
-    linear_term
-        ``"soft"``, or ``"full"`` as in every request of format 1.
-    shared
-        Whether the covariance's simulations feed a soft Q̄ even if `n_linear` is zero.
+    marginalised
+        Those whose amplitudes are left free.
+    in_data, in_simulations
+        The known amplitudes that these skies hold, which are subtracted.
     """
 
-    data: str | None
-    n_linear: int
-    n_covariance: int
-    n_fisher: int
-    fisher_samples: int
-    linear_term: str = "full"
-    shared: bool = False
+    marginalised: tuple[str, ...]
+    in_data: dict[str, float]
+    in_simulations: dict[str, float]
 
     @property
-    def has_linear_term(self) -> bool:
-        """Whether there is a Q̄."""
-        return bool(self.n_linear or (self.shared and self.n_covariance))
-
-    @property
-    def skies(self) -> list[str]:
-        """The skies whose numerators are wanted: the data, then the simulations."""
-        data = [f"data-{self.data}"] if self.data else []
-        return data + [f"covariance-{index}" for index in range(self.n_covariance)]
+    def labels(self) -> set[str]:
+        """All of them."""
+        return {*self.marginalised, *self.in_data, *self.in_simulations}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,58 +55,37 @@ class Analysis:
     Parameters
     ----------
     recipe, reported
-        The templates to build, and the direct ones among them that the result shows.
-    lensed
-        Whether ISW-lensing is subtracted from the data, and from the covariance's simulations.
-    keys
-        The values that stored work depends on, by dotted name.
-    defaulted
-        Which of ``linear_term`` and ``n_fisher`` the user left out, so that a store may say.
+        The templates to measure, and the direct ones among them that the result shows.
     record
         The configuration as JSON types, to be stored and never consulted.
-    marginalised, subtracted
-        The foregrounds whose amplitudes are left free, and the amplitudes of those that are known.
+    chose_linear_term, chose_n_fisher
+        Whether the user gave these keys, whose defaults depend on the store.
     """
 
     inputs: Inputs
+    observation: Observation
     recipe: Recipe
     reported: tuple[str, ...]
+    removal: Removal
     request: Request
-    lensed: tuple[bool, bool]
-    keys: dict[str, Any]
     cluster: ClusterConfig
-    defaulted: frozenset[str]
     record: dict[str, Any]
-    marginalised: tuple[str, ...] = ()
-    subtracted: dict[str, float] = dataclasses.field(default_factory=dict)
+    chose_linear_term: bool
+    chose_n_fisher: bool
 
-    def spectra(self) -> Spectra:
-        """Return CAMB's spectra, replaced by the user's wherever those are given."""
-        reach = self.inputs.layout.reach
-        return self.inputs.spectra(lensed_spectra(self.recipe.cosmology, reach))
-
-    def unlensed(self) -> np.ndarray:
-        """Return the covariance (l, 3, 3) of T, E and φ from which lensed skies are drawn."""
-        if self.inputs.theory is not None:
-            raise InputError(
-                "Lensed skies are drawn from CAMB's unlensed spectra, which experiment.theory does "
-                "not give; remove it, and set [cosmology] instead."
-            )
-        return unlensed_covariance(self.recipe.cosmology, self.inputs.layout.reach + REACH)
-
-    def continuing(self, linear_term: str | None, plain_draws: bool) -> "Analysis":
-        """Settle the defaults for a store that has used `linear_term`, or has `plain_draws`."""
+    def continuing(self, last: Request | None, draws: Draws) -> "Analysis":
+        """Settle the defaults for a store with this `last` request, and this kind of `draws`."""
         request, record = self.request, copy.deepcopy(self.record)
-        if linear_term == "full" and "linear_term" in self.defaulted:
-            request = dataclasses.replace(request, linear_term=linear_term)
-        if plain_draws and request.n_fisher and "n_fisher" in self.defaulted:
+        if last and last.linear_term == "full" and last.can_be_soft and not self.chose_linear_term:
+            request = dataclasses.replace(request, linear_term="full")
+        if draws is Draws.PLAIN and request.n_fisher and not self.chose_n_fisher:
             request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
-        if plain_draws and request.n_fisher == 1:
+        if draws is Draws.PLAIN and request.n_fisher == 1:
             raise InputError(
                 "monte_carlo.n_fisher = 1, but a run that began in format 1, or has over a "
                 "thousand bins, takes the error of its draws from their scatter; give 2 or more."
             )
-        if request.has_linear_term:
+        if request.can_be_soft:
             record["estimator"]["linear_term"] = request.linear_term
         if request.n_fisher:
             record["monte_carlo"]["n_fisher"] = request.n_fisher
@@ -127,62 +94,73 @@ class Analysis:
 
 def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     """Read the files of `config`. For a `forecast` the pixels are then left out."""
-    inputs, estimator = load_inputs(config), config.estimator
-    request = Request(None, 0, 0, 0, estimator.fisher_samples, "soft")
+    inputs, estimator, counts = load_inputs(config), config.estimator, config.monte_carlo
     if forecast:
         inputs = dataclasses.replace(inputs, footprint=None, maps=None, simulations=None)
-    elif inputs.maps is not None:
-        request = _request(config, inputs)
-    # ISW-lensing is always built, so that subtracting it is free.
-    direct = in_order({*estimator.direct, ISW_LENSING})
-    greedy = estimator.radii == "greedy"
-    recipe = Recipe(config.binning, direct, config.cosmology, estimator.tolerance, greedy)
-    # What is said of the user's simulations does not hold for those that dshape draws.
-    own = inputs.simulations and inputs.simulations.count("covariance") and config.simulations
-    data, simulations = (
-        bool(estimator.subtract_isw_lensing and section and section.lensed and not inputs.null)
-        for section in (request.data and config.data, own or config.monte_carlo)
+    observation = Observation(
+        inputs.experiment,
+        inputs.footprint,
+        config.cosmology,
+        inputs.theory,
+        WeightingSettings(**dict(config.weighting)),
+        DrawSettings(counts.seed, counts.noise_seed, counts.lensed, inputs.null),
     )
-    keys, lensed, record = _keys(config, inputs, direct), (data, simulations), config.as_dict()
-    given = {"linear_term": estimator.linear_term, "n_fisher": config.monte_carlo.n_fisher}
-    defaulted = frozenset(key for key, value in given.items() if value is None)
+    # ISW-lensing is always built, so that subtracting it is free.
+    direct, greedy = in_order({*estimator.direct, ISW_LENSING}), estimator.radii == "greedy"
     return Analysis(
         inputs,
-        recipe,
+        observation,
+        Recipe(config.binning, direct, config.cosmology, estimator.tolerance, greedy),
         estimator.direct,
-        request,
-        lensed,
-        keys,
+        _removal(config, inputs),
+        _request(config, inputs),
         config.cluster,
-        defaulted,
-        record,
-        estimator.marginalise or (),
-        estimator.subtract or {},
+        config.as_dict(),
+        estimator.linear_term is not None,
+        counts.n_fisher is not None,
     )
+
+
+def _removal(config: Config, inputs: Inputs) -> Removal:
+    estimator, marginalised = config.estimator, config.estimator.marginalise or ()
+    if inputs.null or inputs.maps is None:  # there is no sky, and so nothing on it
+        return Removal(marginalised, {}, {})
+    # What is said of the user's simulations does not hold for those that dshape draws.
+    own = inputs.simulations and inputs.simulations.count(Purpose.COVARIANCE) and config.simulations
+    in_data, in_simulations = (
+        {ISW_LENSING: 1.0} if estimator.subtract_isw_lensing and skies and skies.lensed else {}
+        for skies in (config.data, own or config.monte_carlo)
+    )
+    return Removal(marginalised, in_data | (estimator.subtract or {}), in_simulations)
 
 
 def _request(config: Config, inputs: Inputs) -> Request:
-    counts, estimator = config.monte_carlo, config.estimator
-    shared = estimator.linear_term == "soft" and not counts.n_linear
-    if shared and 0 < counts.n_covariance < _FEWEST_SHARED:
-        raise InputError(
-            f'estimator.linear_term = "soft" with monte_carlo.n_linear = 0 gives each simulation '
-            f"the Q̄ of the other batches, which takes n_covariance >= {_FEWEST_SHARED}; "
-            "raise either."
-        )
-    files, linear_term = inputs.simulations, estimator.linear_term or "soft"
-    if files and files.count("linear") and counts.n_covariance and not files.count("covariance"):
-        if estimator.linear_term == "soft":
-            raise InputError(
-                'estimator.linear_term = "soft" would dilute your simulations.linear with the '
-                'Gaussian skies of the covariance; add simulations.covariance, or use "full".'
-            )
-        linear_term = "full"
+    counts, estimator, files = config.monte_carlo, config.estimator, inputs.simulations
+    ideal = estimator.fisher_samples, inputs.experiment.f_sky
+    if inputs.maps is None:
+        return Request(None, 0, 0, 0, *ideal, "full")
     # By default, as many hard modes in all as one draw has at Planck's resolution.
     usual = min(_MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / config.experiment.lmax) ** 2)))
     n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher or usual
-    sizes = counts.n_linear, counts.n_covariance, n_fisher, estimator.fisher_samples
-    return Request(digest(inputs.maps), *sizes, linear_term, shared)
+    sizes = counts.n_linear, counts.n_covariance, n_fisher
+    request = Request(digest(inputs.maps), *sizes, *ideal, estimator.linear_term or "soft")
+    if request.linear_term == "full" or not counts.n_covariance:
+        return request
+    if not request.can_be_soft:
+        obstacle = (
+            "with monte_carlo.n_linear = 0 gives each simulation the Q̄ of the other batches, "
+            f"which takes n_covariance >= {FEWEST_SHARED}; raise either"
+        )
+    elif files and files.count(Purpose.LINEAR) and not files.count(Purpose.COVARIANCE):
+        obstacle = (
+            "would dilute your simulations.linear with the Gaussian skies of the covariance; add "
+            'simulations.covariance, or use "full"'
+        )
+    else:
+        return request
+    if estimator.linear_term:
+        raise InputError(f'estimator.linear_term = "soft" {obstacle}.')
+    return dataclasses.replace(request, linear_term="full")
 
 
 def read_analysis(source: ConfigLike, *, forecast: bool | None) -> Analysis:
@@ -194,7 +172,7 @@ def read_analysis(source: ConfigLike, *, forecast: bool | None) -> Analysis:
     if forecast is False and not has_map:
         raise InputError("data.map is missing; add it, or use `dshape forecast`, which needs none.")
     analysis = resolve(config, forecast=forecast or not has_map)
-    footprint = analysis.inputs.footprint
+    footprint = analysis.observation.footprint
     if not analysis.request.n_fisher and footprint and footprint.mask is not None:
         warnings.warn(
             'With estimator.fisher = "ideal" the mask enters only as f_sky, which biases the '
@@ -203,24 +181,3 @@ def read_analysis(source: ConfigLike, *, forecast: bool | None) -> Analysis:
             stacklevel=3,
         )
     return analysis
-
-
-def _keys(config: Config, inputs: Inputs, direct: tuple[str, ...]) -> dict[str, Any]:
-    given = config.as_dict()
-    keys = {
-        f"{section}.{key}": value
-        for section in ("cosmology", "binning", "weighting")
-        for key, value in given.get(section, {}).items()
-    }
-    keys["binning.projection"] = config.binning and config.binning._kind
-    keys |= {f"experiment.{key}": given["experiment"][key] for key in ("fields", "lmin", "lmax")}
-    return keys | {
-        "estimator.tolerance": config.estimator.tolerance,
-        "estimator.radii": config.estimator.radii,
-        "estimator.direct": list(direct[:-1]),
-        "monte_carlo.lensed": config.monte_carlo.lensed or None,  # as format 1, which lacks it
-        "monte_carlo.seed": config.monte_carlo.seed,
-        "the nside of the maps": inputs.footprint and to_json(inputs.footprint.pixels),
-        "monte_carlo.noise_seed": config.monte_carlo.noise_seed,
-        "data.null": inputs.null or None,
-    }

@@ -17,7 +17,7 @@ def describe_config(path: Path) -> Iterator[tuple[str, str]]:
     analysis = resolve(load_config(path))
     yield from describe_inputs(analysis)
     if analysis.inputs.checked:
-        check_against_model(analysis.inputs, analysis.spectra())
+        check_against_model(analysis.inputs, analysis.observation.spectra)
         yield "spectra", "no gross mismatch with the model"
 
 

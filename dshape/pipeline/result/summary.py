@@ -36,6 +36,8 @@ def summary_rows(result: xr.Dataset) -> dict[str, str]:
             f"median {np.median(ratio):{form}}, from {ratio.min():{form}} to {ratio.max():{form}} "
             f"({result.sizes['sim']} simulations)"
         )
+    if "linear_term" in result.attrs:
+        rows["Linear term"] = result.linear_term
     noise = 100 * kept.fisher_error_uncertainty.values
     rows["Sampling error of σ"] = f"median {np.median(noise):.2f}%, largest {noise.max():.2f}%"
     rows["Fisher distance reached"] = (

@@ -17,17 +17,17 @@ import numpy as np
 
 from dshape._cache import Arrays, read_arrays
 from dshape._errors import DshapeError, InputError
-from dshape._filesystem import check_absent, files_under, listing, patient, walk
+from dshape._filesystem import check_absent, listing, patient, walk
 from dshape._format import FORMAT_VERSION, check_format_version
 from dshape._lock import BusyError, Lock
 from dshape._publish import discard, is_leftover, published, refuse_foreign, remove
 
-SCRATCH = "scratch"  # entries that a finished run no longer needs
-FOLDERS = ("weighted", "origin", "cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
-REQUEST, TIMINGS = "request.json", "timings.json"
-MANIFEST, FIGURE, REPORT = "manifest.json", "shape.png", "report.html"
-_LEASES, _LOCK = "leases", "lock"
-_BEFORE_MANIFEST = {"inputs.npz", "spectra.npz", "templates.npz", _LEASES, _LOCK}
+SCRATCH = "scratch"  # in a group's folder: entries that a finished run no longer needs
+GROUPS, MAPS, REQUEST, TIMINGS = "groups", "maps", "request.json", "timings.json"
+MANIFEST, INPUTS, SPECTRA, TEMPLATES = "manifest.json", "inputs.npz", "spectra.npz", "templates.npz"
+FIGURE, REPORT = "shape.png", "report.html"
+_WORK = ("weighted", "origin", "cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
+_LEASES, _LOCK, _CLAIM = "leases", "lock", ".dshape"
 _MAKE_AGAIN = "delete it and run again"
 _RESTORE = "restore it, or choose another directory"
 
@@ -68,19 +68,31 @@ class Store:
         """Return the whole entries in `folder`, without the folder."""
         return sorted(filter(_is_whole, self._listing(self.root / folder)))
 
+    def group_folders(self) -> list[str]:
+        """Return the folder of each group."""
+        return [f"{GROUPS}/{name}" for name in self.names(GROUPS)]
+
+    def holds_work_in(self, folder: str) -> bool:
+        """Return whether a task has finished in `folder`, beyond what the driver prepares."""
+        found = (item for name in _WORK for item in walk(self.root / folder / name))
+        return any(not is_folder and path.name != "zarr.json" for path, is_folder in found)
+
     def holds_work(self) -> bool:
-        """Return whether any task has finished here, as opposed to what the driver prepares."""
-        paths = (path for folder in FOLDERS for path in files_under(self.root / folder))
-        return self.has_result() or any(
-            path.name != "zarr.json" and "/maps-" not in path.as_posix()[len(str(self.root)) :]
-            for path in paths
-        )
+        """Return whether any task has finished here."""
+        return self.has_result() or any(map(self.holds_work_in, ["", *self.group_folders()]))
+
+    def empty(self) -> None:
+        """Delete what was prepared for work that never began. A kill leaves the store usable."""
+        for name in (REQUEST, TIMINGS, MAPS, GROUPS, *_WORK, MANIFEST, TEMPLATES):
+            self.remove(name)
 
     @patient
-    def read(self, name: str) -> Arrays:
-        """Read an ``.npz`` entry, whose checksums reveal any damage."""
-        # What lies at the top defines the work in the folders, so it cannot be made again.
-        with explained_read(self.root / name, _MAKE_AGAIN if "/" in name else _RESTORE):
+    def read(self, name: str, *, replaceable: bool = False) -> Arrays:
+        """Read an ``.npz`` entry, whose checksums reveal any damage.
+
+        Unless it is `replaceable`, it defines other work, and so cannot be made again.
+        """
+        with explained_read(self.root / name, _MAKE_AGAIN if replaceable else _RESTORE):
             return read_arrays(self.root / name)
 
     @patient
@@ -161,11 +173,15 @@ class Store:
             if is_leftover(path.name):
                 remove(path)
 
-    def refuse_foreign(self) -> None:
+    def _refuse_foreign(self) -> None:
         """Refuse a directory with no run, if what lies in it has a name that a run would take."""
-        if self.has(MANIFEST):
+        if self.read_json(MANIFEST, "keys", "token"):
             return
-        if {name for name in self._listing(self.root) if _is_whole(name)} - _BEFORE_MANIFEST:
+        refuse_foreign(self.root, Path.is_dir)
+        found = set(self.names("."))
+        if Lock(self.root / _LOCK).is_known():
+            found.discard(_LOCK)
+        if found and (_CLAIM not in found or self.holds_work()):
             raise InputError(
                 f"{self.root} holds files but no {MANIFEST}, so what they belong to is unknown; "
                 "choose another directory."
@@ -175,12 +191,14 @@ class Store:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out. The lock ends with its process, however that ends."""
+        """Take the directory, and keep other runs out. The lock ends with its process."""
+        self._refuse_foreign()
         lock = Lock(self.root / _LOCK)
         with contextlib.ExitStack() as stack:
             try:
                 with explained_write(self.root):
                     patient(self.root.mkdir)(parents=True, exist_ok=True)
+                    patient((self.root / _CLAIM).touch)()
                     stack.enter_context(lock.held())
             except BusyError as holder:
                 raise InputError(
@@ -189,6 +207,7 @@ class Store:
                 ) from None
             self._held = lock
             stack.callback(setattr, self, "_held", None)
+            self.clear_leftovers()
             yield
 
     def in_use(self) -> bool:

@@ -1,8 +1,7 @@
 """The zarr arrays of a store. A task's result is one chunk of an array, or a whole one."""
 
-import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +11,11 @@ from zarr.abc.buffer import Buffer
 from zarr.buffer import cpu
 from zarr.codecs import Crc32cCodec
 
+from dshape._errors import DshapeError
 from dshape._filesystem import listing, patient
-from dshape.pipeline.store import Store, explained_read
+from dshape.pipeline.store import old_formats
+from dshape.pipeline.store.directory import Store, explained_read
+from dshape.pipeline.store.entries import Entry
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,30 +23,6 @@ if TYPE_CHECKING:
 _FILE_BYTES = 2**25
 _METADATA = "zarr.json"
 _KEEP_ALL: Any = {"write_empty_chunks": True}
-
-
-@dataclasses.dataclass(frozen=True)
-class Entry:
-    """The chunk `index` along the first axis of `array`, or with no index the whole of it.
-
-    Parameters
-    ----------
-    former
-        The ``.npz`` file in which format 1 kept the same values, and their key.
-    """
-
-    array: str
-    dims: tuple[str, ...] = ()
-    index: int | None = None
-    dtype: str = "float64"
-    former: tuple[str, str] | None = None
-
-    @property
-    def name(self) -> str:
-        """The file or folder whose presence marks the entry whole."""
-        if self.index is None:
-            return self.array
-        return f"{self.array}/c.{self.index}" + ".0" * (len(self.dims) - 1)
 
 
 def _opened(folder: Path) -> tuple[zarr.Array, dict[str, Buffer]]:
@@ -72,12 +50,12 @@ def _options(dtype: np.dtype, dims: Sequence[str]) -> dict:
     }
 
 
-def declare(store: Store, entries: Sequence[Entry], sizes: Mapping[str, int]) -> None:
-    """Make room for the chunks among `entries`, given the `sizes` of all but their first axes."""
+def declare(store: Store, entries: Sequence[Entry]) -> None:
+    """Make room for the chunks among `entries`."""
     for array in dict.fromkeys(entry.array for entry in entries if entry.index is not None):
         own = [entry for entry in entries if entry.array == array]
         held = [int(name.split(".")[1]) for name in store.names(array) if name.startswith("c.")]
-        shape = [sizes[dim] for dim in own[0].dims[1:]]
+        shape = own[0].shape
         metadata: dict[str, Buffer] = {}
         zarr.create_array(
             metadata,
@@ -91,7 +69,7 @@ def declare(store: Store, entries: Sequence[Entry], sizes: Mapping[str, int]) ->
 
 def is_stored(store: Store, entry: Entry) -> bool:
     """Return whether `entry` is there, and so whole."""
-    return store.has(entry.name) or bool(entry.former and store.has(entry.former[0]))
+    return store.has(entry.name) or bool(old_formats.former_file(store, entry))
 
 
 @patient
@@ -115,6 +93,13 @@ def write(store: Store, entry: Entry, values: np.ndarray) -> None:
                 _put(partial / key, content)
 
 
+def write_missing(store: Store, entries: Sequence[Entry], values: Iterable[np.ndarray]) -> None:
+    """Store those of `entries` that an earlier try has not."""
+    for entry, own in zip(entries, values, strict=False):
+        if not is_stored(store, entry):
+            write(store, entry, own)
+
+
 def write_dataset(folder: Path, dataset: "xr.Dataset", **options: Any) -> None:
     """Write a zarr group into a new `folder`. xarray never sees the path, which it may misread."""
     files: dict[str, Buffer] = {}
@@ -133,8 +118,8 @@ def _put(path: Path, content: Buffer) -> None:
 @patient
 def read(store: Store, entry: Entry, rows: slice = slice(None)) -> np.ndarray:
     """Read `entry`, or some `rows` of a whole array, refusing one that is damaged."""
-    if not store.has(entry.name) and entry.former and store.has(entry.former[0]):
-        return store.read(entry.former[0])[entry.former[1]]
+    if not store.has(entry.name) and (former := old_formats.former_file(store, entry)):
+        return old_formats.former_values(store, former, entry)
     folder = store.root / entry.array
     with explained_read(store.root / entry.name):
         array, files = _opened(folder)
@@ -166,6 +151,17 @@ def read(store: Store, entry: Entry, rows: slice = slice(None)) -> np.ndarray:
                 values = np.empty((len(wanted), *part.shape[1:]), part.dtype)
             values[first - wanted.start : last - wanted.start] = part
         return values
+
+
+def gathered(store: Store, entries: Sequence[Entry]) -> np.ndarray:
+    """Read chunks of one shape, which must be finite, into one array."""
+    values = np.array([read(store, entry) for entry in entries])
+    if not np.isfinite(values).all():
+        raise DshapeError(
+            f"{store.root / entries[np.argwhere(~np.isfinite(values))[0, 0]].name} holds NaN or "
+            "infinite values; check the inputs' units, or whether stored files were lost."
+        )
+    return values
 
 
 class Skies(Sequence[np.ndarray]):

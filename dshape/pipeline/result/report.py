@@ -1,4 +1,4 @@
-"""``report.html``: one page that holds its own figures, and runs no script."""
+"""``shape.png``, and ``report.html``: one page that holds its own figures, and runs no script."""
 
 import base64
 import dataclasses
@@ -13,6 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dshape._errors import DshapeWarning, InputError
+from dshape._filesystem import patient
 from dshape.cosmology import Spectra
 from dshape.inference.measurement import Measurement
 from dshape.inference.null import null_test
@@ -20,16 +21,20 @@ from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.load import data_against_model
 from dshape.pipeline.inputs.report import describe_inputs
 from dshape.pipeline.notices import warnings_so_far
-from dshape.pipeline.store import FIGURE, REPORT, Store
-from dshape.pipeline.summary import summary_rows
-from dshape.plot import _null
+from dshape.pipeline.result.summary import summary_rows
+from dshape.pipeline.store.directory import FIGURE, REPORT, Store
+from dshape.plot import _null, summary
+from dshape.plot._figures import save
 
 _STANDARD = ("local", "equilateral", "orthogonal")
 
 
+@patient
 def write_report(store: Store, result: xr.Dataset, analysis: Analysis, spectra: Spectra) -> None:
-    """Write the page of a finished run, whose ``shape.png`` is there."""
+    """Write the figure and the page of a finished run."""
     measurement, inputs = Measurement.load(result), analysis.inputs
+    with store.publishing(store.directory / FIGURE) as partial:
+        save(summary(measurement), partial, format="png", dpi=150)
     page: dict[str, Any] = {"fit": None, "null": None, "spectra": None}
     notes = warnings_so_far()
     # The run did not ask for these, so what they warn of goes only into the page.

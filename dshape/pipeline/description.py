@@ -1,0 +1,276 @@
+"""What a run is: one `Observation`, the `Groups` of templates measured on it, and a `Request`.
+
+Weighted skies depend on the observation alone. Numerators and Fisher matrices depend on that and
+on one group. The request says only how many of each are wanted.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.cosmology import Cosmology, Spectra
+from dshape.estimator.jobs import Job, batch_size
+from dshape.estimator.soft_modes import SoftModes
+from dshape.estimator.spill import Spill
+from dshape.experiment import Experiment, Footprint, ideal_weight
+from dshape.sky.drawn import Drawer, DrawSettings
+from dshape.sky.lensing import REACH
+from dshape.sky.weighting import Weighting, healpix_mask, make_weighting
+from dshape.templates.build import Recipe
+from dshape.templates.camb import lensed_spectra, unlensed_covariance
+from dshape.templates.foregrounds import FOREGROUNDS
+from dshape.templates.separable import Templates
+
+FEWEST_SHARED = 32  # two batches of simulations, so that each can take the other's Q̄
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightingSettings:
+    """The options of `make_weighting`."""
+
+    method: str
+    inpaint_iterations: int
+    cg_tolerance: float
+    cg_max_iterations: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Observation:
+    """All that fixes the weighted skies, but for the maps themselves.
+
+    Parameters
+    ----------
+    experiment
+        Its beam includes the pixel window and the transfer function.
+    footprint
+        None for a forecast.
+    theory
+        The user's spectra, as long as the beam, and NaN wherever the table has no value.
+    stored_spectra, stored_unlensed
+        Those with which a store's work began. Without them, CAMB is run on first use.
+    """
+
+    experiment: Experiment
+    footprint: Footprint | None
+    cosmology: Cosmology
+    theory: Spectra | None
+    weighting_settings: WeightingSettings
+    draw_settings: DrawSettings
+    stored_spectra: Spectra | None = None
+    stored_unlensed: np.ndarray | None = None
+
+    @property
+    def grid(self) -> Footprint:
+        """The footprint, for work that a forecast cannot do."""
+        if self.footprint is None:
+            raise InputError("A forecast has no maps; use the directory of a run.")
+        return self.footprint
+
+    @property
+    def reach(self) -> int:
+        """The last multipole of the beam, and so of simulated skies."""
+        return self.experiment.beam.shape[1] - 1
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        """CAMB's lensed spectra, replaced by the user's wherever those are given."""
+        if self.stored_spectra:
+            return self.stored_spectra
+        merged = {k: v.copy() for k, v in vars(lensed_spectra(self.cosmology, self.reach)).items()}
+        for name, given in vars(self.theory).items() if self.theory else ():
+            given = given[: len(merged[name])]
+            np.copyto(merged[name][: len(given)], given, where=~np.isnan(given))
+        return Spectra(**merged)
+
+    @cached_property
+    def unlensed(self) -> np.ndarray | None:
+        """The covariance (l, 3, 3) of T, E and φ, if lensed skies are drawn."""
+        if self.stored_unlensed is not None or not (self.footprint and self.draw_settings.lensed):
+            return self.stored_unlensed
+        if self.theory is not None:
+            raise InputError(
+                "Lensed skies are drawn from CAMB's unlensed spectra, which experiment.theory does "
+                "not give; remove it, and set [cosmology] instead."
+            )
+        return unlensed_covariance(self.cosmology, self.reach + REACH)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """The ideal W, shape (l, field, field)."""
+        return ideal_weight(self.experiment, self.spectra)
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        """S⁻¹."""
+        options = vars(self.weighting_settings)
+        return make_weighting(self.experiment, self.grid, self.spectra, **options)
+
+    @property
+    def drawer(self) -> Drawer:
+        """What draws the simulations that the user does not give."""
+        return Drawer(self.experiment, self.grid, self.spectra, self.unlensed, self.draw_settings)
+
+
+class Draws(enum.StrEnum):
+    """Whether a draw of the Fisher matrix has the noise of its soft modes taken out."""
+
+    CORRECTED = "corrected"
+    PLAIN = "plain"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GroupKey:
+    """What a store notes of a group: enough to choose it without reading its templates.
+
+    Parameters
+    ----------
+    folder
+        Where its entries lie in the store.
+    extends
+        For direct templates that were asked for later, the folder of the group with the bins.
+    joins
+        The folders of the groups whose templates it copies, only to find their Fisher matrix.
+    spills
+        Whether its draws count the foregrounds' multipoles outside the analysis.
+    """
+
+    folder: str
+    recipe: Recipe
+    draws: Draws
+    extends: str | None = None
+    joins: tuple[str, ...] = ()
+    spills: bool = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Group:
+    """Templates that are built and measured together. `edges` cut their outputs into chunks."""
+
+    observation: Observation
+    key: GroupKey
+    templates: Templates
+    edges: np.ndarray
+    _jobs: dict[object, Job] = dataclasses.field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def chunks(self) -> list[range]:
+        """The outputs whose Q are made together."""
+        return list(map(range, self.edges[:-1], self.edges[1:]))
+
+    def batches(self, count: int) -> list[range]:
+        """Cut `count` simulations into the batches that are transformed together."""
+        size = batch_size(self.templates.lmax, self.templates.n_fields)
+        return [range(n, min(n + size, count)) for n in range(0, count, size)]
+
+    def job(self, make: Callable[..., Job], *arguments: object, **constants: object) -> Job:
+        """Return what `make` gives for the templates and `arguments`, made only once."""
+        if (key := (make, *arguments)) not in self._jobs:
+            self._jobs[key] = make(self.templates, *arguments, **constants)
+        return self._jobs[key]
+
+    @cached_property
+    def soft_modes(self) -> SoftModes:
+        """The model of a draw's soft modes."""
+        observation = self.observation
+        return SoftModes(self.templates, observation.weight, healpix_mask(observation.grid))
+
+    @cached_property
+    def spill(self) -> Spill | None:
+        """What a draw needs for the foregrounds, if there are any."""
+        if not (self.key.spills and FOREGROUNDS.keys() & self.templates.direct):
+            return None
+        return Spill(self.templates, self.observation.experiment, self.observation.spectra)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
+    """Those of one run: the group with the bins, any `added` later, and one `joined` from both.
+
+    A Fisher matrix needs the Q of both its sides, which no run keeps. So products between groups
+    come from the joined one, which has the bins too if an added contaminant is removed from them.
+    """
+
+    main: Group
+    added: tuple[Group, ...] = ()
+    joined: Group | None = None
+
+    @property
+    def measured(self) -> tuple[Group, ...]:
+        """The groups that give numerators."""
+        return (self.main, *self.added)
+
+    @property
+    def of_direct(self) -> Group:
+        """The group that gives the Fisher matrix of the direct templates."""
+        return self.joined or self.main
+
+    @property
+    def of_bins(self) -> Group:
+        """The group that gives the Fisher matrix of the bins."""
+        return self.of_direct if self.of_direct.templates.n_bins else self.main
+
+
+class Purpose(enum.StrEnum):
+    """What a sky serves."""
+
+    DATA = "data"
+    LINEAR = "linear"
+    COVARIANCE = "covariance"
+
+
+@dataclasses.dataclass(frozen=True)
+class Sky:
+    """A simulation, counted within its purpose, or the data with the `digest` of their maps."""
+
+    purpose: Purpose
+    index: int = 0
+    digest: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.purpose}-{self.digest or self.index}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What is asked of a store. Any of it may change between runs.
+
+    Parameters
+    ----------
+    data
+        The digest of the maps, or None for a forecast.
+    n_fisher
+        Draws of the Monte Carlo Fisher matrix. Zero asks for the ideal one, times `f_sky`.
+    """
+
+    data: str | None
+    n_linear: int
+    n_covariance: int
+    n_fisher: int
+    fisher_samples: int
+    f_sky: float
+    linear_term: Literal["soft", "full"]
+
+    @property
+    def can_be_soft(self) -> bool:
+        """Whether there are simulations enough for a soft Q̄."""
+        return bool(self.n_linear or self.n_covariance >= FEWEST_SHARED)
+
+    @property
+    def counts(self) -> dict[Purpose, int]:
+        """The number of simulations for each purpose."""
+        return {Purpose.LINEAR: self.n_linear, Purpose.COVARIANCE: self.n_covariance}
+
+    @property
+    def observed(self) -> list[Sky]:
+        """The data, which a forecast lacks."""
+        return [Sky(Purpose.DATA, digest=self.data)] if self.data else []
+
+    @property
+    def simulated(self) -> list[Sky]:
+        """The simulations whose estimates are wanted."""
+        return [Sky(Purpose.COVARIANCE, index) for index in range(self.n_covariance)]

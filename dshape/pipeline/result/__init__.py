@@ -1,0 +1,1 @@
+"""Private: turns finished work into the result, its warnings and its report."""

@@ -1,0 +1,202 @@
+"""From stored numerators and Fisher matrices to the dataset that a run leaves."""
+
+import dataclasses
+import importlib.metadata
+import json
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from numcodecs import JenkinsLookup3
+
+from dshape import __version__
+from dshape._cache import digest
+from dshape._errors import DshapeError
+from dshape._filesystem import patient
+from dshape._format import FORMAT_VERSION
+from dshape.estimator.estimates import Estimator
+from dshape.inference.covariance import hybrid_covariance, inverse_fisher
+from dshape.inference.origin import ATTRIBUTE
+from dshape.models.registry import ISW_LENSING
+from dshape.pipeline.description import Group, Groups, Sky
+from dshape.pipeline.graph.fisher import fisher_method
+from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.result.origin import origin_of
+from dshape.pipeline.result.windows import ideal_windows
+from dshape.pipeline.store import chunks
+from dshape.pipeline.store.directory import Store
+from dshape.templates.separable import Output
+
+_LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy", "xarray", "zarr")
+_Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+_Terms = Mapping[Output, np.ndarray]
+_BINS, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
+_ONE, _TWO = ("template",), ("template", "template2")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Estimates:
+    """What one `estimator` makes of a run's skies. Each array ends in the axis of its outputs."""
+
+    estimator: Estimator
+    distance: np.ndarray
+    numerator: np.ndarray
+    data: np.ndarray
+    simulations: np.ndarray
+    simulations_cubic: np.ndarray
+    isw_bias: np.ndarray
+
+
+def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
+    """Return the result of a finished `analysis`."""
+    request, binning, listed = analysis.request, analysis.recipe.binning, store.surveyed()
+    observation, marginalised = groups.main.observation, analysis.removal.marginalised
+    assert binning is not None  # `read_analysis` has seen to it
+    data = _numerators(listed, groups, analysis, request.observed)[0]
+    simulated = _numerators(listed, groups, analysis, request.simulated)
+    found = {
+        group: _estimated(listed, group, analysis, data, *simulated)
+        for group in {groups.of_bins, groups.of_direct}
+    }
+    bins = found[groups.of_bins]
+    variables = _bins(bins)
+    windows = ideal_windows(groups.of_bins, marginalised, store, bins.estimator.informative)[0]
+    variables["window_function"] = (("bin", "cell"), windows.response)
+    coordinates: dict[str, object] = {k: (_BINS, v) for k, v in binning._coordinates.items()}
+    coordinates["cell_k"] = (("cell", "side"), windows.cells.k[windows.cells.splines])
+    coordinates["cell_angular"] = (("cell",), windows.cells.angular)
+    if labels := analysis.reported:
+        null = bool(request.data) and observation.draw_settings.null
+        variables |= _direct(found[groups.of_direct], bins.estimator, labels, null)
+        coordinates |= dict.fromkeys(_TWO, np.array(labels, object))
+    versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    attributes = {
+        "kind": "measurement" if request.data else "forecast",
+        "format_version": FORMAT_VERSION,
+        "n_s": observation.cosmology.ns,
+        "per_octave": int(binning.per_octave),
+        "cells_per_octave": windows.cells.per_octave,
+        "projection": binning._kind,
+        "isw_lensing_subtracted": int(ISW_LENSING in analysis.removal.in_data),
+        "configuration": json.dumps(analysis.record),
+        "versions": json.dumps({"dshape": __version__, **versions}),
+    }
+    if request.data:
+        attributes["linear_term"] = linear_term_of(groups.main, request).name
+        attributes[ATTRIBUTE] = origin_of(listed, observation, analysis).to_json()
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def _numerators(
+    store: Store, groups: Groups, analysis: Analysis, skies: Sequence[Sky]
+) -> tuple[_Terms, _Terms]:
+    """Return each output's numerators (sky,), and their cubic terms."""
+    whole, cubic = dict[Output, np.ndarray](), dict[Output, np.ndarray]()
+    for group in groups.measured:
+        stored = linear_term_of(group, analysis.request).numerators(store, skies)
+        for terms, values in zip((whole, cubic), stored, strict=True):
+            terms.update(zip(group.templates.outputs, values.T, strict=True))
+    return whole, cubic
+
+
+def _estimated(
+    store: Store, group: Group, analysis: Analysis, data: _Terms, whole: _Terms, cubic: _Terms
+) -> _Estimates:
+    """Estimate every output of `group` that the run has measured. A forecast's data are zero."""
+    places = np.flatnonzero([output in data for output in group.templates.outputs])
+    outputs, removal = [group.templates.outputs[n] for n in places], analysis.removal
+    fisher = fisher_method(group, analysis.request).read(store)
+    estimator = Estimator(outputs, fisher.part(places), removal.marginalised)
+    observed, *simulated = (np.column_stack([t[o] for o in outputs]) for t in (data, whole, cubic))
+    observed = observed.sum(axis=0, keepdims=True)
+    # A result's numerators keep ISW-lensing, whose bias it gives apart.
+    foregrounds = {k: v for k, v in removal.in_data.items() if k != ISW_LENSING}
+    simulations, simulations_cubic = (estimator(n, removal.in_simulations) for n in simulated)
+    return _Estimates(
+        estimator,
+        group.templates.distance[places],
+        estimator.cleaned(observed, foregrounds)[0],
+        estimator(observed, removal.in_data)[0],
+        simulations,
+        simulations_cubic,
+        estimator.of_signals(estimator.places([ISW_LENSING]))[0],
+    )
+
+
+def _bins(found: _Estimates) -> _Variables:
+    estimator, bins = found.estimator, found.estimator.bins
+    fisher, kept = estimator.fisher.part(bins), np.flatnonzero(estimator.informative)
+    if not len(kept):
+        raise DshapeError(
+            "No bin holds information; choose binning.k_min and binning.k_max near "
+            "experiment.lmin / 14000 and experiment.lmax / 14000, in 1/Mpc."
+        )
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        """Put the last axis back on all bins."""
+        out = np.full((*values.shape[:-1], len(bins)), np.nan)
+        out[..., kept] = values
+        return out
+
+    used, simulations = fisher.part(kept), found.simulations[:, bins]
+    covariance = optimal = inverse_fisher(used.symmetric)
+    if len(simulations):
+        covariance = hybrid_covariance(used.symmetric, simulations[:, kept])
+    window = estimator.of_signals(bins)[:, bins].T
+    window[np.ix_(kept, kept)] = np.eye(len(kept))  # which it is, but for round-off
+    return {
+        "estimate": (_BINS, found.data[bins]),
+        "error": (_BINS, spread(np.sqrt(np.diag(covariance)))),
+        "numerator": (_BINS, found.numerator[bins]),
+        "informative": (_BINS, estimator.informative),
+        "fisher_error": (_BINS, spread(np.sqrt(np.diag(optimal)))),
+        "fisher_error_uncertainty": (_BINS, spread(used.error_uncertainty())),
+        "isw_bias": (_BINS, found.isw_bias[bins]),
+        "fisher": (_MATRIX, fisher.symmetric),
+        "fisher_standard_error": (_MATRIX, fisher.standard_error),
+        "response": (_MATRIX, fisher.response),
+        "covariance": (_MATRIX, spread(spread(covariance).T)),
+        "window": (_MATRIX, window),
+        "simulations": (_SIMS, simulations),
+        "simulations_cubic": (_SIMS, found.simulations_cubic[:, bins]),
+        "distance": (_BINS, found.distance[bins]),
+    }
+
+
+def _direct(found: _Estimates, of_bins: Estimator, labels: Sequence[str], null: bool) -> _Variables:
+    estimator, places = found.estimator, found.estimator.places(labels)
+    fisher, simulations = estimator.fisher.part(places), found.simulations[:, places]
+    # The Fisher matrix is that of a sky, which a null test lacks.
+    error = simulations.std(axis=0, ddof=1) if null else estimator.norm[places] ** -0.5
+    columns = dict(zip(of_bins.outputs, of_bins.response[of_bins.bins].T, strict=True))
+    unknown = np.full(len(of_bins.bins), np.nan)  # for a template that was added to the bins
+    cross = np.column_stack([columns.get(estimator.outputs[n], unknown) for n in places])
+    return {
+        "direct_numerator": (_ONE, found.numerator[places]),
+        "direct_estimate": (_ONE, found.data[places]),
+        "direct_error": (_ONE, error),
+        "direct_isw_bias": (_ONE, found.isw_bias[places]),
+        "direct_fisher": (_TWO, fisher.symmetric),
+        "direct_fisher_standard_error": (_TWO, fisher.standard_error),
+        "direct_response": (_TWO, fisher.response),
+        "direct_simulations": (("sim", "template"), simulations),
+        "direct_distance": (_ONE, found.distance[places]),
+        "cross_fisher": (("bin", "template"), cross),
+    }
+
+
+@patient
+def write_result(store: Store, result: xr.Dataset) -> None:
+    """Replace the run's ``result.zarr``, so that no chunk of it can be read as another result's.
+
+    A dataset that was opened lazily keeps the metadata of that moment, and reads its chunks later.
+    Each chunk ends in a checksum that starts from a digest of all the values, so after another
+    run it fails, where it would have given that run's numbers.
+    """
+    numbers = {str(k): v.values for k, v in result.variables.items() if v.dtype.kind in "biuf"}
+    checksum = JenkinsLookup3(initval=int(digest(numbers)[:7], 16))
+    encoding = {name: {"filters": [checksum]} for name in numbers}
+    with store.publishing(store.result) as partial:
+        # Format 2 has standard strings and consolidated metadata, so it opens with no warning.
+        chunks.write_dataset(partial, result, zarr_format=2, consolidated=True, encoding=encoding)

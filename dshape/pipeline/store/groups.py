@@ -1,0 +1,151 @@
+"""The groups of templates in a store: which of them serve a run, and making those that it lacks."""
+
+import dataclasses
+import json
+import posixpath
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dshape._cache import digest
+from dshape._errors import DshapeError
+from dshape.binning import Binning
+from dshape.estimator.jobs import chunk_edges
+from dshape.pipeline.description import Draws, Group, GroupKey, Groups, Observation
+from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.store import old_formats
+from dshape.pipeline.store.directory import GROUPS, TEMPLATES, Store
+from dshape.templates.build import Recipe, Runner, build_templates
+from dshape.templates.separable import Templates, joined
+
+_NOTE, _PROJECTION = "group.json", "projection.npz"
+_MOST_OUTPUTS = 1024  # beyond which the 25 matrices of a corrected draw would fill the memory
+
+
+def open_groups(
+    store: Store,
+    observation: Observation,
+    analysis: Analysis,
+    runner: Runner | None,
+    announce: Callable[[], None],
+) -> Groups:
+    """Return the groups that give the outputs of `analysis`, stored ones where they serve."""
+    recipe, keys = analysis.recipe, stored_keys(store, observation)
+    worked = [key for key in keys.values() if store.holds_work_in(key.folder)]
+
+    def opened(key: GroupKey, sources: Sequence[Group] = ()) -> Group:
+        if key.folder in keys:
+            return load_group(store, observation, keys[key.folder])
+        announce()
+        group = _joined(key, sources) if sources else make_group(observation, key, runner)
+        save_group(store, group)
+        return group
+
+    alike = (key for key in worked if not key.joins and _bins(key.recipe) == _bins(recipe))
+    main = opened(next(alike, None) or main_key(recipe))
+    lacking, added = set(recipe.direct) - set(main.templates.direct), []
+    for key in worked:
+        if key.extends == main.key.folder and lacking & set(key.recipe.direct):
+            added.append(opened(key))
+            lacking -= set(key.recipe.direct)
+    if lacking:
+        more = dataclasses.replace(recipe, binning=None, direct=sorted(lacking))
+        added.append(opened(_key(more, main.key.draws, extends=main.key.folder)))
+    if not added:
+        return Groups(main)
+
+    sources, with_bins = [main, *added], not analysis.removal.labels <= set(main.templates.direct)
+    folders = sorted(source.key.folder for source in sources)
+    covering = [
+        key
+        for key in worked
+        if set(folders) <= set(key.joins) and (key.recipe.binning or not with_bins)
+    ]
+    direct = sorted(label for source in sources for label in source.templates.direct)
+    whole = dataclasses.replace(
+        recipe, binning=recipe.binning if with_bins else None, direct=direct
+    )
+    smallest = min(covering, key=lambda k: (len(k.joins), bool(k.recipe.binning)), default=None)
+    key = smallest or _key(whole, main.key.draws, joins=tuple(folders))
+    return Groups(main, tuple(added), opened(key, sources))
+
+
+def main_key(recipe: Recipe) -> GroupKey:
+    """Return the key of the group with which a run begins."""
+    n_outputs = len(recipe.binning or ()) + len(recipe.direct)
+    return _key(recipe, Draws.PLAIN if n_outputs > _MOST_OUTPUTS else Draws.CORRECTED)
+
+
+def _key(recipe: Recipe, draws: Draws, **relations: Any) -> GroupKey:
+    key = GroupKey("", recipe, draws, **relations)
+    return dataclasses.replace(key, folder=f"{GROUPS}/{digest(json.dumps(_note(key)))[:12]}")
+
+
+def make_group(observation: Observation, key: GroupKey, runner: Runner | None = None) -> Group:
+    """Build the templates of `key`."""
+    experiment, spectra = observation.experiment, observation.spectra
+    templates = build_templates(key.recipe, experiment, spectra, runner=runner)
+    return Group(observation, key, templates, chunk_edges(templates))
+
+
+def _joined(key: GroupKey, sources: Sequence[Group]) -> Group:
+    parts = [source.templates for source in sources]
+    templates = joined([(t, range(0 if key.recipe.binning else t.n_bins, len(t))) for t in parts])
+    return Group(sources[0].observation, key, templates, chunk_edges(templates))
+
+
+def _bins(recipe: Recipe) -> dict[str, Any]:
+    """Return, as JSON types, all that the templates of the bins depend on."""
+    keys = None
+    if binning := recipe.binning:
+        names = "k_min", "k_max", "per_octave", "k3_min", "x_min", "edges", "shapes"
+        keys = {name: np.asarray(getattr(binning, name)).tolist() for name in names}
+        keys["projection"] = binning._kind
+        if binning._kind == "matrix":
+            keys["digest"] = digest(np.asarray(binning.projection, float))
+    return {"binning": keys, "tolerance": recipe.tolerance, "greedy": recipe.greedy}
+
+
+def _note(key: GroupKey) -> dict[str, Any]:
+    relations = {"extends": key.extends, "joins": key.joins}
+    draws = {"draws": key.draws, "spills": key.spills}
+    return _bins(key.recipe) | {"direct": key.recipe.direct} | relations | draws
+
+
+def save_group(store: Store, group: Group) -> None:
+    """Store `group`. Its note comes last and marks it whole."""
+    folder, binning = group.key.folder, group.key.recipe.binning
+    store.write(f"{folder}/{TEMPLATES}", edges=group.edges, **group.templates.to_arrays())
+    if binning and binning._kind == "matrix":
+        store.write(f"{folder}/{_PROJECTION}", projection=np.asarray(binning.projection))
+    store.write_json(f"{folder}/{_NOTE}", _note(group.key))
+
+
+def stored_keys(store: Store, observation: Observation) -> dict[str, GroupKey]:
+    """Return the key of every group in `store`, by its folder."""
+    notes, keys = old_formats.group_notes(store), {}
+    for folder in store.group_folders():
+        if note := store.read_json(f"{folder}/{_NOTE}", "binning", "direct", "draws"):
+            notes[folder] = note
+        elif store.holds_work_in(folder):
+            raise DshapeError(
+                f"{store.root / folder / _NOTE} is missing; restore it, or delete that folder."
+            )
+    for folder, note in notes.items():
+        if binning := note["binning"]:
+            if binning["projection"] == "matrix":
+                name = old_formats.projection_file(folder, f"{folder}/{_PROJECTION}")
+                binning["projection"] = store.read(name)["projection"]
+            binning = Binning(**{key: value for key, value in binning.items() if key != "digest"})
+        options = observation.cosmology, note["tolerance"], note["greedy"]
+        relations = note["extends"], tuple(note["joins"])
+        recipe = Recipe(binning, note["direct"], *options)
+        keys[folder] = GroupKey(folder, recipe, Draws(note["draws"]), *relations, note["spills"])
+    return keys
+
+
+def load_group(store: Store, observation: Observation, key: GroupKey) -> Group:
+    """Read what `save_group` stored."""
+    arrays = old_formats.templates(store.read(posixpath.join(key.folder, TEMPLATES)))
+    return Group(observation, key, Templates.from_arrays(arrays), arrays["edges"])

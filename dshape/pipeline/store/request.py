@@ -1,0 +1,148 @@
+"""What was last asked of a store, and which simulations its work holds."""
+
+import dataclasses
+import posixpath
+from collections.abc import Callable
+from typing import Any
+
+from dshape._cache import digest, source_digest
+from dshape._errors import InputError
+from dshape._filesystem import patient
+from dshape.pipeline.description import Group, Groups, Observation, Purpose, Request, Sky
+from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.store import chunks, entries, old_formats
+from dshape.pipeline.store.directory import MAPS, REQUEST, SCRATCH, Store
+
+# Tasks name their steps by number, so other code would silently add up the wrong ones.
+CODE = source_digest()
+_STORED = ("data", "n_linear", "n_covariance", "n_fisher", "fisher_samples", "f_sky", "linear_term")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recorded:
+    """The latest request, with its configuration and the folders of its groups.
+
+    Parameters
+    ----------
+    sources
+        The fingerprint of each simulation that any run here has asked for, by its name.
+    code
+        The `CODE` that made the scratch entries.
+    """
+
+    request: Request
+    config: dict[str, Any]
+    main: str
+    added: list[str]
+    joined: str | None
+    sources: dict[str, str]
+    code: str | None
+    finished: bool
+
+    def groups(self, load: Callable[[str], Group]) -> Groups:
+        """Return its groups, given what loads the one in a folder."""
+        joined = load(self.joined) if self.joined else None
+        return Groups(load(self.main), tuple(map(load, self.added)), joined)
+
+
+def recorded(store: Store) -> Recorded | None:
+    """Return the latest request, or None if there is none yet."""
+    if not (content := store.read_json(REQUEST, "request", "config", "sources", "finished")):
+        return None
+    content = old_formats.request(store, content)
+    request = Request(*(content["request"][name] for name in _STORED))
+    groups, state = (
+        content["groups"],
+        (content["sources"], content.get("code"), content["finished"]),
+    )
+    return Recorded(
+        request, content["config"], groups["main"], groups["added"], groups["joined"], *state
+    )
+
+
+def last_request(store: Store) -> Request | None:
+    """Return the latest request, if any work may rest on it."""
+    return last.request if (last := recorded(store)) and store.holds_work() else None
+
+
+def _group_folders(store: Store) -> list[str]:
+    return [*old_formats.group_notes(store), *store.group_folders()]
+
+
+def clear_foreign_scratch(store: Store) -> None:
+    """Delete the part sums of other code, which may have cut and packed them otherwise."""
+    if (last := recorded(store)) and last.code != CODE:
+        for folder in _group_folders(store):
+            store.remove(posixpath.join(folder, SCRATCH))
+
+
+@patient
+def checked_sources(store: Store, observation: Observation, analysis: Analysis) -> dict[str, str]:
+    """Return the simulations' fingerprints, refusing any that are not those already weighted."""
+    if not (last := recorded(store)) and store.holds_work():
+        raise InputError(
+            f"{store.root / REQUEST} is missing, so the simulations in the stored work are "
+            "unknown; restore it, or choose another directory."
+        )
+    sources, files = last.sources if last else {}, analysis.inputs.simulations
+    folders = _group_folders(store)
+    for purpose, count in analysis.request.counts.items():
+        own = files if files and files.count(purpose) else None
+        for sky in (Sky(purpose, index) for index in range(count)):
+            source = own.fingerprint(purpose, sky.index) if own else "gaussian"
+            if sources.get(str(sky), source) != source and _is_used(
+                store, observation, folders, sky
+            ):
+                # After a move or a copy, the files still hold what was weighted.
+                known = own and chunks.is_stored(store, origin := entries.origin(sky))
+                values = own and known and digest(own.load(purpose, sky.index, observation.grid))
+                if not (known and chunks.read(store, origin).tobytes().hex() == values):
+                    now = " + ".join(map(str, own.paths(purpose, sky.index))) if own else source
+                    raise _stale(store, sky, now)
+            sources[str(sky)] = source
+    return sources
+
+
+def _stale(store: Store, sky: Sky, now: str) -> InputError:
+    return InputError(
+        f"The work stored in {store.directory} would be stale, because of a change in "
+        f"simulations.files or simulations.{sky.purpose}: simulation {sky.index} is now {now}, "
+        "which is not what was weighted. Undo the change, or choose another directory. Ranges in "
+        "simulations.linear and simulations.covariance keep each file to its purpose when "
+        "monte_carlo.n_linear changes."
+    )
+
+
+def _is_used(store: Store, observation: Observation, folders: list[str], sky: Sky) -> bool:
+    """Return whether stored work may hold `sky`, even if its own entry has been deleted."""
+
+    def holds(folder: str) -> bool:
+        if sky.purpose is Purpose.LINEAR:
+            return any(store.has(posixpath.join(folder, name)) for name in ("q_mean", "q_sum"))
+        cubic = entries.of_sky(posixpath.join(folder, "cubic"), sky, "float64", output=0)
+        return chunks.is_stored(store, cubic)
+
+    return chunks.is_stored(store, entries.weighted(observation, sky)) or any(map(holds, folders))
+
+
+def record_request(
+    store: Store, analysis: Analysis, groups: Groups, sources: dict[str, str]
+) -> None:
+    """Store the request, once nothing can refuse it."""
+    folders = {
+        "main": groups.main.key.folder,
+        "added": [group.key.folder for group in groups.added],
+        "joined": groups.joined and groups.joined.key.folder,
+    }
+    request = dict(zip(_STORED, dataclasses.astuple(analysis.request), strict=True))
+    content = {"request": request, "config": analysis.record, "groups": folders}
+    store.write_json(REQUEST, content | {"sources": sources, "code": CODE, "finished": False})
+
+
+def record_finished(store: Store, groups: Groups) -> None:
+    """Clear away the part sums, and note that the result is that of the latest request."""
+    for group in {*groups.measured, groups.of_direct}:
+        store.remove(entries.place(group, SCRATCH))
+    store.remove(MAPS)
+    store.clear_leftovers()  # of workers that died meanwhile
+    store.write_json(REQUEST, (store.read_json(REQUEST) or {}) | {"finished": True})
