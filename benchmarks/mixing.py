@@ -17,7 +17,7 @@ from theory import noise
 
 import dshape
 from dshape.models.collider.contact import Contour, contact_integrals
-from dshape.models.collider.legs import Model
+from dshape.models.collider.legs import Mixing
 
 MODELS, BUDGET = 20_000, 60.0
 OTHER = Contour(angle=0.7, width=0.36, delay=1.3, density=1.5, latest=1e-6, decay=24)
@@ -32,7 +32,7 @@ def convergence(count: int, measurement: dshape.Measurement) -> dict[str, object
         rho = rng.choice([10 ** rng.uniform(-6, 0), rng.uniform(1, 5), rng.uniform(5, 20)])
         mu = rng.choice([1j * rng.uniform(0, 1.49), rng.uniform(0, 6), rng.uniform(6, 50)])
         points.append((rho, (mu**2).real, 10 ** rng.uniform(-2, 1)))
-    models = [Model(float(rho), 2.25 + float(mu2), float(c)) for rho, mu2, c in points]
+    models = [Mixing(float(rho), 2.25 + float(mu2), float(c)) for rho, mu2, c in points]
     sides = np.array([*measurement._centres.ratios(tilt=True), np.ones(len(measurement))])
     usual, other = (contact_integrals(models, sides, contour)[0] for contour in (Contour(), OTHER))
     change = (abs(usual - other).max(axis=2) / abs(other).max(axis=2)).max(axis=0)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from dshape import InputError, exchange_shape, mixed_shape
 from dshape.models.collider.contact import Contour, contact_integrals
-from dshape.models.collider.legs import Model
+from dshape.models.collider.legs import Mixing
 from dshape.models.collider.masses import MIXED
 from dshape.models.standard import pidot3, pidot_gradpi2
 
@@ -66,7 +66,7 @@ def test_self_interactions_tend_to_their_closed_forms(vertex, shape):
 def test_no_result_depends_on_the_contour():
     masses = 2.25 + np.array([-(1.49**2), -1, -0.25, 0, 36, 2500])
     grid = itertools.product((1e-6, 1.0, 5.0, 20.0), masses.tolist(), (0.01, 1.0, 10.0))
-    models, sides = list(itertools.starmap(Model, grid)), np.array([X, Y, X**0])
+    models, sides = list(itertools.starmap(Mixing, grid)), np.array([X, Y, X**0])
     other = Contour(angle=0.7, width=0.36, delay=1.3, density=1.5, latest=1e-6, decay=24)
     (a, gain), (b, other_gain) = (contact_integrals(models, sides, c) for c in (Contour(), other))
     scale = abs(b).max(axis=-1, keepdims=True)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from dshape._jit import inlined, kernel
-from dshape.models.collider.legs import ORDER, Model, solve_legs, spaced
+from dshape.models.collider.legs import ORDER, Mixing, solve_legs, spaced
 
 _BLOCK = 256  # triangles at a time, so that their legs stay in cache
 
@@ -29,7 +29,7 @@ class Contour(NamedTuple):
 
 
 def contact_integrals(
-    models: list[Model], sides: np.ndarray, contour: Contour
+    models: list[Mixing], sides: np.ndarray, contour: Contour
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return S at unit coupling, (vertex, model, triangle), and the gain in power R, (model,).
 
@@ -63,7 +63,7 @@ def contact_integrals(
     return shapes, gain
 
 
-def _growth(model: Model) -> float:
+def _growth(model: Mixing) -> float:
     """Estimate ln R from the imaginary frequency of the modes with k² < −m²."""
     rho, mass, c = model
     unstable = rho**2 - mass
@@ -75,7 +75,7 @@ def _growth(model: Model) -> float:
     return 4 * np.mean(np.sqrt(2 * product / (trace + np.sqrt(trace**2 + 4 * product))) / u)
 
 
-def _rules(model: Model, contour: Contour) -> list[tuple[np.ndarray, np.ndarray]]:
+def _rules(model: Mixing, contour: Contour) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return |t| and the weights of d ln t, window included, for the real and the rotated part."""
     rho, mass, c = model
     fast, growth = max(c, 1), _growth(model)

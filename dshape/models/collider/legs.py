@@ -23,7 +23,7 @@ ORDER = 20  # of the Taylor series of a step
 _REACH = 1.5  # radians or e-folds that the fastest mode may cover in a step
 
 
-class Model(NamedTuple):
+class Mixing(NamedTuple):
     """The mixing ρ/H, M = (m² + ρ²)/H² and the sound speed."""
 
     rho: float
@@ -50,7 +50,7 @@ def spaced(low: float, high: float, per_e_fold: float, per_unit: float) -> np.nd
     return scale * special.wrightomega(np.arange(first, last + 1 / per_e_fold, 1 / per_e_fold))
 
 
-def solve_legs(model: Model, low: float, high: float, far: float, angle: float) -> Legs:
+def solve_legs(model: Mixing, low: float, high: float, far: float, angle: float) -> Legs:
     """Return K from |t| = `low`, to `high` on the real axis and to `far` on t = |t| e^(−i angle).
 
     Both modes must have decayed by `far`, and c × `low` must be below 10⁻⁵.
@@ -92,7 +92,7 @@ def solve_legs(model: Model, low: float, high: float, far: float, angle: float) 
 
 
 @kernel
-def _expand(model: Model, t: complex, state: np.ndarray, series: np.ndarray) -> None:
+def _expand(model: Mixing, t: complex, state: np.ndarray, series: np.ndarray) -> None:
     """Fill `series`, shape (power, 4), with the state at t (1 + u) in powers of u."""
     rho, mass, c = model
     t2 = t * t
@@ -117,7 +117,7 @@ def _times(factor: float, z: complex) -> complex:
 
 
 @kernel
-def _step(model: Model, start: complex, end: complex, state: np.ndarray, work: np.ndarray) -> None:
+def _step(model: Mixing, start: complex, end: complex, state: np.ndarray, work: np.ndarray) -> None:
     """Move `state` from one time to the next, in place."""
     _expand(model, start, state, work)
     u = (end - start) / start
@@ -128,7 +128,7 @@ def _step(model: Model, start: complex, end: complex, state: np.ndarray, work: n
 
 
 @kernel
-def _follow(model: Model, path: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _follow(model: Mixing, path: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return one solution along a path of complex times, shape (time, 4)."""
     states, work = np.empty((len(path), 4), np.complex128), np.empty((ORDER, 4), np.complex128)
     for n in range(len(path)):
@@ -141,7 +141,7 @@ def _follow(model: Model, path: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 @kernel
 def _follow_plane(
-    model: Model, path: np.ndarray, start: np.ndarray
+    model: Mixing, path: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Follow two solutions, and keep them orthonormal so that the faster does not hide the slower.
 
@@ -189,7 +189,7 @@ def _retrace(bases: np.ndarray, factors: np.ndarray, end: np.ndarray) -> np.ndar
 
 
 @kernel
-def _tabulate(model: Model, path: np.ndarray, states: np.ndarray) -> np.ndarray:
+def _tabulate(model: Mixing, path: np.ndarray, states: np.ndarray) -> np.ndarray:
     """Return the series of (π, π̇, σ, σ̇) about each time, shape (time, power, 4)."""
     table = np.empty((len(path), ORDER, 4), np.complex128)
     for n in range(len(path)):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from dshape._errors import InputError
 from dshape.models.bins import sorted_sides
 from dshape.models.collider.contact import Contour, contact_integrals
-from dshape.models.collider.legs import Model
+from dshape.models.collider.legs import Mixing
 from dshape.models.collider.masses import MIXED, check_mixed, mass_index, real_numbers
 
 
@@ -82,6 +82,6 @@ def mixed_shapes(
     `rho`, `nu` and `c_s` have shape (model,), and `x` and `y` shape (triangle,).
     """
     check_mixed(vertices, rho, nu, c_s)
-    models = list(map(Model, rho.tolist(), (2.25 - nu**2).real.tolist(), c_s.tolist()))
+    models = list(map(Mixing, rho.tolist(), (2.25 - nu**2).real.tolist(), c_s.tolist()))
     shapes, gain = contact_integrals(models, sorted_sides(x, y), Contour())
     return shapes[[MIXED.index(vertex) for vertex in vertices]], gain
