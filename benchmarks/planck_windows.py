@@ -15,10 +15,37 @@ from validation.common import TEMPLATES, row
 from windows import responses
 
 import dshape
-from dshape.inference.windows import PLANCK, packed
+from dshape.inference.windows import PLANCK, Windows
 
 PRECISION = 2e-3
 MODELS = ("local", "equilateral", "orthogonal", "pidot3", "collider:mu=3", "spin2:mu=3,c_s=5")
+
+
+def packed(windows: Windows, root: np.ndarray, precision: float) -> dict[str, np.ndarray]:
+    """Round the windows to small whole numbers, which compress well.
+
+    Parameters
+    ----------
+    root
+        Shape (bin, bin): it turns the estimates into independent ones of unit variance.
+    precision
+        The unit, as a share of the largest response of any cell of the same shape.
+    """
+    cells, white = windows.cells, root @ windows.response
+    counts, units = np.zeros(white.shape, np.int16), np.zeros(len(cells.shapes))
+    for shape in np.unique(cells.shape):
+        own = np.flatnonzero(cells.shape == shape)
+        units[shape] = precision * np.linalg.norm(white[:, own], axis=0).max() or 1
+        # Rounding the running sum keeps the errors from adding up over the scales.
+        running = np.rint(np.cumsum(white[:, own], axis=1) / units[shape])
+        counts[:, own] = np.diff(running, axis=1, prepend=0)
+    per_octave = np.array(cells.per_octave)
+    return {
+        "counts": counts,
+        "units": units,
+        "mixing": np.linalg.inv(root),
+        "per_octave": per_octave,
+    }
 
 
 def main() -> None:

@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 
 import dshape
-from dshape.inference.scan import amplitudes
 
 VERTICES = ("pidot2_sigma", "gradpi2_sigma", "spin1", "spin2")
 MU = np.concatenate([1j * np.linspace(0.05, 0.45, 9), np.linspace(0, 6, 91)])
@@ -62,7 +61,7 @@ def main() -> None:
     actions = {
         "compute_templates": compute,
         # A new measurement each time, so that factorising the covariance is counted.
-        "fit_templates": lambda: amplitudes(dshape.Measurement.load(dataset), templates),
+        "fit_templates": lambda: dshape.Measurement.load(dataset)._likelihood.amplitudes(templates),
         "fit_one_formula": lambda: measurement.fit("equilateral"),
     }
     timings = {name: seconds(action, repeats) for name, action in actions.items()}

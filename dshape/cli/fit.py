@@ -4,7 +4,8 @@ import argparse
 import json
 
 from dshape.cli.result import add_result_arguments, load_result
-from dshape.models.template import NAMES, Template
+from dshape.models.registry import PRIMORDIAL, STANDARD
+from dshape.models.template import Template
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="NAME",
-        help=f"one of {', '.join(NAMES)}, with any parameters as in spin2:mu=3,c_s=5 or "
-        "sigma3:rho=2,mu=1,c_s=1; or a table of x, y and S (default: local equilateral orthogonal)",
+        help=f"one of {', '.join(PRIMORDIAL)}, with any parameters as in spin2:mu=3,c_s=5 or "
+        "resonance:C=3,phase=0; or a table of x, y and S (default: local equilateral orthogonal)",
     )
     parser.add_argument("--joint", action="store_true", help="fit together, not each alone")
     parser.add_argument("--average", action="store_true", help="average over bins with no windows")
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the fit."""
-    templates = dict.fromkeys(arguments.template or NAMES[:3])
+    templates = dict.fromkeys(arguments.template or STANDARD)
     fit = load_result(arguments).fit(
         *(Template(text, name=text) for text in templates),
         joint=arguments.joint,

@@ -15,7 +15,7 @@ from dshape.cli.result import add_result_arguments, load_result
 from dshape.inference.measurement import Measurement
 from dshape.models.collider.coupling import remarks
 from dshape.models.collider.masses import CONVENTIONS, MIXED, SPINS
-from dshape.models.template import parse_number
+from dshape.models.registry import parse_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,8 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.draws < 1 and measurement.kind != "forecast":
         raise InputError(f"draws = {arguments.draws}; give at least 1.")
 
-    from dshape.inference.nuisance import Nuisance
-    from dshape.inference.scan import fitted, scan_exchange, scan_mixed
+    from dshape.inference.scan import Nuisance, fitted, scan_exchange, scan_mixed
 
     free = Nuisance.evaluate(measurement, arguments.marginalise or (), average=arguments.average)
     if "rho" in options:
@@ -204,7 +203,10 @@ def _values(words: list[str] | None, spacing: Callable[..., np.ndarray]) -> np.n
         return None
     values = []
     for word in words:
-        numbers = [parse_number(part) for part in word.split(":")]
+        try:
+            numbers = [parse_number(part) for part in word.split(":")]
+        except ValueError as error:
+            raise InputError(f"{error}.") from None
         if len(numbers) == 1:
             values.append(np.array(numbers))
             continue

@@ -9,7 +9,9 @@ import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
 from dshape.inference.covariance import inverse_fisher
+from dshape.inference.holdings import HOLDINGS
 from dshape.inference.origin import sky_correlation
+from dshape.inference.windows import combined_windows
 
 _SAME_TILT = 2e-3  # moves a template at x = 1e-3 by under 0.5%
 _SIGMAS = 5.0
@@ -17,7 +19,7 @@ _SHARED = 0.3  # a correlation of two maps; that of their bispectra is about its
 
 
 def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
-    """Return the arrays of the combination, in the order of the first measurement's bins."""
+    """Return the fields of the combination, in the order of the first measurement's bins."""
     first = parts[0]
     n = len(first)
     orders = [order_like(part, first) for part in parts]
@@ -30,8 +32,8 @@ def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
 
     numerator, fisher, kept = np.zeros(n), np.zeros((n, n)), np.zeros(n, dtype=bool)
     for part, order in zip(parts, orders, strict=True):
-        response = part._response[:, order]
-        numerator += response.T @ part._white_estimate
+        response = part._likelihood.response[:, order]
+        numerator += response.T @ part._likelihood.data
         fisher += response.T @ response
         kept |= part.informative[order]
 
@@ -41,14 +43,18 @@ def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
     estimate[kept] = covariance[block] @ numerator[kept]
     window[kept] = covariance[block] @ fisher[kept]
     window[block] = np.eye(kept.sum())
-    fields = {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
-    return fields | {"_origins": tuple(origin for part in parts for origin in part._origins)}
+    solved = {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
+    fields: dict[str, Any] = {**solved, "_windows": combined_windows(parts, orders, covariance)}
+    for name, holding in HOLDINGS.items():
+        if holding.combine:
+            fields[name] = holding.combine([getattr(part, name) for part in parts])
+    return {name: fields[name] for name in HOLDINGS}
 
 
 def _check_independent(parts: Sequence[Any]) -> None:
     """Object to a null test, and to maps whose harmonics are correlated."""
     for part in parts:
-        if any(origin.null for origin in part._origins):
+        if part._is_null:
             raise InputError(f"{part.name} is a null test, which holds no sky; leave it out.")
     for first, second in itertools.combinations(parts, 2):
         for pair in itertools.product(first._origins, second._origins):

@@ -66,7 +66,7 @@ def sample_covariance(simulations: np.ndarray) -> np.ndarray:
         The estimate from each simulation, shape (sim, bin).
     """
     n, p = simulations.shape
-    _check_simulations(simulations, p + 3, f"The sample covariance of {p} bins")
+    check_simulations(simulations, p + 3, f"The sample covariance of {p} bins")
     residuals = simulations - simulations.mean(axis=0)
     return residuals.T @ residuals / (n - p - 2)
 
@@ -84,14 +84,15 @@ def hybrid_covariance(fisher: np.ndarray, simulations: np.ndarray) -> np.ndarray
     simulations
         The estimate from each simulation, shape (sim, bin).
     """
-    _check_simulations(simulations, 2, "The hybrid covariance")
+    check_simulations(simulations, 2, "The hybrid covariance")
     scale, factor = _factorise(fisher, "Fisher matrix")
     scatter = ((simulations * scale) @ factor).std(axis=0, ddof=1)
     root = scatter[:, None] * np.linalg.inv(factor) / scale
     return root.T @ root
 
 
-def _check_simulations(simulations: np.ndarray, needed: int, purpose: str) -> None:
+def check_simulations(simulations: np.ndarray, needed: int, purpose: str) -> None:
+    """Refuse estimates (sim, ...) that are too few for a `purpose`, or not finite."""
     if len(simulations) < needed:
         raise InputError(
             f"{purpose} needs at least {needed} simulations, and there are {len(simulations)}; "

@@ -2,55 +2,112 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.inference.covariance import check_simulations
 from dshape.inference.fit import Fit
-from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL
+from dshape.models.algebra import expanded, symmetrised
+from dshape.models.registry import NOT_PRIMORDIAL, shape_of
+
+_ONE, _TWO = ("template",), ("template", "template2")
+VARIABLES = {
+    "template": _ONE,
+    "direct_numerator": _ONE,
+    "direct_estimate": _ONE,
+    "direct_fisher": _TWO,
+    "direct_response": _TWO,
+    "direct_simulations": ("sim", "template"),
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DirectEstimates:
-    """Numerators, shape (template,), less any ISW-lensing bias, and their Fisher matrix.
+    """A run's direct templates.
 
-    That is the symmetric part of `response`, whose rows are numerators. Older results lack it.
+    Parameters
+    ----------
+    numerator
+        Shape (template,), less whatever the run subtracted.
+    fisher, response
+        Shape (template, template). The first is the symmetric part of the second, whose rows are
+        numerators.
+    simulations
+        Their estimates of each template alone, shape (sim, template).
     """
 
-    names: tuple[str, ...] = ()
-    numerator: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
-    fisher: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 0)))
-    response: np.ndarray | None = None
+    names: tuple[str, ...]
+    numerator: np.ndarray
+    fisher: np.ndarray
+    response: np.ndarray
+    simulations: np.ndarray
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        """Take them from the variables of a result, which may have none."""
-        if not {"template", "direct_numerator", "direct_fisher"} <= set(arrays):
-            return cls()
-        names = tuple(map(str, arrays["template"]))
-        numerator, fisher = arrays["direct_numerator"], arrays["direct_fisher"]
-        if "direct_estimate" in arrays:  # unlike the numerator, it has the run's subtraction
-            numerator = arrays["direct_estimate"] * np.diag(fisher)
-        return cls(names, numerator, fisher, arrays.get("direct_response"))
+    def read(cls, stored: Mapping[str, Any], where: object) -> Self | str | None:
+        """Take them from a result or an export, or else any reason that it has none."""
+        if not {"template", "direct_numerator", "direct_fisher"} <= stored.keys():
+            return stored.get("direct_lost")
+        n, fisher = np.size(stored["template"]), stored["direct_fisher"]
+        for key, dimensions in VARIABLES.items():
+            if key in stored and not is_over(stored[key], dimensions, n):
+                return f"{key} in {where} is not over its {n} templates; copy it whole"
+        numerator = stored["direct_numerator"]
+        if "direct_estimate" in stored:  # unlike a result's numerator, it has the run's subtraction
+            numerator = stored["direct_estimate"] * np.diag(fisher)
+        response = stored.get("direct_response", fisher)  # older results lack it
+        simulations = stored.get("direct_simulations", np.empty((0, n)))
+        return cls(tuple(map(str, stored["template"])), numerator, fisher, response, simulations)
 
-    def fit(self, names: Sequence[str], *, joint: bool) -> Fit:
-        """Fit the named templates, or else all the primordial ones."""
+    def to_arrays(self) -> dict[str, Any]:
+        """Return what `read` takes."""
+        arrays = {f"direct_{key}": value for key, value in vars(self).items() if key != "names"}
+        return arrays | {"template": self.names}
+
+    def find(self, names: Sequence[str]) -> list[int]:
+        """Return the places of templates, however they are spelt, or of all the primordial ones."""
         names = names or [name for name in self.names if name not in NOT_PRIMORDIAL]
-        if not names or not set(names) <= set(self.names):
+        places = {name: n for n, name in enumerate(self.names)}
+        if others := set(names) - places.keys():
+            known = {_identity(name): n for name, n in places.items()}
+            places |= {name: known[key] for name in others if (key := _identity(name)) in known}
+        if (missing := [name for name in names if name not in places]) or not names:
             raise InputError(
-                f"There is no direct estimate of {', '.join(names) or 'any template'}; list the "
-                "templates in estimator.direct."
+                f"There is no direct estimate of {', '.join(missing) or 'a primordial template'}; "
+                "list it in estimator.direct."
             )
-        if joint and ISW_LENSING in names and len(names) > 1:
-            raise InputError(
-                f"The amplitude of {ISW_LENSING} is held fixed for the others; fit it alone."
-            )
-        index = [self.names.index(name) for name in names]
-        pairs, numerator = np.ix_(index, index), self.numerator[index]
-        fit = Fit._solve(names, numerator, self.fisher[pairs], joint=joint)
-        if not joint or self.response is None:
-            return fit
-        scale = np.diag(self.response[pairs]) ** -0.5
-        scaled = np.linalg.solve(self.response[pairs] * np.outer(scale, scale), scale * numerator)
-        return dataclasses.replace(fit, fnl=scale * scaled)
+        return [places[name] for name in names]
+
+    def fit(self, index: list[int], names: Sequence[str], *, joint: bool, scatter: bool) -> Fit:
+        """Fit the templates at `index`, with Fisher errors or with the simulations' `scatter`."""
+        pairs = np.ix_(index, index)
+        fit = Fit._solve(names, self.numerator[index], self.fisher[pairs], joint=joint)
+        norm = np.diag(self.fisher)[index]
+        # Row 0 is the data, and the rest are simulations.
+        skies = np.vstack([self.numerator[index] / norm, self.simulations[:, index]])
+        if joint:
+            root = np.sqrt(norm)
+            scaled = self.response[pairs] / np.outer(root, root)
+            skies = np.linalg.solve(scaled, (skies * root).T).T / root
+        covariance = fit.covariance
+        if scatter:
+            check_simulations(skies[1:], 2, "The scatter of a direct estimate")
+            covariance = np.atleast_2d(np.cov(skies[1:].T))
+            if len(skies) - 1 <= len(index):  # it is singular, so only its variances are kept
+                ratio = np.sqrt(np.diag(covariance)) / fit.sigma
+                covariance = fit.covariance * np.outer(ratio, ratio)
+        return dataclasses.replace(fit, fnl=skies[0], covariance=covariance)
+
+
+def is_over(array: np.ndarray, dimensions: tuple[str, ...], size: int) -> bool:
+    """Tell whether `array` has these dimensions, each of this size unless it counts simulations."""
+    count = len(np.atleast_1d(array))
+    return np.shape(array) == tuple(count if name == "sim" else size for name in dimensions)
+
+
+def _identity(label: str) -> tuple[object, ...]:
+    """Return what all the spellings of one template share."""
+    shape = shape_of(label)
+    terms = symmetrised(expanded(shape.formula)) if shape.formula and not shape.parameters else {}
+    return shape.family, shape.parameters, frozenset(terms.items())

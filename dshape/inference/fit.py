@@ -13,10 +13,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from dshape._errors import InputError
-from dshape.inference.escape import for_latex, for_spreadsheet
-from dshape.inference.significance import chi2_p_value
+from dshape.inference.likelihood import chi2_p_value
 from dshape.models.collider.coupling import Lagrangian, remarks
-from dshape.models.labels import typeset
+from dshape.models.labels import for_latex, for_spreadsheet, typeset
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,17 +1,16 @@
 """A grid of direct features or resonances: the best phase at each frequency, and the global p."""
 
 import os
+import warnings
 from collections import defaultdict
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dshape._errors import InputError
-from dshape._format import read_dataset
+from dshape._errors import DshapeWarning, InputError
+from dshape.inference.likelihood import sigmas
 from dshape.inference.measurement import Measurement
-from dshape.inference.significance import sigmas
-from dshape.models.registry import FREQUENCY, shape_of
+from dshape.models.registry import MODELS, shape_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,8 +31,8 @@ def scan_frequencies(
     Parameters
     ----------
     result
-        What `run` or `forecast` returns, or its directory. ``estimator.direct`` must hold a grid
-        such as ``"feature:omega=10:1000:100"``.
+        What `run` or `forecast` returns, its directory, or an export. ``estimator.direct`` must
+        hold a grid such as ``"feature:omega=10:1000:100"``.
     family
         ``"feature"``, ``"resonance"``, or either with ``"-equilateral"``, if the run has several.
     draws, rng
@@ -53,9 +52,16 @@ def scan_frequencies(
     if draws < 1:
         raise InputError(f"draws = {draws}; give at least 1.")
     measurement = Measurement.load(result)
-    direct = measurement._direct
+    direct = measurement._direct_estimates()
+    if measurement._is_null:
+        warnings.warn(
+            f"{measurement.name} is a null test, but sigma, snr and p_value take the Fisher errors "
+            "of a sky, which hide a failure; judge it by p_value_simulations.",
+            DshapeWarning,
+            stacklevel=2,
+        )
     family, frequencies, pairs, phases = _grid(direct.names, family)
-    key, fisher = FREQUENCY[family], direct.fisher[np.ix_(pairs.ravel(), pairs.ravel())]
+    key, fisher = MODELS[family].frequency, direct.fisher[np.ix_(pairs.ravel(), pairs.ravel())]
     # From the amplitudes of sin θ and cos θ to those of the two templates.
     basis = np.linalg.inv(np.stack([np.cos(phases), np.sin(phases)], axis=1))
     blocks = basis.swapaxes(1, 2) @ direct.fisher[pairs[:, :, None], pairs[:, None]] @ basis
@@ -82,11 +88,8 @@ def scan_frequencies(
     unit = np.column_stack([np.cos(phase), np.sin(phase)])
     sigma = np.einsum("fa,fab,fb->f", unit, blocks, unit) ** -0.5
     variances, directions = np.linalg.eigh(fisher)
-    root, generator, exceeded = (
-        directions * np.sqrt(variances.clip(0)),
-        np.random.default_rng(rng),
-        0,
-    )
+    root, generator = directions * np.sqrt(variances.clip(0)), np.random.default_rng(rng)
+    exceeded = 0
     for start in range(0, draws, _DRAWS_AT_ONCE):
         noise = generator.standard_normal((min(_DRAWS_AT_ONCE, draws - start), len(root))) @ root.T
         exceeded += (fitted(noise.reshape(-1, *pairs.shape))[1].max(axis=1) >= snr.max()).sum()
@@ -94,21 +97,12 @@ def scan_frequencies(
     scanned = scanned.assign({name: (key, column) for name, column in columns.items()})
     p_value = (exceeded + 1) / (draws + 1)
     scanned = scanned.assign(p_value=p_value, significance=sigmas(p_value))
-    if len(estimates := _simulations(result)):
-        skies = fitted((estimates * np.diag(direct.fisher))[:, pairs])[1]
+    if len(direct.simulations):
+        skies = fitted((direct.simulations * np.diag(direct.fisher))[:, pairs])[1]
         scanned["snr_simulations"] = (("sim", key), skies)
         above = (skies.max(axis=1) >= snr.max()).sum()
         scanned["p_value_simulations"] = (above + 1) / (len(skies) + 1)
     return scanned
-
-
-def _simulations(result: "str | os.PathLike[str] | xr.Dataset") -> np.ndarray:
-    import xarray as xr
-
-    if isinstance(result, xr.Dataset):
-        return result["direct_simulations"].transpose("sim", "template").to_numpy()
-    path = Path(result).expanduser()
-    return _simulations(read_dataset(whole if (whole := path / "result.zarr").is_dir() else path))
 
 
 def _grid(
@@ -117,10 +111,9 @@ def _grid(
     """Return the family, its frequencies, and two templates and their phases for each."""
     found: dict[str, dict[float, list[tuple[int, float]]]] = defaultdict(lambda: defaultdict(list))
     for index, label in enumerate(labels):
-        if label.partition(":")[0].strip() in FREQUENCY:
-            shape = shape_of(label)
-            (_, frequency), (_, phase) = shape.parameters
-            found[shape.family][frequency].append((index, phase))
+        if key := (shape := shape_of(label)).model.frequency:
+            given = dict(shape.parameters)
+            found[shape.family][given[key]].append((index, given["phase"]))
     if family is None and len(found) == 1:
         (family,) = found
     if family is None or family not in found:
@@ -135,7 +128,7 @@ def _grid(
         if max(sines, default=0) < _LEAST_SINE:
             raise InputError(
                 f"{labels[first[0]]} has no second phase to maximise over; add "
-                f'"{family}:{FREQUENCY[family]}={frequency:g},phase={first[1]:g}-pi/2" to '
+                f'"{family}:{MODELS[family].frequency}={frequency:g},phase={first[1]:g}-pi/2" to '
                 "estimator.direct."
             )
         chosen.append([first, others[int(np.argmax(sines))]])

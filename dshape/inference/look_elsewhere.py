@@ -7,9 +7,9 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape._repr import Described
+from dshape.inference.likelihood import sigmas
 from dshape.inference.measurement import Measurement
-from dshape.inference.nuisance import whiten_without
-from dshape.inference.significance import sigmas
+from dshape.models.labels import described
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,13 +48,9 @@ class Significance(Described):
         return sigmas(self.p_value)
 
     def _facts(self) -> dict[str, object]:
-        place = ", ".join(
-            f"{name} = {value:.4g}" if isinstance(value, float | complex) else f"{name} = {value}"
-            for name, value in self.where.items()
-        )
         scatter = np.sqrt(self.p_value * (1 - self.p_value) / self.draws)
         return {
-            "largest |S/N|": f"{self.local:.2f} at {place}",
+            "largest |S/N|": f"{self.local:.2f} at {described(self.where)}",
             "global": f"{self.sigma:.2f}σ, p = {self.p_value:.3g} ± {scatter:.1g}"
             if self.exceeded
             else f"over {self.sigma:.2f}σ, p < {self.p_value:.1g}; more draws would tell",
@@ -87,10 +83,10 @@ def look_elsewhere(
         raise InputError(f"{measurement.name} is a forecast, with no S/N; give a measurement.")
     if draws < 1:
         raise InputError(f"draws = {draws}; give at least 1.")
-    measurement._warn_of_noisy_covariance()
+    measurement._warn_of_covariance()
     if scan is None:
         # Each estimate is its row of the Cholesky factor times the white data.
-        trials = np.linalg.inv(measurement._whitener)
+        trials = np.linalg.inv(measurement._likelihood.whitener)
         labels = {"x": measurement.x, "y": measurement.y, "k3": measurement.k3}
         places = {k: v[measurement.informative] for k, v in labels.items() if v is not None}
     else:
@@ -100,7 +96,7 @@ def look_elsewhere(
     if not len(usable):
         raise InputError("The scan holds no template that can be fitted; select another part.")
     trials = trials[usable] / norms[usable, None]
-    observed = abs(trials @ measurement._white_estimate)
+    observed = abs(trials @ measurement._likelihood.data)
     largest = _largest_in_noise(trials, draws, np.random.default_rng(rng))
     best = usable[observed.argmax()]
     where = {name: values[[best]].tolist()[0] for name, values in places.items()}
@@ -133,7 +129,7 @@ def _scan_trials(
         copies = scan["nuisance"].transpose(..., "nuisance_template", "bin").to_numpy()
         nuisance = np.fmax.reduce(copies.reshape(-1, *copies.shape[-2:]))
     flat = templates.to_numpy().reshape(-1, len(measurement))
-    return whiten_without(measurement, flat, np.nan_to_num(nuisance)), places
+    return measurement._likelihood.whiten(flat, np.nan_to_num(nuisance)), places
 
 
 def _largest_in_noise(trials: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:

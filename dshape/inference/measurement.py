@@ -15,8 +15,6 @@ from dshape._cache import write_arrays
 from dshape._errors import DshapeWarning, InputError
 from dshape._format import FORMAT_VERSION
 from dshape._repr import Described
-from dshape.inference import published
-from dshape.inference.checks import checked_arrays, infer_per_octave
 from dshape.inference.combine import combined_fields, order_like
 from dshape.inference.covariance import (
     hybrid_covariance,
@@ -24,15 +22,23 @@ from dshape.inference.covariance import (
     sample_covariance,
     whitener,
 )
-from dshape.inference.cuts import cut_fields
 from dshape.inference.direct import DirectEstimates
 from dshape.inference.fit import Fit
+from dshape.inference.holdings import (
+    DIMENSIONS,
+    checked_arrays,
+    cut_fields,
+    exported,
+    infer_per_octave,
+)
+from dshape.inference.likelihood import Likelihood, chi2_p_value
 from dshape.inference.origin import Origin
-from dshape.inference.significance import chi2_p_value
-from dshape.inference.sources import ATTRIBUTES, DIMENSIONS, read_fields
-from dshape.inference.windows import Windows, combined_windows, planck_windows
-from dshape.models.bins import Triangles
+from dshape.inference.sources import N_S, PUBLISHED, read_fields
+from dshape.inference.windows import Windows, planck_windows
+from dshape.models.bins import Spectrum, Triangles
 from dshape.models.collider.coupling import Lagrangian
+from dshape.models.formula import PIVOT
+from dshape.models.registry import ISW_LENSING
 from dshape.models.rules import RESOLVED, Rule, WindowRule
 from dshape.models.template import TemplateLike, as_template
 
@@ -93,16 +99,19 @@ class Measurement(Described):
     fisher: np.ndarray | None = None
     simulations: np.ndarray | None = None
     simulations_cubic: np.ndarray | None = None
-    n_s: float = published.N_S
+    n_s: float = N_S
     per_octave: int | None = None
     projection: str = _DEFAULT
     kind: str = "measurement"
     covariance_kind: str = _DEFAULT
     name: str = "the measurement"
-    _direct: DirectEstimates = dataclasses.field(default_factory=DirectEstimates)
+    _pivot: float = PIVOT
+    _experiment: str | None = None
+    _marginalised: frozenset[str] | None = None  # the contaminants, if that is known
+    _subtracted: frozenset[str] | None = None
     _origins: tuple[Origin, ...] = ()
     _windows: Windows | None = None
-    _experiment: str = ""
+    _direct: DirectEstimates | str | None = None  # or why they were lost
 
     def __post_init__(self) -> None:
         arrays = checked_arrays(vars(self))
@@ -165,7 +174,7 @@ class Measurement(Described):
     @property
     def chi2(self) -> float:
         """The χ² of zero signal."""
-        return float(self._white_estimate @ self._white_estimate)
+        return float(self._likelihood.data @ self._likelihood.data)
 
     @property
     def p_value(self) -> float:
@@ -210,13 +219,20 @@ class Measurement(Described):
         """
         if source is None:
             return dataclasses.replace(self, _windows=None)
-        if isinstance(source, str) and source == published.NAME:
+        if isinstance(source, str) and source == PUBLISHED:
             windows, x, y = planck_windows()
             blank: dict[str, Any] = {"estimate": 0 * x, "covariance": np.eye(len(x))}
-            source = Measurement(x=x, y=y, **blank, name=source, _windows=windows)
+            source = Measurement(
+                x=x, y=y, **blank, name=source, _windows=windows, _marginalised=frozenset()
+            )
         other = source if isinstance(source, Measurement) else Measurement.load(source)
         if other._windows is None:
             raise InputError(f"{other.name} has no window functions; run it again to add them.")
+        if len({self._marginalised, other._marginalised} - {None}) > 1:
+            raise InputError(
+                f"{self.name} and {other.name} marginalise different contaminants, so their "
+                "windows differ; give a forecast with the same estimator.marginalise."
+            )
         order = order_like(other._as_forecast(), self._as_forecast())
         if (self.informative & ~other.informative[order]).any():
             raise InputError(
@@ -245,7 +261,7 @@ class Measurement(Described):
         if wanted.shape != (len(self),) or wanted.dtype != bool:
             raise InputError(f"Give True or False for each of the {len(self)} bins.")
         wanted = wanted & (self.x >= x_min * (1 - 1e-9)) & (self.x <= x_max * (1 + 1e-9))
-        return dataclasses.replace(self, **cut_fields(self, wanted))
+        return type(self)(**cut_fields(self, wanted))
 
     def combine(self, *others: "Measurement") -> Self:
         """Return the minimum-variance combination with independent measurements on the same bins.
@@ -256,19 +272,7 @@ class Measurement(Described):
         parts: list[Measurement] = [self, *others]
         if any(part._is_forecast for part in parts):
             parts = [part._as_forecast() for part in parts]
-        whole = type(self)(
-            **combined_fields(parts),
-            x=self.x,
-            y=self.y,
-            k3=self.k3,
-            n_s=self.n_s,
-            per_octave=self.per_octave,
-            kind=parts[0].kind,
-            covariance_kind="combined",
-            name=" + ".join(part.name for part in parts),
-        )
-        orders = [order_like(part, parts[0]) for part in parts]
-        return dataclasses.replace(whole, _windows=combined_windows(parts, orders, whole))
+        return type(self)(**combined_fields(parts))
 
     def evaluate(self, template: TemplateLike, *, average: bool = False) -> np.ndarray:
         """Return what a template adds to every bin, shape (bin,), before `window` is applied.
@@ -314,31 +318,48 @@ class Measurement(Described):
                 templates = tuple(listed)
         if not templates:
             raise InputError('There is no template to fit; name one, as in fit("local").')
-        self._warn_of_noisy_covariance()
+        self._warn_of_covariance()
         models = [as_template(template) for template in templates]
-        white = self._whiten(np.array([self.evaluate(model, average=average) for model in models]))
+        values = np.array([self.evaluate(model, average=average) for model in models])
+        white = self._likelihood.whiten(values)
         names = [model.name for model in models]
         names = [
             f"{name} ({names[: n + 1].count(name)})" if names.count(name) > 1 else name
             for n, name in enumerate(names)
         ]
-        fit = Fit._solve(names, white @ self._white_estimate, white @ white.T, joint=joint)
+        fit = Fit._solve(names, white @ self._likelihood.data, white @ white.T, joint=joint)
         theory = Lagrangian.stack([model._lagrangian() for model in models], (len(models),))
         return dataclasses.replace(
             fit, chi2=self.chi2, dof=self.dof, forecast=self._is_forecast, _theory=theory
         )
 
     def fit_direct(self, *names: str, joint: bool = False) -> Fit:
-        """Return the amplitudes from the run's direct estimators, with their Fisher errors.
+        """Return the amplitudes from the run's direct estimators.
+
+        Their errors are the scatter of the simulations if the covariance is ``"sample"`` or
+        ``"hybrid"``, and otherwise Fisher errors.
 
         Parameters
         ----------
         *names
-            Out of the run's ``estimator.direct``. By default, all but ``isw-lensing``.
+            Out of the run's ``estimator.direct``. By default, all the primordial ones.
         joint
             Fit them together, rather than each alone.
         """
-        return dataclasses.replace(self._direct.fit(names, joint=joint), forecast=self._is_forecast)
+        direct, scatter = self._direct_estimates(), self.covariance_kind in ("sample", "hybrid")
+        index = direct.find(names)
+        labels, free = [direct.names[n] for n in index], self._marginalised or frozenset()
+        known = frozenset([ISW_LENSING]) if self._subtracted is None else self._subtracted
+        removed = (free | known).intersection(labels)
+        if joint and removed and len(labels) > 1 and not free.issuperset(labels):
+            raise InputError(
+                f"The run removed {min(removed)} from the other templates, so it cannot be fitted "
+                "with them. Fit it alone, or run again without removing it, which computes "
+                "nothing: see estimator.marginalise, subtract and subtract_isw_lensing."
+            )
+        self._warn_of_covariance(noisy=scatter)
+        fit = direct.fit(index, names or labels, joint=joint, scatter=scatter)
+        return dataclasses.replace(fit, forecast=self._is_forecast)
 
     def log_likelihood(self, model: np.ndarray) -> np.ndarray:
         """Return −χ²/2 for a model, or for many at once.
@@ -355,8 +376,8 @@ class Measurement(Described):
                 f"The model has shape {model.shape}; give real numbers for the {len(self)} bins, "
                 "as evaluate() does."
             )
-        self._warn_of_noisy_covariance()
-        return -0.5 * ((self._white_estimate - self._whiten(model)) ** 2).sum(axis=-1)
+        self._warn_of_covariance()
+        return -0.5 * self._likelihood.chi2(model)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """Return the labels, estimate and error, one row for each bin."""
@@ -372,79 +393,84 @@ class Measurement(Described):
 
     def to_npz(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads back, with the keys x, y, shape, covariance and more."""
-        fields = {key: getattr(self, key) for key in (*DIMENSIONS, *ATTRIBUTES)}
-        fields["shape"], fields["format_version"] = fields.pop("estimate"), FORMAT_VERSION
-        fields |= self._windows.to_arrays() if self._windows else {}
-        write_arrays(Path(path), {k: np.asarray(v) for k, v in fields.items() if v is not None})
+        stored = exported(self) | {"format_version": FORMAT_VERSION}
+        write_arrays(Path(path), {key: np.asarray(value) for key, value in stored.items()})
 
     @property
     def _is_forecast(self) -> bool:
         return self.kind == "forecast"
+
+    @property
+    def _is_null(self) -> bool:
+        return any(origin.null for origin in self._origins)
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self.n_s, self._pivot)
+
+    def _direct_estimates(self) -> DirectEstimates:
+        if not isinstance(self._direct, DirectEstimates):
+            reason = self._direct or "list the templates in estimator.direct"
+            raise InputError(f"{self.name} has no direct estimates: {reason}.")
+        return self._direct
 
     def _as_forecast(self) -> Self:
         return dataclasses.replace(self, kind="forecast", estimate=np.zeros(len(self)), _origins=())
 
     def _rule(self, average: bool, *, checked: bool = True) -> Rule:
         """Return how models reach the bins. Centres that are not `checked` cost a fifth."""
+        key = None if self._windows else (average, checked)
+        if key not in self._rules:
+            self._rules[key] = self._new_rule(average, checked)
+        return self._rules[key]
+
+    @cached_property
+    def _rules(self) -> dict[object, Rule]:
+        return {}
+
+    def _new_rule(self, average: bool, checked: bool) -> Rule:
+        white, centres = self._likelihood.response, self._centres
         if self._windows:
-            return self._window_rule
-        if (centres := self._centres) is None:
+            return WindowRule(white, centres, self._spectrum, **vars(self._windows))
+        if centres is None:
             raise InputError(
                 f"The bins of {self.name} come from a projection matrix, so x and y are only "
                 "labels; give the template as one value for each bin, or run it again to add "
                 "window functions."
             )
         if average:
-            return Rule(self._response, centres, self._spread)
-        return Rule(self._response, centres, self._neighbours if checked else centres)
-
-    @cached_property
-    def _window_rule(self) -> Rule:
-        return WindowRule.of(self._response, self._centres, self.n_s, **vars(self._windows))
+            return Rule(white, centres, centres.spread_over_bins(self.per_octave))
+        width = self.per_octave if checked else None
+        return Rule(white, centres, centres.with_neighbours(width) if width else centres)
 
     @cached_property
     def _centres(self) -> Triangles | None:
         if self.projection == "matrix":
             return None
-        return Triangles.at_centres(self.x, self.y, self.k3, self.n_s)
+        return Triangles.at_centres(self.x, self.y, self.k3, self._spectrum)
 
     @cached_property
-    def _neighbours(self) -> Triangles:
-        assert self._centres is not None
-        return self._centres.with_neighbours(self.per_octave) if self.per_octave else self._centres
+    def _likelihood(self) -> Likelihood:
+        kept = self.informative
+        white = whitener(self.covariance[np.ix_(kept, kept)], f"covariance of {self.name}")
+        return Likelihood(white, white @ self.estimate[kept], white @ self.window[kept])
 
-    @cached_property
-    def _spread(self) -> Triangles:
-        assert self._centres is not None
-        return self._centres.spread_over_bins(self.per_octave)
-
-    @cached_property
-    def _whitener(self) -> np.ndarray:
-        """Turns the informative estimates into independent ones of unit variance."""
-        block = np.ix_(self.informative, self.informative)
-        return whitener(self.covariance[block], f"covariance of {self.name}")
-
-    @cached_property
-    def _white_estimate(self) -> np.ndarray:
-        return self._whitener @ self.estimate[self.informative]
-
-    @cached_property
-    def _response(self) -> np.ndarray:
-        """The mean of `_white_estimate` for unit S in each bin, shape (informative bin, bin)."""
-        return self._whitener @ self.window[self.informative]
-
-    def _whiten(self, values: np.ndarray) -> np.ndarray:
-        return values @ self._response.T
-
-    def _warn_of_noisy_covariance(self) -> None:
-        n = 0 if self.simulations is None else len(self.simulations)
-        if self.covariance_kind == "hybrid" and 0 < n < _FEW_SIMULATIONS:
-            warnings.warn(
-                f"The hybrid covariance rests on {n} simulations, whose noise inflates χ² and "
-                f"shrinks errors; use {_FEW_SIMULATIONS} or more, or the fisher covariance.",
-                DshapeWarning,
-                stacklevel=3,
+    def _warn_of_covariance(self, *, noisy: bool = False) -> None:
+        """Warn of errors that mislead. `noisy` ones have no Hartlap factor, whatever their kind."""
+        n, kind = 0 if self.simulations is None else len(self.simulations), self.covariance_kind
+        if (noisy or kind == "hybrid") and 0 < n < _FEW_SIMULATIONS:
+            message = (
+                f"The {kind} covariance rests on {n} simulations, whose noise inflates χ² and "
+                f"shrinks errors; use {_FEW_SIMULATIONS} or more, or the fisher covariance."
             )
+        elif kind == "fisher" and self._is_null:
+            message = (
+                f"{self.name} is a null test, whose Fisher errors are those of a sky and not of "
+                "its noise, so they hide a failure; use the hybrid covariance."
+            )
+        else:
+            return
+        warnings.warn(message, DshapeWarning, stacklevel=3)
 
     def _facts(self) -> dict[str, object]:
         left_out = f", {len(self) - self.dof} left out" if self.dof < len(self) else ""

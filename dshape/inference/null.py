@@ -10,7 +10,7 @@ import numpy as np
 from dshape._errors import DshapeWarning, InputError
 from dshape._repr import Described
 from dshape.inference.combine import order_like
-from dshape.inference.covariance import inverse_fisher, whitener
+from dshape.inference.covariance import whitener
 from dshape.inference.measurement import Measurement
 from dshape.inference.origin import unmatched
 
@@ -113,7 +113,9 @@ def null_test(first: MeasurementLike, second: "MeasurementLike | None" = None) -
         assert part.simulations is not None
         own = np.vstack([part.estimate, part.simulations[:count]])[:, order[kept]]
         skies += sign * own
-        covariance += _ideal_covariance(part)[np.ix_(order[kept], order[kept])]
+        # This serves only to decorrelate, and must owe nothing to the simulations.
+        ideal = part if part.fisher is None else part.with_covariance("fisher")
+        covariance += ideal.covariance[np.ix_(order[kept], order[kept])]
     if not np.isfinite(skies).all():
         raise InputError(f"Some simulations of {name} are not finite; run them again.")
     error = skies[1:].std(axis=0, ddof=1)
@@ -136,18 +138,10 @@ def _chi2(sky: np.ndarray, others: np.ndarray) -> float:
     return float(squares.sum() * n / (n + 1) * (n - 3) / (n - 1))
 
 
-def _ideal_covariance(part: Measurement) -> np.ndarray:
-    """Return a covariance that owes nothing to the simulations. It serves only to decorrelate."""
-    covariance, block = part.covariance.copy(), np.ix_(part.informative, part.informative)
-    if part.fisher is not None:
-        covariance[block] = inverse_fisher(part.fisher[block])
-    return covariance
-
-
 def _check_origins(parts: list[Measurement]) -> None:
     origins = [origin for part in parts for origin in part._origins]
     if len(parts) == 1:
-        if not (origins and origins[0].null):
+        if not parts[0]._is_null:
             raise InputError(
                 f"{parts[0].name} is not known to be a half-difference; give the result of a run "
                 "with data.null = true, or a second analysis to compare it with."

@@ -6,6 +6,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dshape._errors import InputError
 
 ATTRIBUTE = "origin"
@@ -36,16 +38,17 @@ class Origin:
         return json.dumps(dataclasses.asdict(self))
 
 
-def read_origins(attributes: Mapping[str, Any], where: object) -> tuple[Origin, ...]:
-    """Return the origin in the attributes of a result, or none."""
-    if ATTRIBUTE not in attributes:
-        return ()
+def read_origins(stored: Mapping[str, Any], where: object) -> tuple[Origin, ...]:
+    """Return the origin of a result, or those of an export, which may be a combination."""
+    origins = []
     try:
-        given = json.loads(attributes[ATTRIBUTE])
-        signs = {str(key): str(bits) for key, bits in given["signs"].items()}
-        return (Origin(given["null"], float(given["f_sky"]), signs, dict(given["simulations"])),)
+        for given in map(json.loads, np.ravel(stored.get(ATTRIBUTE, ()))):
+            signs = {str(key): str(bits) for key, bits in given["signs"].items()}
+            f_sky, simulations = float(given["f_sky"]), dict(given["simulations"])
+            origins.append(Origin(given["null"], f_sky, signs, simulations))
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError(f"The attribute {ATTRIBUTE} of {where} is damaged; remove it.") from None
+    return tuple(origins)
 
 
 def sky_correlation(first: Origin, second: Origin) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 from dshape._errors import DshapeWarning, InputError
 from dshape._format import FORMAT_VERSION
 from dshape.inference.measurement import Measurement
-from dshape.inference.nuisance import Nuisance, whiten_without
 from dshape.models.collider.coupling import Lagrangian
 from dshape.models.collider.exchange import exchange_factors
 from dshape.models.collider.masses import (
@@ -27,8 +26,9 @@ from dshape.models.collider.masses import (
     real_numbers,
     spin_of,
 )
+from dshape.models.labels import described
 from dshape.models.rules import RESOLVED, Rule
-from dshape.models.template import Template, TemplateLike
+from dshape.models.template import Template, TemplateLike, as_template
 
 _OPTIONS = ("name", "tilt", "normalise", "bispectrum", "symmetrise")
 _RESERVED = ("fnl", "sigma", "snr", "unresolved", "template", "bin", "x", "y", *_OPTIONS)
@@ -38,6 +38,25 @@ _POINTS_AT_ONCE = 8192
 _TRIANGLES_AT_ONCE = 2**18  # summed over mixed models
 _SLOW = 1.0  # radians across a bin, below which an oscillation needs no check
 _SIGNED_MU = "negative values stand for light fields: -0.3 is mu = 0.3j"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Nuisance:
+    """Templates whose amplitudes are left free: their names, and values (template, bin)."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+
+    @classmethod
+    def evaluate(
+        cls, measurement: Measurement, templates: "TemplateLike | Sequence", *, average: bool
+    ) -> Self:
+        """Take one template or a list of them, and refuse those that depend on each other."""
+        listed = templates if isinstance(templates, list | tuple) else [templates]
+        models = [as_template(template) for template in listed]
+        names = measurement.fit(*models, joint=True, average=average).names if models else ()
+        values = [measurement.evaluate(model, average=average) for model in models]
+        return cls(names, np.reshape(values, (len(models), len(measurement))))
 
 
 def scan_exchange(
@@ -102,8 +121,8 @@ def scan_exchange(
         values[allowed] = (shapes / (models @ triangles[:, -1:])).reshape(-1, *values.shape[1:])
         doubt[allowed] = found.reshape(-1, len(speeds))
 
-    scanned = _labelled(measurement, templates, {"vertex": vertices, "mu": signed, "c_s": speeds})
-    _mark_unresolved(scanned, doubts, rule)
+    axes: dict[str, Any] = {"vertex": vertices, "mu": signed, "c_s": speeds}
+    scanned = _labelled(measurement, rule, axes, templates, doubts, None)
     scanned["mu"].attrs["comment"] = _SIGNED_MU
     return fitted(measurement, scanned, nuisance).assign_attrs(convention=convention)
 
@@ -176,8 +195,8 @@ def scan_mixed(
         flat[:, at] = rule.to_bins(shapes)
         doubts[:, at] = rule.doubt(flat[:, at], rule.errors(shapes))
 
-    scanned = _labelled(measurement, templates, axes, Lagrangian.of(corner, gain, *grid[:2]))
-    _mark_unresolved(scanned, doubts, rule)
+    theory = Lagrangian.of(corner, gain, *grid[:2])
+    scanned = _labelled(measurement, rule, axes, templates, doubts, theory)
     scanned["mu"].attrs["comment"] = _SIGNED_MU
     return fitted(measurement, scanned, nuisance)
 
@@ -257,34 +276,14 @@ def scan(
     values, doubts, theories = zip(*rows, strict=True)
     templates[...] = np.reshape(values, templates.shape)
     theory = Lagrangian.stack(list(theories), templates.shape[:-1])
-    scanned = _labelled(measurement, templates, axes, theory)
-    _mark_unresolved(scanned, np.array(doubts), rule)
+    scanned = _labelled(measurement, rule, axes, templates, np.array(doubts), theory)
     return fitted(measurement, scanned, nuisance)
-
-
-def _mark_unresolved(scanned: xr.Dataset, doubts: np.ndarray, rule: Rule) -> None:
-    grid = scanned["template"].isel(bin=0, drop=True)
-    scanned["unresolved"] = (grid.dims, unresolved := doubts.reshape(grid.shape) > RESOLVED)
-    if unresolved.any():
-        first = zip(grid.dims, np.argwhere(unresolved)[0], strict=True)
-        place = ", ".join(f"{name} = {_shown(scanned[name].to_numpy()[n])}" for name, n in first)
-        warnings.warn(
-            f"{unresolved.sum()} of {unresolved.size} models are marked as unresolved, and their "
-            f"fits are not to be trusted. Each, from that at {place or 'the only point'} on, "
-            f"{rule.advice}.",
-            DshapeWarning,
-            stacklevel=3,
-        )
-
-
-def _shown(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float | complex) else str(value)
 
 
 def fitted(measurement: Measurement, scanned: xr.Dataset, nuisance: Nuisance) -> xr.Dataset:
     """Return a scan with the fits of its templates, in place of any that it has."""
-    measurement._warn_of_noisy_covariance()
-    fnl, sigma = amplitudes(measurement, scanned["template"].to_numpy(), nuisance.values)
+    measurement._warn_of_covariance()
+    fnl, sigma = measurement._likelihood.amplitudes(scanned["template"].to_numpy(), nuisance.values)
     results = {"fnl": fnl, "sigma": sigma, "snr": fnl / sigma}
     if "fnl_per_coupling" in scanned.data_vars:
         theory = Lagrangian(*(scanned[field.name].data for field in dataclasses.fields(Lagrangian)))
@@ -296,24 +295,6 @@ def fitted(measurement: Measurement, scanned: xr.Dataset, nuisance: Nuisance) ->
         scanned["nuisance"] = (("nuisance_template", "bin"), nuisance.values)
         scanned = scanned.assign_attrs(marginalised=", ".join(nuisance.names))
     return scanned
-
-
-def amplitudes(
-    measurement: Measurement, templates: np.ndarray, nuisance: ArrayLike = ()
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return f_NL and σ of each template (..., bin), with the rows of `nuisance` left free.
-
-    Both are NaN for a template that vanishes, or that those rows make up.
-    """
-    flat = templates.reshape(-1, len(measurement))
-    numerator, fisher = np.empty((2, len(flat)))
-    for start in range(0, len(flat), _POINTS_AT_ONCE):
-        part = slice(start, start + _POINTS_AT_ONCE)
-        white = whiten_without(measurement, flat[part], np.asarray(nuisance))
-        numerator[part], fisher[part] = white @ measurement._white_estimate, np.vecdot(white, white)
-    fisher[fisher == 0] = np.nan
-    shape = templates.shape[:-1]
-    return (numerator / fisher).reshape(shape), (fisher**-0.5).reshape(shape)
 
 
 def has_signed_mu(scanned: xr.Dataset) -> bool:
@@ -341,14 +322,27 @@ def _allocate(grid: tuple[int, ...], n_bins: int) -> np.ndarray:
 
 def _labelled(
     measurement: Measurement,
-    templates: np.ndarray,
+    rule: Rule,
     axes: Mapping[str, Any],
-    theory: Lagrangian | None = None,
+    templates: np.ndarray,
+    doubts: np.ndarray,
+    theory: Lagrangian | None,
 ) -> xr.Dataset:
-    dims = tuple(axes)
+    """Return the templates (*axes, bin) as a dataset, and warn of those that are unresolved."""
+    dims, unresolved = tuple(axes), doubts.reshape(templates.shape[:-1]) > RESOLVED
+    if unresolved.any():
+        first = zip(axes.items(), np.argwhere(unresolved)[0], strict=True)
+        place = described({name: values[n] for (name, values), n in first})
+        warnings.warn(
+            f"{unresolved.sum()} of {unresolved.size} models are marked as unresolved, and their "
+            f"fits are not to be trusted. Each, from that at {place or 'the only point'} on, "
+            f"{rule.advice}.",
+            DshapeWarning,
+            stacklevel=3,
+        )
     coordinates = {name: (name, pd.Index(values)) for name, values in axes.items()}
-    parts = vars(theory) if theory else {}
-    variables = {name: (dims, part.reshape(templates.shape[:-1])) for name, part in parts.items()}
+    parts = (vars(theory) if theory else {}) | {"unresolved": unresolved}
+    variables = {name: (dims, part.reshape(unresolved.shape)) for name, part in parts.items()}
     return xr.Dataset(
         {"template": ((*dims, "bin"), templates), **variables},
         {**coordinates, "x": ("bin", measurement.x), "y": ("bin", measurement.y)},

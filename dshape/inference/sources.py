@@ -1,50 +1,36 @@
 """The fields of a measurement, from a store, a dataset, an .npz file or a name."""
 
+import contextlib
 import json
 import os
 import warnings
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dshape._cache import cache_directory, digest
 from dshape._errors import DshapeWarning, InputError
 from dshape._format import check_format_version
-from dshape.inference import published
-from dshape.inference.direct import DirectEstimates
+from dshape.inference.holdings import DIMENSIONS, HOLDINGS, read_holdings
 from dshape.inference.npz import has_chi2, read_npz, recognise
-from dshape.inference.origin import read_origins
-from dshape.inference.windows import Windows
+from dshape.models.registry import ISW_LENSING
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# The dimensions of each array of a measurement, as in result.zarr.
-DIMENSIONS = {
-    "x": ("bin",),
-    "y": ("bin",),
-    "k3": ("bin",),
-    "estimate": ("bin",),
-    "informative": ("bin",),
-    "covariance": ("bin", "bin2"),
-    "fisher": ("bin", "bin2"),
-    "window": ("bin", "bin2"),
-    "simulations": ("sim", "bin"),
-    "simulations_cubic": ("sim", "bin"),
-}
 EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated-planck.zarr"
-ATTRIBUTES = ("kind", "projection", "n_s", "per_octave", "covariance_kind")
-_STORED = DIMENSIONS | {
-    "k1": ("bin",),
-    "k2": ("bin",),
-    "window_function": ("bin", "cell"),
-    "template": ("template",),
-    "direct_numerator": ("template",),
-    "direct_estimate": ("template",),
-    "direct_fisher": ("template", "template2"),
-    "direct_response": ("template", "template2"),
-}
+PUBLISHED = "planck-pr4"  # the measurement of Philcox, arXiv:2603.17004
+N_S, CHI2 = 0.9660499, 175.9  # its tilt, and its χ² of zero signal
+_URL = (
+    "https://raw.githubusercontent.com/oliverphilcox/Binned-Bispectrum-Shape/main/"
+    "binned_shape_data.npz"
+)
+_FOREIGN = ("kind", "projection", "n_s", "per_octave", "covariance_kind")  # taken from any .npz
+_STORED = DIMENSIONS | {"k1": ("bin",), "k2": ("bin",)}
+_STORED |= {key: held.variables[key] for held in HOLDINGS.values() for key in held.variables}
 
 
 def read_fields(
@@ -55,10 +41,12 @@ def read_fields(
         if not hasattr(source, "data_vars"):
             raise InputError(
                 f"Cannot load a measurement from a {type(source).__name__}; give a path, "
-                f'"{published.NAME}" or an xarray Dataset.'
+                f'"{PUBLISHED}" or an xarray Dataset.'
             )
-        return _from_dataset(source, "the dataset")
-    if source == published.NAME:
+        check_format_version(source.attrs.get("format_version"), "the dataset")
+        found = {key: (source[key].dims, source[key].values) for key in _STORED if key in source}
+        return _from_variables(found, source.attrs, "the dataset")
+    if source == PUBLISHED:
         return _from_published(keys)
     path = Path(source).expanduser()
     if source == EXAMPLE.stem and not path.exists():
@@ -67,7 +55,7 @@ def read_fields(
         return _from_npz(path, keys)
     if not path.exists():
         raise InputError(
-            f'{path} does not exist; give a result.zarr, an .npz file or "{published.NAME}".'
+            f'{path} does not exist; give a result.zarr, an .npz file or "{PUBLISHED}".'
         )
     if (path / "result.zarr").is_dir():
         path = path / "result.zarr"
@@ -99,14 +87,6 @@ def _from_store(path: Path) -> dict[str, Any]:
     return _from_variables(variables, group.attrs, str(path))
 
 
-def _from_dataset(dataset: "xr.Dataset", where: str) -> dict[str, Any]:
-    check_format_version(dataset.attrs.get("format_version"), where)
-    variables = {
-        name: (dataset[name].dims, dataset[name].to_numpy()) for name in _STORED if name in dataset
-    }
-    return _from_variables(variables, dataset.attrs, where)
-
-
 def _from_variables(
     variables: Mapping[str, tuple[Any, np.ndarray]], attributes: Mapping[str, Any], where: str
 ) -> dict[str, Any]:
@@ -117,30 +97,35 @@ def _from_variables(
         arrays[name] = values.transpose([list(dimensions).index(d) for d in _STORED[name]])
     if "x" not in arrays and {"k1", "k2", "k3"} <= set(arrays):
         arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
-    fields: dict[str, Any] = {name: arrays[name] for name in DIMENSIONS if name in arrays}
-    fields |= {name: attributes[name] for name in ATTRIBUTES if name in attributes}
-    fields["_origins"] = read_origins(attributes, where)
-    fields["_windows"] = Windows.from_arrays(arrays, attributes, where)
-    fields["_experiment"] = _describe_experiment(attributes.get("configuration"))
-    return _complete(fields | {"_direct": DirectEstimates.from_arrays(arrays)}, where)
+    return read_holdings({**attributes, **_settings(attributes), **arrays}, where)
 
 
-def _describe_experiment(configuration: Any) -> str:
-    """Return a few words for a figure's title, or none if the configuration does not give them."""
-    try:
-        keys = json.loads(configuration)["experiment"]
-        words = [keys.get("preset"), f"{'+'.join(keys['fields'])} to ℓ = {keys['lmax']}"]
-        if beam := keys.get("beam_fwhm_arcmin"):
-            widths = dict.fromkeys(beam.values()) if isinstance(beam, dict) else [beam]
-            words.append(f"{'/'.join(f'{width:g}' for width in widths)}′ beam")
-        if noise := keys.get("noise_uk_arcmin"):
-            levels = "/".join(f"{noise[field]:g}" for field in keys["fields"])
-            words.append(f"{levels} µK arcmin")
-        if keys.get("f_sky"):
-            words.append(f"{keys['f_sky']:.0%} of the sky")
-        return ", ".join(filter(None, words))
-    except (TypeError, ValueError, KeyError, AttributeError):
-        return ""
+def _settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the holdings that a result has only in its configuration, if it has that."""
+    found: dict[str, Any] = {}
+    with contextlib.suppress(TypeError, ValueError, KeyError, AttributeError):
+        configuration = json.loads(attributes["configuration"])
+        estimator = configuration.get("estimator", {})
+        found["pivot"] = configuration.get("cosmology", {}).get("pivot_scalar")
+        found["marginalised"] = estimator.get("marginalise") or []
+        lensing = [ISW_LENSING] if attributes.get("isw_lensing_subtracted", 1) else []
+        found["subtracted"] = [*(estimator.get("subtract") or ()), *lensing]
+        found["experiment"] = _describe_experiment(configuration["experiment"])
+    return found
+
+
+def _describe_experiment(keys: Mapping[str, Any]) -> str:
+    """Return a few words for a figure's title."""
+    words = [keys.get("preset"), f"{'+'.join(keys['fields'])} to ℓ = {keys['lmax']}"]
+    if beam := keys.get("beam_fwhm_arcmin"):
+        widths = dict.fromkeys(beam.values()) if isinstance(beam, dict) else [beam]
+        words.append(f"{'/'.join(f'{width:g}' for width in widths)}′ beam")
+    if noise := keys.get("noise_uk_arcmin"):
+        levels = "/".join(f"{noise[field]:g}" for field in keys["fields"])
+        words.append(f"{levels} µK arcmin")
+    if keys.get("f_sky"):
+        words.append(f"{keys['f_sky']:.0%} of the sky")
+    return ", ".join(filter(None, words))
 
 
 def _from_npz(path: Path, keys: Mapping[str, str] | None) -> dict[str, Any]:
@@ -150,33 +135,46 @@ def _from_npz(path: Path, keys: Mapping[str, str] | None) -> dict[str, Any]:
         check_format_version(scalars["format_version"], path)
     else:
         arrays = recognise(arrays, path, keys)
-    fields: dict[str, Any] = {key: arrays[key] for key in DIMENSIONS if key in arrays}
+        scalars = {key: scalars[key] for key in _FOREIGN if key in scalars}
     if "shape" in arrays:
-        fields["estimate"] = arrays["shape"]
-    fields |= {name: scalars[name] for name in ATTRIBUTES if name in scalars}
-    fields["_windows"] = Windows.from_arrays(arrays, scalars, path)
-    return _complete(fields, str(path))
+        arrays["estimate"] = arrays["shape"]
+    return read_holdings(arrays | scalars, str(path))
 
 
 def _from_published(keys: Mapping[str, str] | None) -> dict[str, Any]:
-    path = published.fetch()
-    arrays = recognise(read_npz(path), path, keys, published.CHI2)
-    if not keys and not has_chi2(arrays, published.CHI2):
+    path = fetch()
+    arrays = recognise(read_npz(path), path, keys, CHI2)
+    if not keys and not has_chi2(arrays, CHI2):
         warnings.warn(
-            f"{path} does not give the published χ² of {published.CHI2}, so it is not the "
-            "measurement of the paper. Delete it to download it again.",
+            f"{path} does not give the published χ² of {CHI2}, so it is not the measurement of "
+            "the paper. Delete it to download it again.",
             DshapeWarning,
             stacklevel=4,
         )
-    arrays["estimate"] = arrays.pop("shape")
-    return _complete(arrays, published.NAME)
+    return read_holdings(arrays | {"estimate": arrays["shape"]}, PUBLISHED)
 
 
-def _complete(fields: dict[str, Any], where: str) -> dict[str, Any]:
-    missing = [name for name in ("x", "y", "estimate", "covariance") if name not in fields]
-    if missing:
-        raise InputError(
-            f"{where} has no {', '.join(missing)}; give the result.zarr of a finished run or "
-            "forecast."
-        )
-    return fields | {"name": where}
+def fetch() -> Path:
+    """Return the published file, which is downloaded once. ``DSHAPE_PLANCK_URL`` names a mirror."""
+    url = os.environ.get("DSHAPE_PLANCK_URL") or _URL
+    path = cache_directory() / f"{PUBLISHED}-{digest(url)}.npz"
+    if zipfile.is_zipfile(path):
+        return path
+
+    import pooch
+
+    advice = "save the file by other means, and give its path"
+    path.unlink(missing_ok=True)
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel("WARNING")  # it would advise the user to record a hash
+    try:
+        pooch.retrieve(url, None, path.name, path.parent)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot download {PUBLISHED} from {url} ({error}); {advice}.") from None
+    finally:
+        logger.setLevel(level)
+    if not zipfile.is_zipfile(path):
+        path.unlink()
+        raise InputError(f"{url} did not send an .npz file; {advice}.")
+    return path

@@ -40,15 +40,15 @@ class Windows:
         return cls._checked(response, sums["per_octave"].item(), "the store")
 
     @classmethod
-    def from_arrays(
-        cls, arrays: Mapping[str, np.ndarray], attributes: Mapping[str, Any], where: object
-    ) -> Self | None:
-        """Take them from the variables of a result or an export, which may have none."""
-        if "window_function" not in arrays:
+    def read(cls, stored: Mapping[str, Any], where: object) -> Self | None:
+        """Take them from the variables and attributes of a file, which may have none."""
+        if "window_function" not in stored:
             return None
-        found = cls._checked(arrays["window_function"], attributes.get("cells_per_octave"), where)
-        centres = arrays.get("window_of_centres")
-        if centres is not None and not _is_matrix(centres, 2 * (len(found.response),)):
+        found = cls._checked(
+            np.asarray(stored["window_function"]), stored.get("cells_per_octave"), where
+        )
+        centres = stored.get("window_of_centres")
+        if centres is not None and not _is_matrix(np.asarray(centres), 2 * (len(found.response),)):
             raise InputError(f"window_of_centres in {where} is damaged; write it again.")
         return dataclasses.replace(found, of_centres=centres)
 
@@ -63,7 +63,7 @@ class Windows:
         return cls(cells, response)
 
     def to_arrays(self) -> Arrays:
-        """Return what `from_arrays` takes, with the attribute among the arrays."""
+        """Return what `read` takes."""
         arrays = {"window_function": self.response}
         arrays["cells_per_octave"] = np.array(self.cells.per_octave)
         return arrays | ({} if self.of_centres is None else {"window_of_centres": self.of_centres})
@@ -79,18 +79,18 @@ class Windows:
 
 
 def combined_windows(
-    parts: Sequence[Any], orders: Sequence[np.ndarray], whole: Any
+    parts: Sequence[Any], orders: Sequence[np.ndarray], covariance: np.ndarray
 ) -> Windows | None:
-    """Return the windows of `whole`, the combination of measurements whose bins are in `orders`."""
+    """Return the windows of the combination of `parts`, whose `covariance` has no NaN."""
     lattices = [part._windows.cells for part in parts if part._windows]
     if not lattices:
         return None
     if len({cells.per_octave for cells in lattices}) > 1:
         raise InputError("The windows of the measurements differ in resolution; run them again.")
     cells = max(lattices, key=len)
-    response, of_centres = np.zeros((len(whole), len(cells))), np.zeros(2 * (len(whole),))
+    response, of_centres = np.zeros((len(covariance), len(cells))), np.zeros_like(covariance)
     for part, order in zip(parts, orders, strict=True):
-        weights = np.nan_to_num(whole.covariance) @ part._response[:, order].T @ part._response
+        weights = covariance @ part._likelihood.response[:, order].T @ part._likelihood.response
         if part._windows is None:
             of_centres += weights[:, order]
             continue
@@ -100,44 +100,13 @@ def combined_windows(
     return Windows(cells, response, of_centres if of_centres.any() else None)
 
 
-def packed(windows: Windows, root: np.ndarray, precision: float) -> Arrays:
-    """Round the windows to small whole numbers, which compress well.
-
-    Parameters
-    ----------
-    root
-        Shape (bin, bin): it turns the estimates into independent ones of unit variance.
-    precision
-        The unit, as a share of the largest response of any cell of the same shape.
-    """
-    cells, white = windows.cells, root @ windows.response
-    counts, units = np.zeros(white.shape, np.int16), np.zeros(len(cells.shapes))
-    for shape in np.unique(cells.shape):
-        own = np.flatnonzero(cells.shape == shape)
-        units[shape] = precision * np.linalg.norm(white[:, own], axis=0).max() or 1
-        # Rounding the running sum keeps the errors from adding up over the scales.
-        running = np.rint(np.cumsum(white[:, own], axis=1) / units[shape])
-        counts[:, own] = np.diff(running, axis=1, prepend=0)
-    per_octave = np.array(cells.per_octave)
-    return {
-        "counts": counts,
-        "units": units,
-        "mixing": np.linalg.inv(root),
-        "per_octave": per_octave,
-    }
-
-
 def planck_windows() -> tuple[Windows, np.ndarray, np.ndarray]:
     """Return the windows of a forecast at the set-up of the published Planck shape, and x and y."""
     with np.load(PLANCK, allow_pickle=False) as archive:
         arrays = dict(archive)
     found = Windows._checked(arrays["counts"], arrays["per_octave"].item(), PLANCK)
     response = arrays["mixing"] @ (arrays["counts"] * arrays["units"][found.cells.shape])
-    return (
-        dataclasses.replace(found, response=response.astype(np.float32)),
-        arrays["x"],
-        arrays["y"],
-    )
+    return Windows(found.cells, response.astype(np.float32)), arrays["x"], arrays["y"]
 
 
 def _is_matrix(values: np.ndarray, shape: tuple[int, ...]) -> bool:

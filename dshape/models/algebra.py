@@ -4,6 +4,7 @@ A formula is read by walking its syntax tree. It is never run.
 """
 
 import ast
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -23,6 +24,13 @@ _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": np.log,
     "sqrt": np.sqrt,
     "tanh": np.tanh,
+}
+_OPERATORS: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
 }
 _ONE: tuple[Leg, ...] = ((), (), ())
 _MOST_TERMS = 2048
@@ -70,6 +78,34 @@ def _expand(node: ast.expr) -> Sum:
         f"{ast.unparse(node)} is not understood; use k1, k2, k3, q1, q2, q3, pi, numbers, "
         f"+ - * / ** and {', '.join(_FUNCTIONS)}"
     )
+
+
+def evaluated(text: str, k: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """Average a formula that `expanded` takes over the orders of `k` and `q`, (3, triangle).
+
+    It is not expanded, since its products can cancel to many digits in squeezed triangles.
+    """
+
+    def value(node: ast.expr, order: tuple[int, ...]) -> np.ndarray | float:
+        match node:
+            case ast.Name(name) if name != "pi":
+                return (k if name[0] == "k" else q)[order[int(name[1]) - 1]]
+            case ast.UnaryOp(sign, operand):
+                return value(operand, order) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(left, operator, right):
+                return _OPERATORS[type(operator)](value(left, order), value(right, order))
+            case ast.Call(ast.Name(name), [argument]):
+                return _FUNCTIONS[name](np.asarray(value(argument, order)))
+        return _expand(node).get(_ONE, 0.0)
+
+    tree = ast.parse(text.strip(), mode="eval").body
+    orders = itertools.permutations(range(3))
+    return np.broadcast_to(sum(value(tree, order) for order in orders) / 6, k[0].shape)
+
+
+def tilted(k: np.ndarray, n_s: float, pivot: float) -> np.ndarray:
+    """Return q ∝ P(k)^(−1/3), which is `k` at the `pivot`."""
+    return pivot * (k / pivot) ** ((4 - n_s) / 3)
 
 
 def _constant(value: float) -> Sum:

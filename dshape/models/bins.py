@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from dshape._errors import InputError
 _NODES = 8  # Gauss–Legendre nodes along each k of a bin
 _NEIGHBOURS = 4  # at which a model is tried, to see whether its centre speaks for a bin
 _SMALLEST_X = 1e-6
+
+
+class Spectrum(NamedTuple):
+    """The tilt of the power spectrum that the measured shape was divided by, and its pivot."""
+
+    n_s: float
+    pivot: float  # 1/Mpc
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,8 +30,6 @@ class Triangles:
         Shape (bin, point). The weights of a bin sum to one.
     k3
         The longest side in 1/Mpc, shape (bin, point). None where bins sum over scales.
-    n_s
-        The tilt of the power spectrum that the measured shape was divided by.
     checks
         Shape (bin, point): weights whose sum estimates the error of a bin's value.
     """
@@ -33,14 +38,16 @@ class Triangles:
     y: np.ndarray
     weights: np.ndarray
     k3: np.ndarray | None
-    n_s: float
+    spectrum: Spectrum
     checks: np.ndarray | None = None
 
     @classmethod
-    def at_centres(cls, x: np.ndarray, y: np.ndarray, k3: np.ndarray | None, n_s: float) -> Self:
+    def at_centres(
+        cls, x: np.ndarray, y: np.ndarray, k3: np.ndarray | None, spectrum: Spectrum
+    ) -> Self:
         """Return one triangle for each bin, from labels of shape (bin,)."""
         weights = np.ones((len(x), 1))
-        return cls(x[:, None], y[:, None], weights, None if k3 is None else k3[:, None], n_s)
+        return cls(x[:, None], y[:, None], weights, None if k3 is None else k3[:, None], spectrum)
 
     def with_neighbours(self, per_octave: int) -> Self:
         """Add triangles across each centre's bin, whose straight line should meet the centre."""
@@ -89,11 +96,11 @@ class Triangles:
 
     @cached_property
     def _tilted(self) -> tuple[np.ndarray, np.ndarray]:
-        power = (4 - self.n_s) / 3
+        power = (4 - self.spectrum.n_s) / 3
         return self.x.ravel() ** power, self.y.ravel() ** power
 
     def ratios(self, *, tilt: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return x and y, flat. The tilt, the only one in dshape, replaces k by k^((4 − n_s)/3)."""
+        """Return x and y, flat. The tilt replaces k by k^((4 − n_s)/3)."""
         return self._tilted if tilt else (self.x.ravel(), self.y.ravel())
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:

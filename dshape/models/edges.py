@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 # S on flat arrays of x, y and k3.
-Shape = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+ShapeFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _ORDER = 4
 _SMOOTH = 1e-2  # the largest share of a value that the last order of an extrapolation may add
 _INSIDE = 1e-15
 
 
-def with_limits(shape: Shape, x: np.ndarray, y: np.ndarray, k3: np.ndarray) -> np.ndarray:
+def with_limits(shape: ShapeFunction, x: np.ndarray, y: np.ndarray, k3: np.ndarray) -> np.ndarray:
     """Evaluate, and replace what is not finite by its limit, if two directions agree on one."""
     values = shape(x, y, k3)
     bad = ~np.isfinite(values)
@@ -41,7 +41,9 @@ def with_limits(shape: Shape, x: np.ndarray, y: np.ndarray, k3: np.ndarray) -> n
     return values
 
 
-def continued(shape: Shape, x: np.ndarray, y: np.ndarray, k3: np.ndarray) -> np.ndarray | None:
+def continued(
+    shape: ShapeFunction, x: np.ndarray, y: np.ndarray, k3: np.ndarray
+) -> np.ndarray | None:
     """Evaluate, extrapolating to the points with x + y < 1. None if the fold is not smooth."""
     past = 1 - x - y > 1e-12
     values = with_limits(shape, x, np.maximum(y, 1 - x) + _INSIDE * past, k3)
@@ -65,7 +67,7 @@ def continued(shape: Shape, x: np.ndarray, y: np.ndarray, k3: np.ndarray) -> np.
     return values
 
 
-def has_pole_at_fold(shape: Shape, k3: float) -> bool:
+def has_pole_at_fold(shape: ShapeFunction, k3: float) -> bool:
     """Tell whether S grows so fast towards x + y = 1 that its integral diverges."""
     x = np.array([0.21, 0.43])
     far, near = (abs(shape(x, 1 - x + gap, np.full(2, k3))) for gap in (1e-7, 1e-10))

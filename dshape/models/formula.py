@@ -1,4 +1,4 @@
-"""Calling a user's shape or bispectrum on true triangles, and catching its usual mistakes."""
+"""Calling a shape or a bispectrum on true triangles, and catching a user's usual mistakes."""
 
 import contextlib
 import inspect
@@ -11,9 +11,11 @@ import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
 from dshape.cosmology import Cosmology
+from dshape.models.algebra import tilted
 from dshape.models.bins import Triangles
-from dshape.models.edges import Shape, continued, has_pole_at_fold, with_limits
-from dshape.models.expansion import GOLDEN
+from dshape.models.decomposition import GOLDEN
+from dshape.models.edges import ShapeFunction, continued, has_pole_at_fold, with_limits
+from dshape.models.registry import Shape
 
 PIVOT = 0.05  # 1/Mpc: the k3 that a function is given where bins sum over scales
 _SCALES = (2e-4, 0.4)  # 1/Mpc: the k3 over which a function must then stay the same
@@ -25,6 +27,23 @@ class ScaleDependentError(InputError):
     """A shape that depends on scale was asked for its value at no scale."""
 
 
+class NotFiniteError(InputError):
+    """A shape has no real and finite value at some triangle."""
+
+
+def named_values(shape: Shape, name: str, triangles: Triangles, tilt: bool) -> np.ndarray:
+    """Return a named model on the flattened `triangles`. It holds a little past the fold."""
+
+    def at(x: np.ndarray, y: np.ndarray, k3: np.ndarray) -> np.ndarray:
+        k = k3 * np.array([x, y, np.ones_like(x)])
+        return shape.values(k, tilted(k, *triangles.spectrum) if tilt else k)
+
+    with np.errstate(all="ignore"):  # values that are not finite are refused later
+        if shape.model.function:
+            return shape.model.function(*triangles.ratios(tilt=tilt), **dict(shape.parameters))
+        return at(*triangles.ratios(tilt=False), _longest_sides(at, triangles, name))
+
+
 class Formula:
     """A function of two or three momenta, with its other parameters fixed by name.
 
@@ -34,8 +53,6 @@ class Formula:
         Its name without the parameters, so that a scan repeats no warning.
     bispectrum, symmetrise
         As in `Template`.
-    analytic
-        Whether it is one of dshape's own shapes, which hold a little past the fold.
     """
 
     def __init__(
@@ -44,29 +61,27 @@ class Formula:
         parameters: Mapping[str, object],
         name: str,
         label: str,
-        *,
-        bispectrum: bool = False,
-        symmetrise: bool | None = None,
-        analytic: bool = False,
+        bispectrum: bool,
+        symmetrise: bool | None,
     ) -> None:
         self.name, self._label = name, label
         self._function = partial(function, **parameters)
         self._n_momenta, self.takes_power = _read_arguments(function, parameters, name)
         self.bispectrum = bispectrum or self.takes_power
-        self._symmetrise, self._analytic, self._examined = symmetrise, analytic, False
+        self._symmetrise, self._examined = symmetrise, False
+        self.failure: Exception | None = None  # the last that stood for NaN
 
     def __call__(self, triangles: Triangles, tilt: bool) -> np.ndarray:
         """Return S on the flattened `triangles`."""
-        if self._analytic:
-            return _on_arrays(self._function, triangles.ratios(tilt=tilt), self.name)
-        shape, is_tilted = self._shape(triangles.n_s)
+        shape, is_tilted = self._shape(triangles.spectrum.n_s)
         x, y = triangles.ratios(tilt=False)
         if not self._examined:
             self._examine(shape, reaches_fold=bool((1 - y > x / 2).any()))
             self._examined = True
-        if triangles.k3 is None and self._n_momenta == 3:
-            self._require_one_scale(shape, x, np.maximum(y, 1 - x))
-        k3 = np.full_like(x, PIVOT) if triangles.k3 is None else triangles.k3.ravel()
+        k3 = (
+            _longest_sides(shape, triangles, self.name) if self._n_momenta == 3 else np.ones_like(x)
+        )
+        self.failure = None
         moved = triangles.ratios(tilt=tilt and not is_tilted)
         values = continued(shape, *moved, k3)
         if values is not None:
@@ -79,7 +94,7 @@ class Formula:
             )
         return with_limits(shape, moved[0], 1 - np.minimum((1 - y) / x, 1) * moved[0], k3)
 
-    def _shape(self, n_s: float) -> tuple[Shape, bool]:
+    def _shape(self, n_s: float) -> tuple[ShapeFunction, bool]:
         """Return S, and whether it is already divided by the tilted power spectrum."""
         function, power = self._function, 0.0
         spectrum = Cosmology(ns=n_s).primordial_power
@@ -88,9 +103,9 @@ class Formula:
 
         def ordered(k1: np.ndarray, k2: np.ndarray, k3: np.ndarray) -> np.ndarray:
             if self._n_momenta == 3:
-                values = _on_arrays(function, (k1, k2, k3), self.name)
+                values = self._on_arrays(function, k1, k2, k3)
             else:
-                values = _on_arrays(function, (k1 / k3, k2 / k3), self.name)
+                values = self._on_arrays(function, k1 / k3, k2 / k3)
                 k1, k2, k3 = k1 / k3, k2 / k3, np.ones_like(k3)  # B(x, y) is B at k3 = 1
             if self.takes_power:
                 return values / (18 / 5 * (spectrum(k1) * spectrum(k2) * spectrum(k3)) ** (2 / 3))
@@ -112,21 +127,37 @@ class Formula:
         power = -degree / 3 if is_tilted else 2
         return shape, is_tilted
 
-    def _require_one_scale(self, shape: Shape, x: np.ndarray, y: np.ndarray) -> None:
-        """Give each triangle other scales, spread so that neither a period nor a cut is missed."""
-        count = max(len(x), _SCALES_TRIED)
-        k3 = _SCALES[0] * (_SCALES[1] / _SCALES[0]) ** (np.arange(count) * GOLDEN % 1)
-        values = np.resize(shape(x, y, np.full_like(x, PIVOT)), count)
-        rescaled = shape(np.resize(x, count), np.resize(y, count), k3)
-        compared = np.isfinite(values) & np.isfinite(rescaled)
-        if compared.any() and not _agree(values[compared], rescaled[compared]):
-            raise ScaleDependentError(
-                f"Template {self.name} changes when all k are rescaled, but these bins sum over "
-                "scales, with weights that only window functions tell; give the measurement some, "
-                'as with_windows() does, or fit one with binning.projection = "3d".'
-            )
+    def _on_arrays(self, function: Callable, *momenta: np.ndarray) -> np.ndarray:
+        """Call once on arrays if that gives what calls on numbers give, or else one by one."""
+        try:
+            values = np.asarray(function(*(k.copy() for k in momenta)))
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.shape == momenta[0].shape:
+            values = _numbers(values, self.name)
+            # np.max([k1, k2, k3]) and its kin reduce over all triangles without complaint.
+            probes = np.array([momenta[0].argmin(), len(values) // 2, momenta[0].argmax()])
+            singles = [np.ravel(function(*(k[[n]] for k in momenta)))[0] for n in probes]
+            if _agree(values[probes], _numbers(singles, self.name)):
+                return values
 
-    def _examine(self, shape: Shape, *, reaches_fold: bool) -> None:
+        def at(*sides: float) -> object:
+            try:
+                return function(*sides)
+            except InputError:
+                raise
+            except (ZeroDivisionError, ValueError) as error:  # where NumPy would give NaN
+                self.failure = error
+                return np.nan
+
+        values = _numbers(list(map(at, *momenta)), self.name)
+        if values.size != len(momenta[0]):
+            raise InputError(f"Template {self.name} must return one number for each triangle.")
+        return values.ravel()
+
+    def _examine(self, shape: ShapeFunction, *, reaches_fold: bool) -> None:
         """Look for a bispectrum given as a shape, a single ordering, and a pole."""
         pole, degree, one_ordering, steep = False, np.nan, False, False
         # The function need not be defined at these triangles, or in this order of the sides.
@@ -137,6 +168,7 @@ class Formula:
             else:
                 degree = _degree(shape)
                 one_ordering = self._symmetrise is None and not _is_symmetric(shape)
+                one_ordering &= self.failure is None
         if pole:
             raise InputError(
                 f"Template {self.name} has a pole at the fold, x + y = 1, so its bispectrum is "
@@ -160,11 +192,31 @@ class Formula:
             )
 
 
+def _longest_sides(shape: ShapeFunction, triangles: Triangles, name: str) -> np.ndarray:
+    """Return k3, flat. Where bins sum over scales any will do, if `shape` does not depend on it."""
+    if triangles.k3 is not None:
+        return triangles.k3.ravel()
+    x, y = triangles.ratios(tilt=False)
+    y, count, pivot = np.maximum(y, 1 - x), max(len(x), _SCALES_TRIED), np.full_like(x, PIVOT)
+    # The scales are spread so that neither a period nor a cut is missed.
+    k3 = _SCALES[0] * (_SCALES[1] / _SCALES[0]) ** (np.arange(count) * GOLDEN % 1)
+    values = np.resize(shape(x, y, pivot), count)
+    rescaled = shape(np.resize(x, count), np.resize(y, count), k3)
+    compared = np.isfinite(values) & np.isfinite(rescaled)
+    if compared.any() and not _agree(values[compared], rescaled[compared]):
+        raise ScaleDependentError(
+            f"Template {name} changes when all k are rescaled, but these bins sum over scales, "
+            "with weights that only window functions tell; give the measurement some, as "
+            'with_windows() does, or fit one with binning.projection = "3d".'
+        )
+    return pivot
+
+
 def _warn(message: str) -> None:
     warnings.warn(message, DshapeWarning, stacklevel=2)
 
 
-def _degree(shape: Shape) -> float:
+def _degree(shape: ShapeFunction) -> float:
     """Return the power of k by which `shape` scales, or NaN if it is no single power."""
     values = np.array(
         [shape(_PROBE[0], _PROBE[1], np.full(3, PIVOT * np.exp(n))) for n in (-2, -1, 0)]
@@ -174,13 +226,13 @@ def _degree(shape: Shape) -> float:
         return float(slopes.mean()) if np.ptp(slopes) < 1e-3 else np.nan
 
 
-def _is_symmetric(shape: Shape) -> bool:
+def _is_symmetric(shape: ShapeFunction) -> bool:
     sides = np.vstack([_PROBE, np.ones(3)]) * PIVOT
     first, *others = (shape(a / c, b / c, c) for a, b, c in itertools.permutations(sides))
     return all(_agree(first, values) for values in others)
 
 
-def _looks_like_a_bispectrum(shape: Shape) -> bool:
+def _looks_like_a_bispectrum(shape: ShapeFunction) -> bool:
     """Tell whether it is symmetric in k2 and k3 only as B is, or far steeper than 1/x."""
     x, one, step = _PROBE[0], np.ones(3), 1e-5
     slope = np.log(abs(shape(x * np.exp(-step / 2), one * np.exp(-step), one) / shape(x, one, one)))
@@ -189,41 +241,6 @@ def _looks_like_a_bispectrum(shape: Shape) -> bool:
     x = np.geomspace(1e-3, 1e-2, 12)
     squeezed, wider = (abs(shape(at, x**0, x**0)).max() for at in (x, 30 * x))
     return bool(squeezed > 30**1.35 * wider > 0)
-
-
-def _on_arrays(function: Callable, momenta: tuple[np.ndarray, ...], name: str) -> np.ndarray:
-    """Call once on arrays if that gives what calls on numbers give, or else one by one."""
-    with np.errstate(all="ignore"):
-        try:
-            values = np.asarray(function(*(k.copy() for k in momenta)))
-        except InputError:
-            raise
-        except (TypeError, ValueError):
-            return _one_by_one(function, momenta, name)
-        if values.shape != momenta[0].shape:
-            return _one_by_one(function, momenta, name)
-        values = _numbers(values, name)
-        # np.max([k1, k2, k3]) and its kin reduce over all triangles without complaint.
-        probes = np.array([momenta[0].argmin(), len(values) // 2, momenta[0].argmax()])
-        singles = [np.ravel(function(*(k[[n]] for k in momenta)))[0] for n in probes]
-        if not _agree(values[probes], _numbers(singles, name)):
-            return _one_by_one(function, momenta, name)
-        return values
-
-
-def _one_by_one(function: Callable, momenta: tuple[np.ndarray, ...], name: str) -> np.ndarray:
-    def at(*sides: float) -> object:
-        try:
-            return function(*sides)
-        except (ZeroDivisionError, ValueError) as error:  # where NumPy would give NaN
-            if isinstance(error, ValueError) and "math domain" not in str(error):
-                raise
-            return np.nan
-
-    values = _numbers([at(*sides) for sides in zip(*momenta, strict=True)], name)
-    if values.size != len(momenta[0]):
-        raise InputError(f"Template {name} must return one number for each triangle.")
-    return values.ravel()
 
 
 def _numbers(values: object, name: str) -> np.ndarray:

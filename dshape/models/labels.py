@@ -1,6 +1,7 @@
-"""The names of dshape's own templates, as a paper prints them."""
+"""The names of templates in tables and figures: dshape's typeset, and a user's made inert."""
 
 import re
+from collections.abc import Mapping
 
 SYMBOLS = {"mu": r"\mu", "c_s": "c_s", "rho": r"\rho", "phase": r"\phi", "omega": r"\omega"}
 VERTICES = {
@@ -22,6 +23,20 @@ _WORDS = ("local", "equilateral", "orthogonal", "flattened", "collider", "consta
 _NAMES = VERTICES | {word: word.capitalize() for word in _WORDS}
 _NAMES |= {"isw-lensing": "ISW-lensing", "point-sources": "Point sources"}
 _SETTING = re.compile(r"\s*(\w+)\s*=\s*(?:(-?[0-9.]+(?:e[-+]?[0-9]+)?)([ij]?)|([a-z-]+))\s*")
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # At the start of a row, the \\ before it would take these for its own options.
+        "[": "{[}",
+        "*": "{*}",
+    }
+)
 
 
 def typeset(name: str) -> str | None:
@@ -40,3 +55,21 @@ def typeset(name: str) -> str | None:
         else:
             return None
     return title + (f" ({', '.join(settings)})" if settings else "")
+
+
+def described(point: Mapping[str, object]) -> str:
+    """Return the values of some parameters, for a message."""
+    return ", ".join(
+        f"{name} = {value:.4g}" if isinstance(value, float | complex) else f"{name} = {value}"
+        for name, value in point.items()
+    )
+
+
+def for_latex(text: str) -> str:
+    """Return `text` so that LaTeX prints it as it is, on one line."""
+    return " ".join(text.split()).translate(_LATEX)
+
+
+def for_spreadsheet(text: str) -> str:
+    """Return `text` so that a spreadsheet does not run it as a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

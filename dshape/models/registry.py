@@ -1,127 +1,239 @@
-"""The entries of `estimator.direct`, and the separable shape that each stands for.
+"""Every model that has a name, and the one reader of names such as ``feature:omega=30,phase=0``.
 
-Formulas use k, in 1/Mpc, and q ∝ P(k)^(−1/3), which is k at the pivot and carries the tilt.
+Separable forms use k, in 1/Mpc, and q ∝ P(k)^(−1/3), which is k at the pivot and carries the tilt.
 """
 
+import contextlib
 import dataclasses
 import difflib
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dshape.models.algebra import Sum, added, expanded, product, symmetrised
+from dshape._errors import InputError
+from dshape.models import standard
+from dshape.models.algebra import Sum, added, evaluated, expanded, product, symmetrised
+from dshape.models.collider.masses import CONVENTIONS, MIXED, SPINS
 from dshape.models.resonance import resonance
 
 ISW_LENSING, POINT_SOURCES, CIB = "isw-lensing", "point-sources", "cib"
 STANDARD = ("local", "equilateral", "orthogonal")
 NOT_PRIMORDIAL = (ISW_LENSING, POINT_SOURCES, CIB)
 SEPARABLE = "separable"
-FREQUENCY = {
-    "feature": "omega",
-    "feature-equilateral": "omega",
-    "resonance": "C",
-    "resonance-equilateral": "C",
-}
 MOST_OMEGA = 2000.0  # Mpc
 MOST_TEMPLATES = 512
+_MOST_LEGS = 32
+_BOTH_PHASES = ("0", "pi/2")
+
+
+class Model(NamedTuple):
+    """A family of shapes. A contaminant has neither a `function` nor a `separable` form.
+
+    Parameters
+    ----------
+    function
+        The scale-invariant S(x, y, **parameters). Without it, fits evaluate `separable`.
+    separable
+        A formula whose mean over the orders of the momenta is S, with parameters in braces.
+    parameters
+        The range of each, or None where `function` checks it.
+    frequency
+        The parameter that may be a grid, and has a ``phase``.
+    resonant
+        Whether `separable` is multiplied by sin(C ln K + phase), with K = k1 + k2 + k3.
+    bare
+        The model that the name stands for when it has no parameters.
+    """
+
+    function: Callable[..., np.ndarray] | None = None
+    separable: str = ""
+    parameters: Mapping[str, tuple[float, float] | None] = {}
+    defaults: Mapping[str, float | str] = {}
+    frequency: str = ""
+    resonant: bool = False
+    bare: "Model | None" = None
+
 
 _EQUILATERAL = "(q1 + q2 - q3) * (q2 + q3 - q1) * (q3 + q1 - q2) / (q1 * q2 * q3)"
 # Senatore, Smith & Zaldarriaga (2010), appendix B: it vanishes in the squeezed limit as x, not 1/x.
 _P = "27 / (743 / (7 * (20 * pi**2 - 193)) - 21)"
 _GAMMA = "(2 * (q1 * q2 + q2 * q3 + q3 * q1) - q1**2 - q2**2 - q3**2) / 3"
-_FORMULAS = {
-    "local": "q1**2 / (q2 * q3)",
-    "equilateral": _EQUILATERAL,
-    "orthogonal": f"3 * {_EQUILATERAL} - 2",
-    "constant": "1",
-    "orthogonal-lss": f"(1 + {_P}) * {_EQUILATERAL} - {_P} * ({_GAMMA})**3 / (q1 * q2 * q3)**2",
-    "running-local": "(k1 / {pivot!r})**({n!r}) * q1**2 / (q2 * q3)",
-    "feature": "sin({omega!r} * (k1 + k2 + k3) + {phase!r})",
-    "feature-equilateral": "sin({omega!r} * (k1 + k2 + k3) + {phase!r}) * " + _EQUILATERAL,
-    "resonance": "1",
-    "resonance-equilateral": _EQUILATERAL,
+_WAVE = "sin({omega!r} * (k1 + k2 + k3) + {phase!r})"
+_PHASE = {"phase": (-2 * math.pi, 2 * math.pi)}
+_feature = partial(Model, parameters={"omega": (0.1, MOST_OMEGA), **_PHASE}, frequency="omega")
+_resonance = partial(Model, parameters={"C": (0.1, 30), **_PHASE}, frequency="C", resonant=True)
+
+MODELS: dict[str, Model] = {
+    "local": Model(standard.local, "q1**2 / (q2 * q3)"),
+    "equilateral": Model(standard.equilateral, _EQUILATERAL),
+    "orthogonal": Model(standard.orthogonal, f"3 * {_EQUILATERAL} - 2"),
+    "flattened": Model(standard.flattened, f"1 - {_EQUILATERAL}"),
+    "constant": Model(separable="1"),
+    "orthogonal-lss": Model(
+        separable=f"(1 + {_P}) * {_EQUILATERAL} - {_P} * ({_GAMMA})**3 / (q1 * q2 * q3)**2"
+    ),
+    "running-local": Model(
+        separable="(k1 / {pivot!r})**({n!r}) * q1**2 / (q2 * q3)",
+        parameters={"n": (-1, 1), "pivot": (1e-4, 1)},
+        defaults={"pivot": 0.05},
+    ),
+    "feature": _feature(separable=_WAVE),
+    "feature-equilateral": _feature(separable=f"{_WAVE} * {_EQUILATERAL}"),
+    "resonance": _resonance(separable="1"),
+    "resonance-equilateral": _resonance(separable=_EQUILATERAL),
+    SEPARABLE: Model(),  # its formula follows the colon
+    "pidot_gradpi2": Model(standard.pidot_gradpi2),
+    "collider": Model(standard.collider, "", {"mu": None, "phase": None}, {"phase": 0.0}),
+    **{
+        vertex: Model(
+            partial(standard.exchange, vertex),
+            parameters=dict.fromkeys(["mu", "c_s", "convention"]),
+            defaults={"convention": CONVENTIONS[0]},
+        )
+        for vertex in SPINS
+    },
+    **{
+        vertex: Model(
+            partial(standard.mixed, vertex),
+            parameters=dict.fromkeys(["rho", "mu", "c_s"]),
+            bare=Model(standard.pidot3) if vertex == "pidot3" else None,
+        )
+        for vertex in MIXED
+    },
+    **dict.fromkeys(NOT_PRIMORDIAL, Model()),
 }
-_KEYS = {"running-local": ("n", "pivot")} | {name: (f, "phase") for name, f in FREQUENCY.items()}
-_DEFAULTS = {"pivot": 0.05}
-_LIMITS = {
-    "omega": (0.1, MOST_OMEGA),
-    "C": (0.1, 30),
-    "phase": (-2 * math.pi, 2 * math.pi),
-    "n": (-1, 1),
-    "pivot": (1e-4, 1),
-}
-_BOTH_PHASES = ("0", "pi/2")
-_MOST_LEGS = 32
+PRIMORDIAL = tuple(name for name in MODELS if name not in NOT_PRIMORDIAL)
 
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
-    """One template: its `family`, and either its `parameters` or a user's `formula`."""
+    """One template: its `family`, all its `parameters`, and its separable `formula` if it has one.
+
+    `name` has the parameters that were given, for tables and figures.
+    """
 
     family: str
-    parameters: tuple[tuple[str, float], ...] = ()
-    formula: str = ""
+    parameters: tuple[tuple[str, Any], ...]
+    formula: str
+    model: Model = dataclasses.field(compare=False)
+    name: str = dataclasses.field(compare=False)
 
     def terms(self, k_max: float, error: float) -> Sum:
         """Return products whose mean over the six orders of their legs is S, to within `error`."""
-        values = dict(self.parameters)
-        terms = expanded(self.formula or _FORMULAS[self.family].format(**values))
-        if "C" in values:
+        terms, values = expanded(self.formula), dict(self.parameters)
+        if self.model.resonant:
             waves = resonance(values["C"], values["phase"], k_max, error)
             terms = added(product(terms, wave) for wave in waves)
         return symmetrised(terms)
 
+    def values(self, k: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Return the S that `terms` expands, from k and its tilted form q, shape (3, triangle)."""
+        values, given = evaluated(self.formula, k, q), dict(self.parameters)
+        if self.model.resonant:
+            return values * np.sin(given["C"] * np.log(k.sum(axis=0)) + given["phase"])
+        return values
 
-def shape_of(label: str) -> Shape:
-    """Read the label of one template, or raise a ValueError that says how to mend it."""
-    family, colon, rest = (part.strip() for part in label.partition(":"))
-    if family == SEPARABLE and rest:
-        legs = {leg for term in symmetrised(expanded(rest)) for leg in term}
+
+def family_of(label: str) -> str:
+    """Return the part of a name before its parameters. It need not be one of `MODELS`."""
+    return label.partition(":")[0].strip()
+
+
+def shape_of(label: str, /, **parameters: Any) -> Shape:
+    """Read the name of one template, with `parameters` added, or raise an InputError."""
+    try:
+        return _read(label, parameters)
+    except ValueError as error:
+        raise InputError(f'Cannot read the template "{label[:80]}"; {error}.') from None
+
+
+def is_separable(label: str) -> bool:
+    """Tell a name that can be a direct template from a model that only bins can carry."""
+    shape = shape_of(label)
+    return bool(shape.formula) or shape.family in NOT_PRIMORDIAL
+
+
+def _read(label: str, more: Mapping[str, Any]) -> Shape:
+    family, text = family_of(label), label.partition(":")[2].strip()
+    if family not in MODELS:
+        raise ValueError(f"use one of {', '.join(MODELS)}{guess(family)}")
+    model = MODELS[family]
+    if family == SEPARABLE:
+        if more or not text:
+            raise ValueError(f'write "{SEPARABLE}:FORMULA", with no parameters')
+        legs = {leg for term in symmetrised(expanded(text)) for leg in term}
         if not 0 < len(legs) <= _MOST_LEGS:
             raise ValueError(
                 f"averaged over the orders of k1, k2 and k3, it has {len(legs)} functions of one "
                 f"k; give from 1 to {_MOST_LEGS}"
             )
-        return Shape(family, formula=rest)
-    if family not in (known := [*_FORMULAS, *NOT_PRIMORDIAL]):
-        guess = "".join(
-            f' (did you mean "{n}"?)' for n in difflib.get_close_matches(family, known, 1)
-        )
-        raise ValueError(f"use {', '.join(known)} or {SEPARABLE}:FORMULA{guess}")
-    keys = _KEYS.get(family, ())
-    if not keys:
-        if label != family:
-            raise ValueError(f'write "{family}", with no parameters or spaces')
-        return Shape(family)
-    given = _assignments(rest if colon else "")
-    values = _DEFAULTS | {key: _number(text) for key, text in given.items()}
-    if not given.keys() <= set(keys) <= values.keys():
-        raise ValueError(f'write "{family}:{",".join(f"{key}=…" for key in keys)}"')
-    for key in keys:
-        if not _LIMITS[key][0] <= values[key] <= _LIMITS[key][1]:
-            raise ValueError("give {} from {:.4g} to {:.4g}".format(key, *_LIMITS[key]))
-    return Shape(family, tuple((key, values[key]) for key in keys))
+        return Shape(family, (), text, model, f"{family}:{text}")
+    given = {key: _literal(value) for key, value in _assignments(text).items()} | dict(more)
+    model = model.bare if model.bare and not given else model
+    every = {**model.defaults, **given}
+    values = {key: _checked(model, key, every[key]) for key in model.parameters if key in every}
+    if every.keys() != model.parameters.keys():
+        keys = ",".join(f"{key}=…" for key in model.parameters)
+        optional = "".join(f", where {key} may be left out" for key in model.defaults)
+        form = f'"{family}:{keys}"{optional}' if keys else f'"{family}", with no parameters'
+        raise ValueError(f"write {form}")
+    settings = ",".join(f"{key}={value}" for key, value in given.items())
+    name = f"{family}:{settings}" if given else family
+    return Shape(family, tuple(values.items()), model.separable.format(**values), model, name)
+
+
+def guess(family: str) -> str:
+    """Return words for a message that offer the nearest name, or none."""
+    return "".join(f' (did you mean "{n}"?)' for n in difflib.get_close_matches(family, MODELS, 1))
 
 
 def _assignments(text: str) -> dict[str, str]:
-    pairs = [[part.strip() for part in one.split("=")] for one in text.split(",") if text]
-    if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
+    parts = [one.partition("=") for one in text.split(",") if one.strip()]
+    given = {key.strip(): value.strip() for key, equals, value in parts if equals}
+    if len(given) < len(parts):
         raise ValueError("give each parameter once, as name=value, with commas between")
-    return dict(pairs)
+    return given
 
 
-def _number(text: str) -> float:
-    terms = expanded(text)
-    if any(map(any, terms)):
-        raise ValueError(f"{text} is not a number")
-    return sum(terms.values(), 0.0)
+def _checked(model: Model, key: str, value: Any) -> Any:
+    if np.ndim(value):
+        raise ValueError(f"it takes one {key}, so scan it over several")
+    if isinstance(value, str) and not isinstance(model.defaults.get(key), str):
+        value = parse_number(value)
+    if (limits := model.parameters[key]) is None:
+        return value
+    if not (isinstance(value, Real) and limits[0] <= float(value) <= limits[1]):
+        raise ValueError("give {} from {:.4g} to {:.4g}".format(key, *limits))
+    return float(value)
+
+
+def _literal(text: str) -> float | complex | str:
+    """Return the number that `text` spells with no arithmetic, or else `text`."""
+    with contextlib.suppress(ValueError):
+        return int(text) if text.isdecimal() and math.isfinite(float(text)) else float(text)
+    with contextlib.suppress(ValueError):
+        return complex(text.replace("i", "j")) if re.search("[ijJ]", text) else text
+    return text
+
+
+def parse_number(text: str) -> Any:
+    """Read a real number, an expression such as pi/2, or an imaginary number with j or i."""
+    if not isinstance(value := _literal(text.strip()), str):
+        return value
+    with contextlib.suppress(ValueError):
+        if not any(map(any, terms := expanded(text))):
+            return sum(terms.values(), 0.0)
+    raise ValueError(f"{text!r} is not a number, such as 2.5, pi/2 or 0.3j")
 
 
 def labels_of(entries: Iterable[str]) -> tuple[str, ...]:
-    """Spell out grids of frequencies and missing phases, and check each template.
+    """Spell out grids of frequencies and missing phases, and check each direct template.
 
     Raises
     ------
@@ -132,9 +244,12 @@ def labels_of(entries: Iterable[str]) -> tuple[str, ...]:
     for entry in entries:
         try:
             for label in _spelled_out(entry):
-                if (shape := shape_of(label)) in labels:
+                if (shape := _read(label, {})) in labels:
                     raise ValueError("name each only once")
-                labels[shape] = label
+                if not is_separable(label):
+                    raise ValueError("this model has no separable form; fit it to the bins")
+                # Names with no parameters are compared as text elsewhere, so they lose any spaces.
+                labels[shape] = shape.family if shape.name == shape.family else label
                 if len(labels) > MOST_TEMPLATES:
                     raise ValueError(f"a run takes at most {MOST_TEMPLATES} templates")
         except ValueError as error:
@@ -143,17 +258,18 @@ def labels_of(entries: Iterable[str]) -> tuple[str, ...]:
 
 
 def _spelled_out(entry: str) -> list[str]:
-    family, _, rest = entry.partition(":")
-    key = FREQUENCY.get(family)
-    if not key or key not in (given := _assignments(rest)) or given.keys() - {key, "phase"}:
+    family = family_of(entry)
+    key = MODELS.get(family, Model()).frequency
+    given = _assignments(entry.partition(":")[2]) if key else {}
+    if key not in given or given.keys() - {key, "phase"}:
         return [entry]
     frequencies = [given[key]]
     if ":" in given[key]:
         grid = re.fullmatch(r"([^:]+):([^:]+):\s*([0-9]{1,4})", given[key])
         if not grid or int(grid[3]) < 2:
             raise ValueError(f"write a grid as {key}=FIRST:LAST:COUNT, with 2 to {MOST_TEMPLATES}")
-        values = np.linspace(_number(grid[1]), _number(grid[2]), int(grid[3]))
-        frequencies = [f"{value:.8g}" for value in values]
+        first, last = (_checked(MODELS[family], key, grid[n]) for n in (1, 2))
+        frequencies = [f"{value:.8g}" for value in np.linspace(first, last, int(grid[3]))]
     elif "phase" in given:
         return [entry]
     phases = [given["phase"]] if "phase" in given else _BOTH_PHASES

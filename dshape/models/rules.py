@@ -1,29 +1,21 @@
 """From a model to the mean of the estimates: at the bins' centres, or through their windows."""
 
-import dataclasses
+import warnings
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from dshape._cells import Cells
-from dshape._errors import InputError
-from dshape.models.bins import Triangles
-from dshape.models.expansion import Expansion, expansion
-from dshape.models.formula import ScaleDependentError
+from dshape._errors import DshapeWarning, InputError
+from dshape.models.bins import Spectrum, Triangles
+from dshape.models.decomposition import decomposition
+from dshape.models.formula import NotFiniteError, ScaleDependentError
+from dshape.models.template import Template
 
 RESOLVED = 0.1  # the largest doubt: the error of a prediction over its size, in the data's metric
+_UNCOVERED = 0.02  # the largest share of a prediction that may come from beyond a table
 
 
-class Model(Protocol):
-    """What a rule asks of a `Template`."""
-
-    def _values(self, triangles: Triangles) -> np.ndarray: ...
-
-    def _check_table(self, rule: "Rule", values: np.ndarray) -> None: ...
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
 class Rule:
     """A linear map from S on `triangles` to the bins, with an estimate of its error.
 
@@ -35,17 +27,14 @@ class Rule:
         Those of the bins, unless they have none.
     """
 
-    white: np.ndarray
-    centres: Triangles | None
-    triangles: Triangles
+    # What a model that is not resolved does, and what the user can do.
+    advice = (
+        "varies within a bin, so that its values at the centres misstate it; use window "
+        "functions, or average=True"
+    )
 
-    @property
-    def advice(self) -> str:
-        """What a model that is not resolved does, and what the user can do."""
-        return (
-            "varies within a bin, so that its values at the centres misstate it; use window "
-            "functions, or average=True"
-        )
+    def __init__(self, white: np.ndarray, centres: Triangles | None, triangles: Triangles) -> None:
+        self.white, self.centres, self.triangles = white, centres, triangles
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to (..., bin)."""
@@ -60,7 +49,7 @@ class Rule:
         size = np.linalg.norm(binned @ self.white.T, axis=-1)
         return np.linalg.norm(errors, axis=-1) / np.where(size > 0, size, np.inf)
 
-    def predict(self, template: Model) -> tuple[np.ndarray, float]:
+    def predict(self, template: Template) -> tuple[np.ndarray, float]:
         """Return the prediction, shape (bin,), and its doubt."""
         try:
             values = template._values(self.triangles)
@@ -70,11 +59,19 @@ class Rule:
             # The model need not be defined beside the centres.
             return Rule(self.white, self.centres, self.centres).predict(template)
         binned = self.to_bins(values)
-        template._check_table(self, values)
+        if (beyond := template._beyond_table(self.triangles, self.centres)) is not None:
+            share = self.doubt(binned, self.white @ self.to_bins(values * beyond))
+            if share > _UNCOVERED:
+                warnings.warn(
+                    f"{share:.0%} of the signal of template {template.name} comes from triangles "
+                    f"beyond its table, at x <= {self.triangles.x.ravel()[beyond].max():.2g}, "
+                    "which are given the nearest row's value; extend the table, or cut more bins.",
+                    DshapeWarning,
+                    stacklevel=2,
+                )
         return binned, float(self.doubt(binned, self.errors(values)))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class WindowRule(Rule):
     """The rule of window functions.
 
@@ -86,57 +83,31 @@ class WindowRule(Rule):
         Shape (bin, bin): a further response to S at the centres, which end `triangles`.
     """
 
-    cells: Cells
-    response: np.ndarray
-    of_centres: np.ndarray | None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         white: np.ndarray,
         centres: Triangles | None,
-        n_s: float,
+        spectrum: Spectrum,
         cells: Cells,
         response: np.ndarray,
         of_centres: np.ndarray | None,
-    ) -> "WindowRule":
-        """Choose the triangles."""
-        x, y = expansion(cells).x, expansion(cells).y
+    ) -> None:
+        self.cells, self.response, self.of_centres = cells, response, of_centres
+        self.advice = (
+            f"has structure finer than the window functions resolve, {cells.per_octave} steps in "
+            "an octave of k; smooth it, or measure it with a direct template"
+        )
+        fit = decomposition(cells)
+        of_shapes = np.zeros((len(response), len(cells.shapes)))  # summed over scales
+        for block in np.split(response, cells.starts[1:-1], axis=1):
+            of_shapes[:, : block.shape[1]] += block
+        # What the basis misses at each triangle is taken to act as noise in each cell would.
+        self._sensitivity = np.sqrt(((white @ of_shapes) ** 2).sum(axis=0) @ fit.mean)
+        x, y, self._matrix = fit.x, fit.y, of_shapes @ fit.solve
         if of_centres is not None and centres is not None:
             x, y = np.append(x, centres.x), np.append(y, centres.y)
-        return cls(
-            white, centres, Triangles.at_centres(x, y, None, n_s), cells, response, of_centres
-        )
-
-    @property
-    def advice(self) -> str:
-        """What a model that is not resolved does, and what the user can do."""
-        return (
-            f"has structure finer than the window functions resolve, {self.cells.per_octave} "
-            "steps in an octave of k; smooth it, or measure it with a direct template"
-        )
-
-    @property
-    def _expansion(self) -> Expansion:
-        return expansion(self.cells)
-
-    @cached_property
-    def _of_shapes(self) -> np.ndarray:
-        """The response summed over scales, shape (bin, shape)."""
-        total = np.zeros((len(self.response), len(self.cells.shapes)))
-        for block in np.split(self.response, self.cells.starts[1:-1], axis=1):
-            total[:, : block.shape[1]] += block
-        return total
-
-    @cached_property
-    def _matrix(self) -> np.ndarray:
-        matrix = self._of_shapes @ self._expansion.solve
-        return matrix if self.of_centres is None else np.hstack([matrix, self.of_centres])
-
-    @cached_property
-    def _sensitivity(self) -> np.ndarray:
-        """Shape (triangle,). What the basis misses is taken to act as noise in each cell would."""
-        return np.sqrt(((self.white @ self._of_shapes) ** 2).sum(axis=0) @ self._expansion.mean)
+            self._matrix = np.hstack([self._matrix, of_centres])
+        super().__init__(white, centres, Triangles.at_centres(x, y, None, spectrum))
 
     @cached_property
     def _cell_variance(self) -> np.ndarray:
@@ -148,9 +119,10 @@ class WindowRule(Rule):
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to vectors whose length is the error of their prediction."""
-        return self._expansion.left_over(values[..., : len(self._sensitivity)]) * self._sensitivity
+        own = values[..., : len(self._sensitivity)]
+        return decomposition(self.cells).left_over(own) * self._sensitivity
 
-    def predict(self, template: Model) -> tuple[np.ndarray, float]:
+    def predict(self, template: Template) -> tuple[np.ndarray, float]:
         """Return the prediction, shape (bin,), and its doubt."""
         try:
             return super().predict(template)
@@ -158,7 +130,7 @@ class WindowRule(Rule):
             if self.of_centres is not None:
                 raise
         except Exception as error:
-            if not isinstance(error, InputError) or " real and finite" in str(error):
+            if isinstance(error, NotFiniteError) or not isinstance(error, InputError):
                 error.add_note(
                     f"Window functions need a model down to x = {self.triangles.x.min():.0e}; "
                     "with_windows(None) needs it only in the bins."
@@ -166,16 +138,16 @@ class WindowRule(Rule):
             raise
         return self._over_scales(template)
 
-    def _over_scales(self, template: Model) -> tuple[np.ndarray, float]:
+    def _over_scales(self, template: Template) -> tuple[np.ndarray, float]:
         """Expand the shape at each value of (k1 k2 k3)^(1/3) that a cell has."""
-        cells, fit = self.cells, self._expansion
+        cells, fit = self.cells, decomposition(self.cells)
         scales = cells.k[0] * np.exp(np.arange(-2, 3 * cells.n_k) * cells.step / 3)
         k3 = scales[:, None] / np.cbrt(fit.x * fit.y)
         # The model is held constant a little way past the lattice, where nothing responds.
         margin = np.exp(2 * cells.step)
         k3 = k3.clip(cells.k[0] / fit.x / margin**2, cells.k[-1] * margin)
         x, y = (np.broadcast_to(ratio, k3.shape).ravel() for ratio in (fit.x, fit.y))
-        triangles = Triangles.at_centres(x, y, k3.ravel(), self.triangles.n_s)
+        triangles = Triangles.at_centres(x, y, k3.ravel(), self.triangles.spectrum)
         values = template._values(triangles).reshape(k3.shape)
         # The splines blur the scale by a variance of 3/4 of these steps, which this undoes.
         sharpened = values[2:-2] - 3 / 8 * np.diff(values[1:-1], 2, axis=0)

@@ -1,6 +1,6 @@
-"""The standard scale-invariant shapes, as functions of x = k1/k3 ≤ y = k2/k3 ≤ 1."""
+"""The scale-invariant shapes that have names, as functions of x = k1/k3 ≤ y = k2/k3 ≤ 1."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -42,13 +42,21 @@ def pidot_gradpi2(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return -9 / 17 * terms / (x * y * total)
 
 
-def collider(x: np.ndarray, y: np.ndarray, *, mu: complex, phase: float = 0.0) -> np.ndarray:
+def collider(x: np.ndarray, y: np.ndarray, *, mu: complex, phase: float) -> np.ndarray:
     """Return the squeezed form √x cos(μ ln x + phase), or x^(1/2 − Im μ) cos(phase) if light."""
     nu = mass_index(mu)
     return x ** (0.5 - nu.real) * np.cos(nu.imag * np.log(x) + phase)
 
 
-SHAPES: dict[str, Callable[..., np.ndarray]] = {
-    shape.__name__: shape
-    for shape in (local, equilateral, orthogonal, flattened, pidot3, pidot_gradpi2, collider)
-}
+def exchange(vertex: str, x: np.ndarray, y: np.ndarray, **parameters: Any) -> np.ndarray:
+    """Return `exchange_shape`, which is imported late because SciPy is slow to import."""
+    from dshape.models.collider.exchange import exchange_shape
+
+    return exchange_shape(vertex, x=x, y=y, **parameters)
+
+
+def mixed(vertex: str, x: np.ndarray, y: np.ndarray, **parameters: Any) -> np.ndarray:
+    """Return `mixed_shape`, which is imported late because numba is slow to import."""
+    from dshape.models.collider.mixed import mixed_shape
+
+    return mixed_shape(vertex, x=x, y=y, **parameters)

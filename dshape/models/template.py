@@ -1,7 +1,6 @@
 """One model of the shape, whatever form the user has it in."""
 
 import os
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,19 +9,23 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dshape._errors import DshapeWarning, InputError
+from dshape._errors import InputError
 from dshape._repr import Described
 from dshape.models.bins import Triangles
 from dshape.models.collider.coupling import Lagrangian
-from dshape.models.collider.masses import CONVENTIONS, MIXED, SPINS, mass_index
-from dshape.models.formula import PIVOT, Formula
-from dshape.models.rules import Rule
-from dshape.models.standard import SHAPES
+from dshape.models.collider.masses import MIXED, mass_index
+from dshape.models.formula import PIVOT, Formula, NotFiniteError, named_values
+from dshape.models.registry import (
+    MODELS,
+    NOT_PRIMORDIAL,
+    PRIMORDIAL,
+    Shape,
+    family_of,
+    guess,
+    shape_of,
+)
 from dshape.models.symbolic import as_function, is_symbolic
 from dshape.models.tabulated import Interpolated, arrange_columns, read_template
-
-NAMES = tuple(dict.fromkeys([*SHAPES, *SPINS, *MIXED]))
-_UNCOVERED = 0.02  # the largest share of a prediction that may come from beyond a table
 
 TemplateLike: TypeAlias = "Template | str | os.PathLike[str] | Callable[..., Any] | ArrayLike"
 
@@ -37,9 +40,9 @@ class Template(Described):
     source
         One of:
 
-        - a name: ``local``, ``equilateral``, ``orthogonal``, ``flattened``, ``pidot3``,
-          ``pidot_gradpi2``, ``collider``, or a vertex of `exchange_shape` or `mixed_shape`.
-          Parameters may follow it, as in ``"spin2:mu=3,c_s=5"`` or ``"sigma3:rho=2,mu=1,c_s=1"``;
+        - a name, as ``estimator.direct`` takes them, or ``pidot3``, ``pidot_gradpi2``,
+          ``collider`` or a vertex of `exchange_shape` or `mixed_shape`. Parameters may follow it,
+          as in ``"feature:omega=30,phase=pi/2"`` or ``"spin2:mu=3,c_s=5"``;
         - a function S(x, y) or S(k1, k2, k3), called with x ≤ y ≤ 1 or k1 ≤ k2 ≤ k3 in 1/Mpc;
         - a function B(k1, k2, k3, P): the bispectrum of ζ at f_NL = 1, given its power spectrum;
         - a SymPy expression for any of these, whose other symbols are parameters;
@@ -79,17 +82,11 @@ class Template(Described):
         **parameters: Any,
     ) -> None:
         self._tilt, self._normalise = tilt, normalise
-        self._mixed: tuple[str, dict[str, Any]] | None = None
+        self._named: Shape | None = None
         source = as_function(source) if is_symbolic(source) else source
-        named = isinstance(source, str) and source.partition(":")[0].strip() in NAMES
-        if named and isinstance(source, str):
-            label, _, text = (part.strip() for part in source.partition(":"))
-            parameters = _parse_parameters(text, source) | parameters
-            # With no parameters, pidot3 is the self-interaction of an unmixed π.
-            if label in MIXED and (parameters or label not in SHAPES):
-                source, self._mixed = partial(_mixed, label), (label, parameters)
-            else:
-                source = SHAPES.get(label) or partial(_exchange, label)
+        if isinstance(source, str) and family_of(source) in MODELS:
+            self._named = shape_of(source, **parameters)
+            label, parameters = self._named.name, {}
         elif isinstance(source, str | os.PathLike):
             label, source = os.fspath(source), _read(Path(source))
         else:
@@ -97,21 +94,22 @@ class Template(Described):
         settings = ",".join(f"{key}={value}" for key, value in parameters.items())
         self.name = name or label.strip("<>") + (f":{settings}" if settings else "")
 
-        self._shape: Formula | Interpolated | np.ndarray
-        if (bispectrum or symmetrise) and (named or not callable(source)):
+        self._shape: Callable[[Triangles, bool], np.ndarray] | np.ndarray
+        if (bispectrum or symmetrise) and not callable(source):
             raise InputError(
                 f"Template {self.name} is not a formula; leave out bispectrum and symmetrise."
             )
+        if self._named:
+            if self._named.family in NOT_PRIMORDIAL:
+                raise InputError(
+                    f"{label} is not primordial, so it has no shape S; list it in "
+                    "estimator.direct, and use fit_direct."
+                )
+            self._shape = partial(named_values, self._named, self.name)
+            return
         if callable(source):
-            self._shape = Formula(
-                source,
-                parameters,
-                self.name,
-                name or label.strip("<>"),
-                bispectrum=bispectrum,
-                symmetrise=symmetrise,
-                analytic=named,
-            )
+            names = self.name, name or label.strip("<>")
+            self._shape = Formula(source, parameters, *names, bispectrum, symmetrise)
             self._normalise |= bispectrum and not self._shape.takes_power
             return
         table = _as_table(source, self.name)
@@ -131,11 +129,11 @@ class Template(Described):
 
     def _lagrangian(self) -> Lagrangian | None:
         """Return the theory behind a mixed vertex, and None for any other template."""
-        if self._mixed is None:
+        if not (self._named and self._named.family in MIXED and self._named.parameters):
             return None
         from dshape.models.collider.mixed import mixed_shapes
 
-        (vertex, model), one = self._mixed, np.ones(1)
+        vertex, model, one = self._named.family, dict(self._named.parameters), np.ones(1)
         rho, nu, c_s = one * model["rho"], one * mass_index(model["mu"]), one * model["c_s"]
         corner, gain = mixed_shapes([vertex], rho, nu, c_s, one, one)
         return Lagrangian.of(corner.ravel(), gain, rho, nu)
@@ -148,20 +146,20 @@ class Template(Described):
                 f"Template {self.name} has {len(self._shape)} values; give one for each of "
                 f"the {n_bins} bins, or the three columns x, y and S."
             )
-        return _real(self._shape, self.name, lambda n: f"bin {n}")
+        return self._real(self._shape, lambda n: f"bin {n}")
 
     def _values(self, triangles: Triangles) -> np.ndarray:
         """Return S on the flattened `triangles`, for a formula or a table of x, y and S."""
         assert not isinstance(self._shape, np.ndarray)
         values, (x, y) = self._shape(triangles, self._tilt), triangles.ratios(tilt=False)
-        values = _real(values, self.name, lambda n: f"(x, y) = ({x[n]:.4g}, {y[n]:.4g})")
+        values = self._real(values, lambda n: f"(x, y) = ({x[n]:.4g}, {y[n]:.4g})")
         if not self._normalise:
             return values
         one = np.ones(1)
-        equilateral = Triangles.at_centres(one, one, PIVOT * one, triangles.n_s)
+        equilateral = Triangles.at_centres(one, one, PIVOT * one, triangles.spectrum)
         if isinstance(self._shape, Interpolated):
             self._shape.check(equilateral, False)
-        corner = _real(self._shape(equilateral, False), self.name, lambda _: "x = y = 1")
+        corner = self._real(self._shape(equilateral, False), lambda _: "x = y = 1")
         if abs(corner[0]) <= 1e-10 * np.median(abs(values)):
             raise InputError(
                 f"Template {self.name} is zero at x = y = 1; do not normalise it, and give a "
@@ -169,22 +167,27 @@ class Template(Described):
             )
         return values / corner
 
-    def _check_table(self, rule: Rule, values: np.ndarray) -> None:
-        """See that a table covers the bins, and nearly all that they respond to."""
+    def _beyond_table(self, triangles: Triangles, centres: Triangles | None) -> np.ndarray | None:
+        """See that a table covers the `centres`, and tell which `triangles` it does not cover."""
         if not isinstance(self._shape, Interpolated):
-            return
-        if rule.centres is not None:
-            self._shape.check(rule.centres, self._tilt)
-        covered = self._shape.covers(*rule.triangles.ratios(tilt=self._tilt))[0]
-        share = rule.doubt(rule.to_bins(values), rule.white @ rule.to_bins(values * ~covered))
-        if share > _UNCOVERED:
-            warnings.warn(
-                f"{share:.0%} of the signal of template {self.name} comes from triangles beyond "
-                f"its table, at x <= {rule.triangles.x.ravel()[~covered].max():.2g}, which are "
-                "given the nearest row's value; extend the table, or cut more bins.",
-                DshapeWarning,
-                stacklevel=2,
+            return None
+        if centres is not None:
+            self._shape.check(centres, self._tilt)
+        return ~self._shape.covers(*triangles.ratios(tilt=self._tilt))[0]
+
+    def _real(self, values: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
+        """Return finite floats, or say where the template fails."""
+        bad = ~np.isfinite(values) | (abs(values.imag) > 1e-8 * abs(values.real) + 1e-300)
+        if bad.any():
+            n, cause = (
+                bad.argmax(),
+                self._shape.failure if isinstance(self._shape, Formula) else None,
             )
+            raise NotFiniteError(
+                f"Template {self.name} is {values[n]} at {place(int(n))}; it must be real and "
+                f"finite.{f' It raised {cause!r}.' if cause else ''}"
+            ) from cause
+        return values.real.astype(float)
 
 
 def as_template(source: TemplateLike) -> Template:
@@ -192,58 +195,11 @@ def as_template(source: TemplateLike) -> Template:
     return source if isinstance(source, Template) else Template(source)
 
 
-def _exchange(
-    vertex: str,
-    x: np.ndarray,
-    y: np.ndarray,
-    *,
-    mu: complex,
-    c_s: float,
-    convention: str = CONVENTIONS[0],
-) -> np.ndarray:
-    from dshape.models.collider.exchange import exchange_shape  # SciPy is slow to import
-
-    return exchange_shape(vertex, mu, c_s, x, y, convention=convention)
-
-
-def _mixed(
-    vertex: str, x: np.ndarray, y: np.ndarray, *, rho: float, mu: complex, c_s: float
-) -> np.ndarray:
-    from dshape.models.collider.mixed import mixed_shape  # numba is slow to import
-
-    if any(map(np.ndim, (rho, mu, c_s))):
-        raise InputError(f"Template {vertex} takes one rho, mu and c_s; scan it over several.")
-    return mixed_shape(vertex, rho, mu, c_s, x, y)
-
-
-def parse_number(text: str) -> float | complex:
-    """Read a real number, or an imaginary one written with j or i."""
-    try:
-        return int(text) if text.strip().isdecimal() else float(text)
-    except ValueError:
-        try:
-            return complex(text.strip().replace("i", "j"))
-        except ValueError:
-            raise InputError(f"{text!r} is not a number; write it like 2.5 or 0.3j.") from None
-
-
-def _parse_parameters(text: str, source: str) -> dict[str, object]:
-    parameters: dict[str, object] = {}
-    for item in filter(None, text.split(",")):
-        key, equals, value = (part.strip() for part in item.partition("="))
-        if not equals or key in parameters:
-            raise InputError(
-                f"Cannot read template {source!r}; give each parameter once, as in "
-                "spin2:mu=3,c_s=0.5."
-            )
-        parameters[key] = value if key == "convention" else parse_number(value)
-    return parameters
-
-
 def _read(path: Path) -> np.ndarray:
     if not path.expanduser().exists():
         raise InputError(
-            f"Template {str(path)!r} is neither a file nor a name; choose from {', '.join(NAMES)}."
+            f"Template {str(path)!r} is neither a file nor a name; choose from "
+            f"{', '.join(PRIMORDIAL)}{guess(family_of(str(path)))}."
         )
     return read_template(path.expanduser())
 
@@ -260,14 +216,3 @@ def _as_table(source: Any, name: str) -> np.ndarray:
         return table.astype(float)
     columns = tuple(map(str, getattr(source, "columns", ())))
     return arrange_columns(table.astype(float), columns, f"Template {name}")
-
-
-def _real(values: np.ndarray, name: str, place: Callable[[int], str]) -> np.ndarray:
-    """Return finite floats, or say where the template fails."""
-    bad = ~np.isfinite(values) | (abs(values.imag) > 1e-8 * abs(values.real) + 1e-300)
-    if bad.any():
-        n = int(bad.argmax())
-        raise InputError(
-            f"Template {name} is {values[n]} at {place(n)}; it must be real and finite."
-        )
-    return values.real.astype(float)

@@ -14,9 +14,10 @@ def recovery(measurement: Measurement, template: str, injected: float) -> Figure
     plane, edge = figure.subplots(1, 2, width_ratios=[6, 5])
     signal_to_noise(measurement, alone=True, ax=plane)
 
-    white, kept = measurement._whitener, measurement.informative
-    response = measurement._whiten(measurement.evaluate(template)) @ white
-    fnl = measurement._white_estimate @ white / response
+    likelihood, kept = measurement._likelihood, measurement.informative
+    white = likelihood.whitener
+    response = likelihood.whiten(measurement.evaluate(template)) @ white
+    fnl = likelihood.data @ white / response
     error = np.linalg.norm(white, axis=0) / abs(response)
     x, shown = measurement.x[kept], np.isclose(measurement.y[kept], 1)
     fit = measurement.fit(template)

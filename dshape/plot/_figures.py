@@ -1,5 +1,6 @@
 """Whole figures. They use no pyplot, so they need no display and keep no global state."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from dshape._errors import InputError
 from dshape._publish import refuse_foreign
 from dshape.inference.measurement import Measurement
 from dshape.inference.scale import measured_paper_shapes, scale_dependence
+from dshape.models.registry import STANDARD
 from dshape.plot._contours import contours, corner_axes
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scale import scale_errors, scale_signal_to_noise
@@ -19,7 +21,6 @@ from dshape.plot._scan import draw_panels
 from dshape.plot._squeezed import error_comparison, squeezed_limit
 from dshape.plot._style import literal
 
-_STANDARD = ("local", "equilateral", "orthogonal")
 _MAX_SHAPES = 6
 _MAX_COLUMNS = 4
 _MARK = "dshape, with Matplotlib"
@@ -29,7 +30,8 @@ _MARKED_AS = {"png": "Software", "pdf": "Creator", "svg": "Creator", "ps": "Crea
 def save(figure: Figure, path: Path, **options: Any) -> None:
     """Write a figure, with a mark that lets a later command replace it."""
     key = _MARKED_AS.get(options.get("format", path.suffix[1:].lower().replace("eps", "ps")))
-    figure.savefig(path, **options, **({"metadata": {key: _MARK}} if key else {}))
+    options |= {"metadata": {key: _MARK}} if key else {}
+    figure.savefig(path, **options)
 
 
 def refuse_foreign_figure(path: Path) -> None:
@@ -168,10 +170,10 @@ def _errors(measurement: Measurement, templates: Sequence[str]) -> Figure:
 
 
 def _contours(measurement: Measurement, templates: Sequence[str]) -> Figure:
-    fit = measurement.fit(*templates or _STANDARD, joint=True)
+    fit = measurement.fit(*templates or STANDARD, joint=True)
     figure = _figure()
     axes = contours(fit, label="from the shape", ax=corner_axes(figure, len(fit.names)))
-    if set(fit.names) <= set(measurement._direct.names):
+    with contextlib.suppress(InputError):  # there may be no direct estimates of these
         contours(measurement.fit_direct(*fit.names, joint=True), label="direct", ax=axes)
     return figure
 

@@ -47,10 +47,8 @@ def signal_to_noise(
     snr, label = measurement.snr, r"$S\,/\,\sigma(S)$"
     if alone:
         snr, label = snr.copy(), label + ", each bin alone"
-        white = measurement._whitener
-        snr[measurement.informative] = (
-            measurement._white_estimate @ white / np.linalg.norm(white, axis=0)
-        )
+        data, white = measurement._likelihood.data, measurement._likelihood.whitener
+        snr[measurement.informative] = data @ white / np.linalg.norm(white, axis=0)
     ax = axes_or_new(ax, _SIZE)
     _draw_cells(ax, measurement, snr, snr_colours(snr)).set_label(label)
     return ax

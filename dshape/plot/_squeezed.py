@@ -91,11 +91,14 @@ def _curve(
     if template._is_binned:
         return x, x * measurement.evaluate(template)[bins], ""
     x = np.geomspace(x[0], x[-1], 400)
+
+    def curve(k3: np.ndarray | None) -> np.ndarray:
+        return x * template._values(Triangles.at_centres(x, x**0, k3, measurement._spectrum))
+
     try:
-        return x, x * template._values(Triangles.at_centres(x, x**0, None, measurement.n_s)), ""
+        return x, curve(None), ""
     except ScaleDependentError:
-        values = template._values(Triangles.at_centres(x, x**0, PIVOT * x**0, measurement.n_s))
-        return x, x * values, f" at $k_3$ = {PIVOT}/Mpc"
+        return x, curve(PIVOT * x**0), f" at $k_3$ = {PIVOT}/Mpc"
 
 
 def error_comparison(measurement: Measurement, *, ax: Axes | None = None) -> Axes:

@@ -10,7 +10,7 @@ from scipy.special import erfc
 
 from dshape._errors import InputError
 from dshape.cosmology import Cosmology
-from dshape.models.algebra import Leg, Sum, leg_values, without_powers
+from dshape.models.algebra import Leg, Sum, leg_values, tilted, without_powers
 from dshape.models.registry import MOST_OMEGA, shape_of
 from dshape.templates.camb import Transfer
 from dshape.templates.dense import Dense
@@ -106,7 +106,7 @@ class Piece:
 
 def _values(legs: Sequence[Leg], k: np.ndarray, cosmology: Cosmology) -> np.ndarray:
     """Return the legs at `k`, shape (leg, *k.shape)."""
-    q = cosmology.pivot_scalar * (k / cosmology.pivot_scalar) ** ((4 - cosmology.ns) / 3)
+    q = tilted(k, cosmology.ns, cosmology.pivot_scalar)
     with np.errstate(all="ignore"):  # `_extent` refuses what is not finite
         return np.array([leg_values(leg, k, q) for leg in legs])
 

@@ -33,6 +33,20 @@ def test_a_chain_agrees_with_the_analytic_fit(info):
     np.testing.assert_allclose(chain.getVars()[:2] ** 0.5, fit.sigma, rtol=0.12)
 
 
+def test_the_names_of_direct_templates_are_taken(info):
+    (options,) = info["likelihood"].values()
+    options["templates"] = {
+        "fnl_local": "constant",
+        "fnl_equil": {"template": "resonance", "sampled": ["C"], "phase": "pi/2"},
+    }
+    info["params"]["C"] = {"prior": {"min": 1, "max": 3}}
+    m = like_planck().with_windows("planck-pr4")
+    model = 20 * m.evaluate("constant") - 30 * m.evaluate("resonance:C=2,phase=pi/2")
+    point = {"fnl_local": 20, "fnl_equil": -30, "C": 2}
+    found = cobaya.get_model(info).loglike(point, return_derived=False)
+    assert found == pytest.approx(m.log_likelihood(model))
+
+
 def test_a_models_own_parameters_are_sampled(info):
     (options,) = info["likelihood"].values()
     options["select"] = {"x_min": 0.01}

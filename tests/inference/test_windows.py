@@ -80,7 +80,9 @@ def exact_estimates(out, legs, rows, coefficients):
 
 def distance(m, template, exact):
     found = m.evaluate(Template(template, tilt=False))[m.informative]
-    return np.linalg.norm(m._whitener @ (found - exact)) / np.linalg.norm(m._whitener @ exact)
+    return np.linalg.norm(m._likelihood.whitener @ (found - exact)) / np.linalg.norm(
+        m._likelihood.whitener @ exact
+    )
 
 
 def test_scale_dependent_models_reach_bins_that_sum_over_scales(forecast):
@@ -104,6 +106,24 @@ def test_scale_dependent_models_reach_bins_that_sum_over_scales(forecast):
     assert distance(m, running, exact) < 0.02
     with pytest.raises(InputError, match="window functions"):
         m.with_windows(None).fit(feature)
+
+
+@pytest.mark.filterwarnings("ignore:.* did not reach their tolerance")
+def test_a_name_means_in_a_fit_what_it_means_as_a_direct_template(tmp_path, client):
+    names = ["flattened", "constant", "running-local:n=0.5", "feature:omega=800,phase=pi/2"]
+    names += ["resonance:C=2,phase=1", "separable:q1 * exp(-100 * (k1 + k2 + k3))"]
+    binning = benchmark.binning(tiny.LMAX, 2, "drop", 1) | {"k3_min": 5e-4}
+    config = tiny.sky_config(binning=binning, estimator={"direct": names})
+    config["cosmology"] = {"ns": 0.8, "pivot_scalar": 0.002}  # so that a wrong q would show
+    with tiny.without_figure():
+        result = dshape.forecast(config, tmp_path, client=client, progress=False)
+    m = Measurement.load(result)
+    kept, white = np.flatnonzero(m.informative), m._likelihood.whitener
+    for name in names:
+        cross = result["cross_fisher"].sel(template=name).values[kept]
+        exact = white @ np.linalg.solve(m.fisher[np.ix_(kept, kept)], cross)
+        found = white @ m.evaluate(name)[kept]
+        assert np.linalg.norm(found - exact) < 0.02 * np.linalg.norm(exact), name
 
 
 def test_a_shape_that_varies_with_the_angle_alone_when_squeezed(forecast):

@@ -19,7 +19,7 @@ both = pytest.mark.parametrize("m", [CENTRES, WINDOWS], ids=["centres", "windows
 
 
 def assert_alike(m, template, expected, tolerance=1e-6):
-    found, wanted = (m._whiten(m.evaluate(model)) for model in (template, expected))
+    found, wanted = (m._likelihood.whiten(m.evaluate(model)) for model in (template, expected))
     assert np.linalg.norm(found - wanted) <= tolerance * np.linalg.norm(wanted)
 
 

@@ -124,7 +124,7 @@ def test_a_coarse_table_warns(m):
     [
         (lambda: "lokal", "neither a file nor a name"),
         (lambda: "collider", "mu"),
-        (lambda: "local:mu=1", "unexpected keyword"),
+        (lambda: "local:mu=1", "no parameters"),
         (lambda: "spin2:mu=3;c_s=5", "not a number"),
         (lambda: "spin2:mu=0.7j,c_s=5", "Higuchi"),
         (lambda: lambda x, y, mu: x**mu, r"needs \(x, y, mu\)"),

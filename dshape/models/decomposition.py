@@ -22,7 +22,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Expansion:
+class Decomposition:
     """The map from S on some triangles to a coefficient for each of the cells' shapes.
 
     Parameters
@@ -50,8 +50,8 @@ class Expansion:
 
 
 @lru_cache(maxsize=4)
-def expansion(cells: Cells) -> Expansion:
-    """Return the expansion for `cells`."""
+def decomposition(cells: Cells) -> Decomposition:
+    """Return the decomposition for `cells`."""
     x, y, weights = _triangles(cells)
     normal, basis = _ties(cells), np.zeros((len(x), len(cells.shapes)))
     for phase in np.arange(_PHASES) / _PHASES:
@@ -62,7 +62,7 @@ def expansion(cells: Cells) -> Expansion:
     covered = basis.T * weights
     mean = covered / np.maximum(covered.sum(axis=1, keepdims=True), 1e-300)
     mean[:, (x < 0.5) & (np.diff(x, append=0) != 0)] *= _FOLD  # the last triangle of each row
-    return Expansion(x, y, np.linalg.solve(normal, covered), basis, mean)
+    return Decomposition(x, y, np.linalg.solve(normal, covered), basis, mean)
 
 
 def _triangles(cells: Cells) -> tuple[np.ndarray, ...]:

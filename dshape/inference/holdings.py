@@ -1,0 +1,210 @@
+"""The one list of what a measurement holds, and how each is checked, stored, cut and combined."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dshape._errors import InputError
+from dshape.inference import direct
+from dshape.inference.covariance import inverse_fisher
+from dshape.inference.npz import is_symmetric
+from dshape.inference.origin import ATTRIBUTE, read_origins
+from dshape.inference.windows import Windows
+
+_ROUND_OFF = 1e-4
+_FINEST = 64  # bins per octave
+_LEAK = 0.01  # of the signal in a bin that was left out, above which a model must still give it
+_BIN, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
+_CUT = "select() cut some bins, and a direct estimator sums over all triangles; fit it uncut"
+_COMBINED = "combine() joins the bins alone; fit each part"
+
+
+class Cut(NamedTuple):
+    """Booleans (bin,): those that are `wanted`, that were `informative`, and that will `stay`."""
+
+    wanted: np.ndarray
+    informative: np.ndarray
+    stay: np.ndarray
+
+
+class Holding(NamedTuple):
+    """One field of `Measurement`. By default it is stored under its own name.
+
+    Parameters
+    ----------
+    combine
+        From the values of the parts to that of the whole. None if `combined_fields` solves for it.
+    dimensions
+        Those of an array, as in ``result.zarr``. Every cut takes it along its bins.
+    cut
+        What else a `Cut` does to it, beforehand.
+    read, write
+        From the variables and attributes of a file and the file's name, and back to an export's.
+    variables
+        The dimensions of the variables that `read` takes from a result.
+    """
+
+    combine: Callable[[list[Any]], Any] | None
+    dimensions: tuple[str, ...] = ()
+    cut: Callable[[Any, Cut], Any] | None = None
+    read: Callable[[Mapping[str, Any], str], Any] | None = None
+    write: Callable[[Any], dict[str, Any]] | None = None
+    variables: Mapping[str, tuple[str, ...]] = {}
+
+
+def _schur(fisher: np.ndarray, cut: Cut) -> np.ndarray:
+    """Return the inverse of what is left of the covariance."""
+    if not (lost := cut.informative & ~cut.wanted).any():
+        return fisher
+    return fisher - fisher[:, lost] @ inverse_fisher(fisher[np.ix_(lost, lost)]) @ fisher[lost]
+
+
+def _dropped(_: list[Any]) -> None:
+    return None
+
+
+def _names(key: str) -> Holding:
+    """Return the holding of a set of names, which a combination keeps if its parts agree."""
+    return Holding(
+        lambda values: values[0] if len(set(values)) == 1 else None,
+        read=lambda stored, _: (
+            frozenset(map(str, np.ravel(stored[key]))) if key in stored else None
+        ),
+        write=lambda names: {key: sorted(names)},
+    )
+
+
+_first = itemgetter(0)
+HOLDINGS = {
+    "x": Holding(_first, _BIN),
+    "y": Holding(_first, _BIN),
+    "k3": Holding(_first, _BIN),
+    "estimate": Holding(None, _BIN, write=lambda estimate: {"shape": estimate}),
+    "informative": Holding(None, _BIN, lambda informative, cut: informative & cut.wanted),
+    "covariance": Holding(None, _MATRIX),
+    "window": Holding(None, _MATRIX),
+    "fisher": Holding(_dropped, _MATRIX, _schur),
+    "simulations": Holding(_dropped, _SIMS),
+    "simulations_cubic": Holding(_dropped, _SIMS),
+    "n_s": Holding(_first),
+    "per_octave": Holding(_first),
+    "projection": Holding(_first),
+    "kind": Holding(_first),
+    "covariance_kind": Holding(lambda _: "combined"),
+    "name": Holding(" + ".join, read=lambda _, where: where, write=lambda _: {}),
+    "_pivot": Holding(_first),
+    "_experiment": Holding(_dropped),
+    "_marginalised": _names("marginalised"),
+    "_subtracted": _names("subtracted"),
+    "_origins": Holding(
+        lambda origins: tuple(itertools.chain(*origins)),
+        read=read_origins,
+        write=lambda origins: {ATTRIBUTE: [origin.to_json() for origin in origins]},
+    ),
+    "_windows": Holding(
+        None,
+        cut=lambda windows, cut: windows.rows(np.flatnonzero(cut.stay)),
+        read=Windows.read,
+        write=Windows.to_arrays,
+        variables={"window_function": ("bin", "cell")},
+    ),
+    "_direct": Holding(
+        lambda parts: _COMBINED if any(parts) else None,
+        cut=lambda held, cut: held if cut.wanted.all() or isinstance(held, str) else _CUT,
+        read=direct.DirectEstimates.read,
+        write=lambda held: {"direct_lost": held} if isinstance(held, str) else held.to_arrays(),
+        variables=direct.VARIABLES,
+    ),
+}
+DIMENSIONS = {name: holding.dimensions for name, holding in HOLDINGS.items() if holding.dimensions}
+
+
+def read_holdings(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """Return the fields that the variables and attributes of a file hold."""
+    if missing := [name for name in ("x", "y", "estimate", "covariance") if name not in stored]:
+        raise InputError(
+            f"{where} has no {', '.join(missing)}; give the result.zarr of a finished run or "
+            "forecast."
+        )
+    fields = {
+        name: holding.read(stored, where) if holding.read else stored.get(name.lstrip("_"))
+        for name, holding in HOLDINGS.items()
+    }
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def exported(measurement: Any) -> dict[str, Any]:
+    """Return what `read_holdings` takes, but with the estimate called ``shape``."""
+    stored: dict[str, Any] = {}
+    for name, holding in HOLDINGS.items():
+        if (value := getattr(measurement, name)) is not None:
+            stored |= holding.write(value) if holding.write else {name.lstrip("_"): value}
+    return stored
+
+
+def cut_fields(measurement: Any, wanted: np.ndarray) -> dict[str, Any]:
+    """Return the fields of `measurement` in the `wanted` bins, booleans of shape (bin,)."""
+    if not (kept := wanted & measurement.informative).any():
+        raise InputError(f"The cut leaves no informative bin of {measurement.name}; widen it.")
+    leaks = False if measurement._windows else abs(measurement.window[kept]).max(axis=0) > _LEAK
+    cut, fields = Cut(wanted, measurement.informative, wanted | leaks), {}
+    for name, holding in HOLDINGS.items():
+        if (value := getattr(measurement, name)) is not None:
+            fields[name] = holding.cut(value, cut) if holding.cut else value
+            for axis, dimension in enumerate(holding.dimensions):
+                if dimension != "sim":
+                    fields[name] = fields[name].compress(cut.stay, axis)
+    return fields
+
+
+def checked_arrays(given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return read-only copies of the arrays given, with ``informative`` and ``window`` added."""
+    name, n = given["name"], np.size(given["x"])
+    arrays = {"informative": np.ones(n, dtype=bool), "window": np.eye(n)}
+    for key, dimensions in DIMENSIONS.items():
+        if given[key] is None:
+            continue
+        array = np.asarray(given[key])
+        if not direct.is_over(array, dimensions, n) or array.dtype.kind not in "fiub":
+            raise InputError(
+                f"{key} of {name} holds {array.dtype} of shape {array.shape}; give real numbers "
+                f"over {dimensions}, with {n} bins as x has."
+            )
+        if array.size:
+            arrays[key] = array.astype(bool if key == "informative" else float)
+
+    kept = arrays["informative"]
+    if not kept.any():
+        raise InputError(f"{name} has no informative bin; use wider bins or more multipoles.")
+    covariance = arrays["covariance"][np.ix_(kept, kept)]
+    parts = {"estimate": arrays["estimate"][kept], "window": arrays["window"][kept]}
+    for key, part in (parts | {"covariance": covariance}).items():
+        if not np.isfinite(part).all():
+            raise InputError(f"{key} of {name} is not finite; is the file whole, and its run done?")
+    if not ((np.diag(covariance) > 0).all() and is_symmetric(covariance)):
+        raise InputError(f"covariance of {name} must be symmetric, with positive variances.")
+    x, y = arrays["x"], arrays["y"]
+    if not ((x > 0) & (x <= y + _ROUND_OFF) & (y <= 1 + _ROUND_OFF) & (x + y > 0.99)).all() and (
+        given["projection"] != "matrix"
+    ):
+        raise InputError(f"x and y of {name} must obey 0 < x <= y <= 1 <= x + y; are they swapped?")
+
+    arrays["estimate"][~kept] = np.nan
+    arrays["covariance"][~kept] = arrays["covariance"][:, ~kept] = np.nan
+    for array in arrays.values():
+        array.flags.writeable = False  # the factorised covariance is kept
+    return arrays
+
+
+def infer_per_octave(x: np.ndarray, y: np.ndarray) -> int | None:
+    """Return the bins per octave that put every x and y on a centre, with no gap, or None."""
+    octaves = np.log2(np.concatenate([x, y]))
+    for per_octave in range(1, _FINEST + 1):
+        steps = octaves * per_octave
+        if np.allclose(steps, steps.round(), rtol=0, atol=1e-2):
+            distinct = np.unique(steps.round())
+            return per_octave if len(distinct) > 3 and (np.diff(distinct) == 1).all() else None
+    return None
