@@ -1,13 +1,15 @@
-"""What an experiment sees: its beam and noise by multipole, and its footprint by pixel."""
+"""What an experiment sees: its fields, its beam and noise by multipole, and its footprint."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Pixels, pixel_count
+from dshape._pixels import Healpix, Pixels
 from dshape._repr import Described
 from dshape.cosmology import Spectra
 
@@ -15,6 +17,42 @@ __all__ = ["Experiment"]
 
 MAX_LMAX = 6000
 _ARCMIN = np.pi / 10800
+
+
+class Field(NamedTuple):
+    """The spin of a field, the names of its maps, and those of the alm that these maps hold."""
+
+    spin: int
+    stokes: tuple[str, ...]
+    modes: str
+
+
+FIELDS = {"T": Field(0, ("I",), "T"), "E": Field(2, ("Q", "U"), "EB")}
+FieldNames = Literal["T", "E", "TE"]
+
+
+class Fields(str):
+    """The fields of an analysis: a string of their letters, in the order of the rows of alm.
+
+    Attributes
+    ----------
+    spins, rows
+        For each field, its spin, and its slice of maps of shape (stokes, pixel).
+    stokes
+        The name of each row of those maps.
+    has_temperature, polarised
+        Whether any field has spin 0, and whether any has spin 2.
+    """
+
+    def __init__(self, names: str) -> None:
+        if names not in get_args(FieldNames):
+            raise InputError(f'experiment.fields = {names!r}; use "T", "E" or "TE".')
+        fields = [FIELDS[name] for name in names]
+        edges = itertools.accumulate((len(field.stokes) for field in fields), initial=0)
+        self.spins = tuple(field.spin for field in fields)
+        self.rows = tuple(slice(*pair) for pair in itertools.pairwise(edges))
+        self.stokes = tuple(name for field in fields for name in field.stokes)
+        self.has_temperature, self.polarised = 0 in self.spins, 2 in self.spins
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int) -> np.ndarray:
@@ -47,7 +85,7 @@ class Experiment(Described):
         The factor on the ideal Fisher matrix.
     """
 
-    fields: str
+    fields: Fields | Any  # any text is taken, and kept as `Fields`
     lmax: int
     beam: np.ndarray
     noise: np.ndarray
@@ -55,8 +93,7 @@ class Experiment(Described):
     f_sky: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.fields not in ("T", "E", "TE"):
-            raise InputError(f'experiment.fields = {self.fields!r}; use "T", "E" or "TE".')
+        object.__setattr__(self, "fields", Fields(self.fields))
         if not 2 <= self.lmin < self.lmax <= MAX_LMAX:
             raise InputError(
                 f"experiment.lmin = {self.lmin} and experiment.lmax = {self.lmax}; "
@@ -145,7 +182,7 @@ class Footprint:
     Parameters
     ----------
     pixels
-        The nside of a HEALPix grid in RING order, or a CAR grid.
+        The grid. A plain nside stands for HEALPix.
     mask
         Shape (field, pixel), from 0 (hidden) to 1. None keeps every pixel.
     noise_variance
@@ -153,11 +190,15 @@ class Footprint:
         is the same everywhere, with the experiment's N_l.
     """
 
-    pixels: Pixels
+    pixels: Pixels | Any
     mask: np.ndarray | None = None
     noise_variance: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pixels, Pixels):
+            object.__setattr__(self, "pixels", Healpix(self.pixels))
 
     @property
     def nside(self) -> int:
         """That of a HEALPix grid with as many pixels, which is the grid itself unless it is CAR."""
-        return math.isqrt(max(pixel_count(self.pixels) - 1, 0) // 12) + 1
+        return math.isqrt(max(self.pixels.size - 1, 0) // 12) + 1

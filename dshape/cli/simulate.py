@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from dshape.cluster.client import open_client, worker_slots
     from dshape.files.formats.arrays import given_array
-    from dshape.files.formats.wcs import read_wcs
+    from dshape.files.formats.layers import list_layers
     from dshape.files.maps.write import write_map
     from dshape.pipeline.simulate import check_numbers
 
@@ -76,8 +76,8 @@ def run(arguments: argparse.Namespace) -> None:
     skies = dshape.simulate(
         config, arguments.count, fnl=fnl, shape=shape, first=first, lensed=arguments.lensed
     )
-    wcs, frame = given_array(skies, "the skies").wcs, skies.attrs.get("frame")
-    car = read_wcs(wcs, skies.shape, "the skies") if wcs else None
+    pixels = list_layers(given_array(skies[0], "the skies"))[0].pixels
+    frame = skies.attrs.get("frame")
     step, parts = worker_slots(config.cluster), list(skies.data.to_delayed().ravel())
     with (
         open_client(config.cluster) as client,
@@ -88,6 +88,6 @@ def run(arguments: argparse.Namespace) -> None:
             futures = client.compute(parts[start : start + step])
             for path in paths[start : start + step]:
                 maps = futures.pop(0).result().reshape(skies.sizes["stokes"], -1)
-                write_map(path, maps, config.experiment.fields, frame=frame, car=car)
+                write_map(path, maps, config.experiment.fields, frame=frame, pixels=pixels)
                 bar.update()
     print(f"Wrote {len(paths)} skies to {arguments.out}")

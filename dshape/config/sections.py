@@ -1,6 +1,7 @@
 """The sections of a configuration, with their keys and defaults."""
 
 import dataclasses
+import re
 import typing
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -34,17 +35,18 @@ from dshape.config.types import (
     distinct,
 )
 from dshape.cosmology import Cosmology
-from dshape.experiment import MAX_LMAX
+from dshape.experiment import MAX_LMAX, FieldNames
 from dshape.files.formats.arrays import Array
 from dshape.files.formats.conventions import MAX_NSIDE
 from dshape.files.formats.tables import read_table
-from dshape.files.maps.series import PLACEHOLDER
 from dshape.models.registry import labels_of
 from dshape.templates.foregrounds import FOREGROUNDS
 
 PAPER_SHAPES = ((1.0, 1.0), (1 / 2, 1 / 2), (1 / 8, 1.0), (1 / 64, 1.0))
 BEAM_KEYS = ("beam_fwhm_arcmin", "beam")
 NOISE_KEYS = ("noise_uk_arcmin", "noise_spectrum", "noise_variance", "noise_inverse_variance")
+#: Where a series of files has its number, as in ``cmb_{n:04d}.fits``.
+PLACEHOLDER = re.compile(r"\{n?(?::(?:0(\d{1,2}))?d?)?\}")
 
 
 class MapHints(Section):
@@ -133,7 +135,7 @@ class ExperimentConfig(Section):
     preset: (
         Literal["planck", "simons-observatory", "cmb-s4", "litebird", "cosmic-variance"] | None
     ) = None
-    fields: Literal["T", "E", "TE"]
+    fields: FieldNames
     lmin: Annotated[int, Field(ge=2)] = 2
     lmax: Annotated[int, Field(ge=3, le=MAX_LMAX)]
     nside: Nside | None = None

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.experiment import FIELDS
 from dshape.files.curves.beams import beam_column, tabulated_beam
 from dshape.files.curves.noise import noise_statement
 from dshape.files.curves.read import Curves, curve_extensions, read_curves
@@ -24,13 +25,11 @@ from dshape.files.maps.sources import role
 
 Facts = Iterator[tuple[str, str]]
 
+_MASKS = {"T mask": "mask of T", "E mask": "mask of Q and U", "mask": "mask"}
 _USES = {
     "I": "Stokes I",
     "Q": "Stokes Q",
     "U": "Stokes U",
-    "T mask": "mask of T",
-    "E mask": "mask of Q and U",
-    "mask": "mask",
     "II": "variance of I",
     "QQ": "variance of Q",
     "UU": "variance of U",
@@ -77,8 +76,9 @@ def _layer_facts(layers: Sequence[Layer]) -> Facts:
     for extension, group in itertools.groupby(layers, lambda layer: layer.extension):
         members = list(group)
         first = members[0]
-        kind = f"HEALPix map, nside {first.nside}" if first.nside else f"alm to l = {first.lmax}"
-        yield f"hdu {extension.number}" if extension else "array", str(first.car or kind)
+        kind = f"HEALPix map, {first.pixels}" if first.nside else first.pixels
+        label = f"hdu {extension.number}" if extension else "array"
+        yield label, str(kind or f"alm to l = {first.lmax}")
         polarised = any(role(layer) == "U" for layer in members)
         for what, (label, parse, fallback) in _KEYWORDS.items():
             if {"ordering": bool(first.nside), "frame": True, "convention": polarised}[what]:
@@ -105,9 +105,9 @@ def _contents(layer: Layer) -> str:
     bad = f"{len(values) - len(good)} bad pixels"
     if not good.size:
         return f"{bad}, which is all"
-    if (good.min() == 0 and good.max() == 1) or "mask" in (role(layer) or ""):
+    if (good.min() == 0 and good.max() == 1) or role(layer) in _MASKS:
         kind = "binary" if ((good == 0) | (good == 1)).all() else "apodised"
-        use = _USES[str(role(layer))] if "mask" in (role(layer) or "") else "mask"
+        use = _MASKS.get(role(layer) or "", "mask")
         return f"{use}, {kind}, mean {good.sum(dtype=float) / len(values):.3f}; {bad}"
     use = _USES.get(role(layer) or "", "used if alone or named")
     spread = f"from {good.min():.4g} to {good.max():.4g}, rms {good.std(dtype=float):.4g}"
@@ -135,22 +135,19 @@ def _curve_facts(curves: Curves) -> Facts:
     gaps = "" if (np.diff(curves.l) == 1).all() else ", with gaps that are interpolated"
     yield "l", f"{curves.l[0]:g} to {curves.l[-1]:g}{gaps}"
     yield from ((name, _span(values)) for name, values in curves.columns.items())
-    uses = {}
     with contextlib.suppress(InputError):
-        uses["as theory"] = "{} in {}, judged by its size".format(
-            *theory_convention(curves, None, None)
-        )
-    for field in "TE":
+        form, unit = theory_convention(curves, None, None)
+        yield "as theory", f"{form} in {unit}, judged by its size"
+    beams = {}
+    for field in FIELDS:
         with contextlib.suppress(InputError):
             column = beam_column(curves, field)
             tabulated_beam(curves, column, math.ceil(max(curves.l[0], 2)), 2, 2)
-            uses[f"as beam of {field}"] = column
-    if not any("beam" in use for use in uses):
+            beams[f"as beam of {field}"] = column
+    yield from beams.items()
+    if not beams:
         statement = noise_statement(curves)
         stated = {"form": statement.form, "unit": statement.unit}
         if statement.deconvolved or statement.beam:
             stated["deconvolved"] = None
-        uses["as noise"] = ", ".join(
-            text or f"the key {key} is needed" for key, text in stated.items()
-        )
-    yield from uses.items()
+        yield "as noise", ", ".join(text or f"the key {k} is needed" for k, text in stated.items())

@@ -7,12 +7,12 @@ import healpy
 import numpy as np
 
 from dshape._jit import ordered_kernel
-from dshape._pixels import Car, band_limit
+from dshape._pixels import Car
+from dshape.sky import inpaint
 
 HEALPY_FRAMES = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 
 _ROWS_AT_ONCE = 64
-_REACH = 3  # times √steps: how far inpainting spreads, as on HEALPix
 _SMOOTHING_STEPS = 4  # after each doubling of the resolution
 
 
@@ -26,24 +26,9 @@ def rings(car: Car) -> dict[str, np.ndarray]:
     }
 
 
-def on_patch(whole: np.ndarray, car: Car) -> np.ndarray:
-    """Return the view (stokes, row, column) of the pixels of `car` in maps on its `rings`."""
-    view = whole.reshape(len(whole), car.rows, car.ring)[..., : car.columns]
-    return view if car.column_step > 0 else view[..., ::-1]
-
-
-def extract(maps: np.ndarray, old: Car, new: Car) -> np.ndarray:
-    """Return maps (layer, pixel) on a grid whose pixels line up with theirs, NaN where absent."""
-    if old == new:
-        return maps
-    places = old.locate(new)
-    assert places is not None  # the headers were compared
-    rows, columns = places
-    image = maps.reshape(-1, old.rows, old.columns)
-    image = image.take(rows, axis=1, mode="clip").take(columns, axis=2, mode="clip")
-    image[:, (rows < 0) | (rows >= old.rows)] = np.nan
-    image[:, :, columns >= old.columns] = np.nan
-    return image.reshape(len(maps), -1)
+def frame_rotation(frames: tuple[str, str] | None) -> np.ndarray:
+    """Return the matrix (3, 3) that takes vectors from the first frame to the second, if any."""
+    return healpy.Rotator(coord=[HEALPY_FRAMES[f] for f in frames]).mat if frames else np.eye(3)
 
 
 def mask_from_healpix(mask: np.ndarray, car: Car, frames: tuple[str, str] | None) -> np.ndarray:
@@ -51,11 +36,9 @@ def mask_from_healpix(mask: np.ndarray, car: Car, frames: tuple[str, str] | None
 
     `frames` names the frames of the mask and of `car`, where they differ.
     """
-    nside, rotation = healpy.npix2nside(len(mask)), np.eye(3)
-    if frames is not None:
-        rotation = healpy.Rotator(coord=[HEALPY_FRAMES[name] for name in frames]).mat
+    nside, rotation = healpy.npix2nside(len(mask)), frame_rotation(frames)
     # Points no further apart than half a HEALPix pixel miss none of them.
-    count = max(2, math.ceil(6 * nside / band_limit(car)))
+    count = max(2, math.ceil(6 * nside / car.band_limit))
     offsets = (np.arange(count) + 0.5) / count - 0.5
     total, least = np.zeros((car.rows, car.columns), "f4"), np.ones((car.rows, car.columns), "f4")
     for start, up, along in itertools.product(range(0, car.rows, _ROWS_AT_ONCE), offsets, offsets):
@@ -69,7 +52,7 @@ def mask_from_healpix(mask: np.ndarray, car: Car, frames: tuple[str, str] | None
     return np.where(least > 0, total / np.float32(count**2), 0).clip(0, 1).ravel()
 
 
-def mask_on_healpix(mask: np.ndarray, car: Car, nside: int) -> np.ndarray:
+def mask_on_healpix(mask: np.ndarray, car: Car, nside: int = 256) -> np.ndarray:
     """Return masks (field, pixel) at the centres of HEALPix pixels, zero beyond the patch."""
     lon, lat = healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)
     rows = np.rint((lat - car.latitude) / car.row_step).astype(int)
@@ -78,14 +61,15 @@ def mask_on_healpix(mask: np.ndarray, car: Car, nside: int) -> np.ndarray:
     return np.where(inside, mask.take(rows * car.columns + columns, axis=1, mode="clip"), 0)
 
 
-def inpainting_levels(car: Car, lmax: int) -> int:
-    """Return how often the pixels can be doubled in size and still hold 1.5 `lmax`."""
-    return max(0, int(math.log2(band_limit(car) / (1.5 * lmax))))
-
-
-def inpainting_margin(iterations: int, levels: int) -> int:
-    """Return how many pixels beyond a patch the inpainting reaches."""
-    return math.ceil(_REACH * math.sqrt(iterations)) * 2**levels
+def inpainters(
+    car: Car, mask: np.ndarray, steps: list[int], lmax: int
+) -> tuple[Car, list["CarInpainter"]]:
+    """Add a margin, so that a map fades out beyond a patch as it does into any other cut."""
+    # The pixels are doubled in size for as long as they hold 1.5 lmax.
+    levels = max(0, int(math.log2(car.band_limit / (1.5 * lmax))))
+    grown = car.grown(inpaint.reach(max(steps)) * 2**levels)
+    pairs = zip(car.extract(mask == 0, grown, outside=True), steps, strict=True)
+    return grown, [CarInpainter(hidden, grown, count, levels) for hidden, count in pairs]
 
 
 class CarInpainter:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, pixel_area
+from dshape._pixels import Pixels
 from dshape.sky.healpix import adjoint_synthesis, synthesis
 
 # The coefficients (a00, a10, a11) of the four real modes with l < 2.
@@ -33,7 +33,7 @@ class Dipole:
         """Return the sums over the kept sky of a (1, pixel) map times each mode, shape (4,)."""
         # In double precision, since a monopole can dwarf the anisotropies.
         weighted = np.multiply(intensity, 1 if self._mask is None else self._mask, dtype=float)
-        if isinstance(self._pixels, Car):
-            weighted *= pixel_area(self._pixels)
+        if np.ndim(area := self._pixels.area):
+            weighted *= area
         alm = adjoint_synthesis(weighted, "T", 1, self._pixels)[0]
         return (_MODES.conj() @ (alm * [1, 1, 2])).real

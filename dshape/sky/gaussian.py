@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import pixel_area
 from dshape.cosmology import Spectra
-from dshape.experiment import Experiment, Footprint
+from dshape.experiment import FIELDS, Experiment, Fields, Footprint
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix, multipoles
-from dshape.sky.healpix import check_footprint, stokes_rows, synthesis
+from dshape.sky.healpix import check_footprint, synthesis
 
 
 def random_stream(seed: int, purpose: str, index: int) -> np.random.Generator:
@@ -41,11 +40,11 @@ def signal_factor(spectra: Spectra, fields: str, lmax: int) -> np.ndarray:
     # In closed form, because a Cholesky routine refuses the zeros at l < 2.
     factor = np.zeros_like(cl)
     first = factor[:, 0, 0] = np.sqrt(power[:, 0])
-    if fields == "TE":
+    if len(fields) == 2:
         np.divide(cl[:, 1, 0], first, out=factor[:, 1, 0], where=first > 0)
         factor[:, 1, 1] = np.sqrt(np.maximum(power[:, 1] - factor[:, 1, 0] ** 2, 0))
-    if "E" in fields:
-        factor[:2, -1] = 0
+    for row, spin in enumerate(Fields(fields).spins):
+        factor[:spin, row] = 0
     return factor
 
 
@@ -73,7 +72,7 @@ def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np
     noise = experiment.noise[row, 2:]
     if np.ptp(noise) > 1e-9 * noise.max():
         return None
-    return np.array(noise[0] / pixel_area(footprint.pixels))
+    return np.array(noise[0] / footprint.pixels.area)
 
 
 def observe(
@@ -99,7 +98,7 @@ def observe(
     """
     fields = experiment.fields
     lmax, top = alm_lmax(alm), experiment.beam.shape[1] - 1
-    seen = fields + "B" * ("E" in fields and alm.shape[:-1] == (len(fields) + 1,))
+    seen = fields + "B" * (fields.polarised and alm.shape[:-1] == (len(fields) + 1,))
     if alm.shape[:-1] != (len(seen),) or lmax > top:
         raise InputError(
             f"The sky has shape {alm.shape}, which is lmax = {lmax}; give one row for each of the "
@@ -123,12 +122,12 @@ def add_noise(
     draw: Callable[[int, int, np.random.Generator], np.ndarray] = unit_alm,
 ) -> None:
     """Add the noise of field `row` to `maps` (stokes, pixel). `draw` serves a coloured spectrum."""
-    stokes, top = stokes_rows(experiment.fields)[row], experiment.beam.shape[1] - 1
+    stokes, top = experiment.fields.rows[row], experiment.beam.shape[1] - 1
     if (variance := pixel_variance(experiment, footprint, row)) is not None:
         noise = rng.standard_normal(maps[stokes].shape, dtype=np.float32)
         noise *= np.sqrt(variance, dtype=np.float32)
     else:
-        modes = "EB" if experiment.fields[row] == "E" else "T"
+        modes = FIELDS[experiment.fields[row]].modes
         drawn = draw(len(modes), top, rng) * np.sqrt(experiment.noise[row])[multipoles(top)]
         noise = synthesis(drawn.astype(np.complex64), modes, footprint.pixels)
     maps[stokes] += noise

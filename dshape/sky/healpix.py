@@ -1,12 +1,11 @@
-"""Spherical harmonic transforms on HEALPix grids in RING order and on CAR grids, on one thread.
+"""Spherical harmonic transforms on any pixel grid, on one thread.
 
-`fields` is "T", "E" or "TE", followed by "B" where the curl is wanted. Coefficients have shape
-(field, n_lm) and healpy's signs. Maps have shape (stokes, pixel): I, then Q and U. A transform
-works in the precision of its input. Where `pixels` is left out, the maps are HEALPix.
+`modes` is "T", "E" or "TE", followed by "B" where the curl is wanted. Coefficients have shape
+(mode, n_lm) and healpy's signs. Maps have shape (stokes, pixel): I, then Q and U. A transform
+works in the precision of its input.
 """
 
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,29 +13,30 @@ import ducc0
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, name_of, pixel_area, pixel_count
-from dshape.experiment import Footprint
-from dshape.sky import car
+from dshape._pixels import Healpix, Pixels
+from dshape.experiment import FIELDS, Fields, Footprint
 from dshape.sky.alm import alm_lmax, alm_size
+from dshape.sky.grids import OPERATIONS
+from dshape.sky.regrid import fill_holes, nside_of
 
 
-def stokes_rows(fields: str) -> list[slice]:
-    """Return the rows of a map that belong to each of T and E in `fields`."""
-    first = int("T" in fields)
-    return [slice(0, 1)] * first + [slice(first, first + 2)] * ("E" in fields)
+def map_shape(modes: str, pixels: Pixels) -> tuple[int, int]:
+    """Return the shape (stokes, pixel) of the maps of some fields or modes."""
+    return len(_fields(modes).stokes), pixels.size
 
 
-def map_shape(fields: str, pixels: Pixels) -> tuple[int, int]:
-    """Return the shape (stokes, pixel) of the maps of `fields`."""
-    return stokes_rows(fields)[-1].stop, pixel_count(pixels)
+@functools.cache
+def _fields(modes: str) -> Fields:
+    return Fields("".join(name for name in modes if name in FIELDS))
 
 
 def check_footprint(footprint: Footprint, fields: str) -> None:
     """Raise `InputError` unless the arrays of `footprint` suit its grid and `fields`."""
     pixels = footprint.pixels
-    if not (isinstance(pixels, Car) or (isinstance(pixels, int | np.integer) and pixels >= 1)):
-        raise InputError(f"nside = {pixels!r}; give a whole number >= 1.")
-    shape = (len(fields), pixel_count(pixels))
+    nside = pixels.nside if isinstance(pixels, Healpix) else footprint.nside
+    if not (isinstance(nside, int | np.integer) and nside >= 1):
+        raise InputError(f"nside = {nside!r}; give a whole number >= 1.")
+    shape = (len(fields), pixels.size)
     for name, values, top, allowed in (
         ("mask", footprint.mask, 1, "from 0 to 1"),
         ("noise variance", footprint.noise_variance, np.finfo("f4").max, "finite and >= 0"),
@@ -46,7 +46,7 @@ def check_footprint(footprint: Footprint, fields: str) -> None:
         if np.shape(values) != shape:
             raise InputError(
                 f"The {name} has shape {np.shape(values)}; give one row for each of the fields "
-                f"{fields} at {name_of(pixels)}, shape {shape}."
+                f"{fields} at {pixels}, shape {shape}."
             )
         if not (values.min() >= 0 and values.max() <= top):
             raise InputError(
@@ -56,76 +56,77 @@ def check_footprint(footprint: Footprint, fields: str) -> None:
 
 @functools.lru_cache(maxsize=8)
 def _rings(pixels: Pixels) -> dict[str, np.ndarray]:
-    if isinstance(pixels, Car):
-        return car.rings(pixels)
-    return ducc0.healpix.Healpix_Base(pixels, "RING").sht_info()
+    return OPERATIONS[type(pixels)].rings(pixels)
 
 
-def _transforms(
-    fields: str, pixels: Pixels, lmax: int
-) -> Iterator[tuple[slice, slice, dict[str, Any]]]:
-    """Yield the rows of the coefficients, the rows of the maps and ducc0's options, by spin."""
-    options = {"lmax": lmax, "nthreads": 1, **_rings(pixels)}
-    if "T" in fields:
-        yield slice(0, 1), slice(0, 1), options | {"spin": 0}
-    if "E" in fields and lmax >= 2:
-        mode = "STANDARD" if "B" in fields else "GRAD_ONLY"
-        rows = stokes_rows(fields)[-1]
-        yield slice(rows.start, None), rows, options | {"spin": 2, "mode": mode}
+def _transforms(modes: str, pixels: Pixels, lmax: int) -> Iterator[tuple[slice, dict[str, Any]]]:
+    """Yield the rows of each spin, in the coefficients and in the maps, and ducc0's options."""
+    fields = _fields(modes)
+    for spin, rows in zip(fields.spins, fields.rows, strict=True):
+        # Each mode has the row of one Stokes parameter, and only the last, B, can be absent.
+        mode = "STANDARD" if rows.stop <= len(modes) else "GRAD_ONLY"
+        if lmax >= spin:
+            yield rows, {"lmax": lmax, "nthreads": 1, "spin": spin, "mode": mode, **_rings(pixels)}
 
 
-def _whole_rings(fields: str, pixels: Pixels, dtype: np.dtype) -> np.ndarray:
-    """Return maps of zeros on every ring of `pixels`, all the way round."""
-    stokes, count = map_shape(fields, pixels)
-    return np.zeros(
-        (stokes, pixels.rows * pixels.ring if isinstance(pixels, Car) else count), dtype
-    )
-
-
-def synthesis(alm: np.ndarray, fields: str, pixels: Pixels) -> np.ndarray:
+def synthesis(alm: np.ndarray, modes: str, pixels: Pixels) -> np.ndarray:
     """Return the maps of `alm` at the pixel centres, with no pixel window."""
-    maps = _whole_rings(fields, pixels, alm.real.dtype)
-    for alm_rows, map_rows, options in _transforms(fields, pixels, alm_lmax(alm)):
-        ducc0.sht.synthesis(alm=alm[alm_rows], map=maps[map_rows], **options)
-    if isinstance(pixels, Car):
-        return np.ascontiguousarray(car.on_patch(maps, pixels)).reshape(len(maps), -1)
-    return maps
+    maps = np.zeros((len(_fields(modes).stokes), _rings(pixels)["nphi"].sum()), alm.real.dtype)
+    for rows, options in _transforms(modes, pixels, alm_lmax(alm)):
+        ducc0.sht.synthesis(alm=alm[rows], map=maps[rows], **options)
+    return pixels.from_rings(maps)
 
 
-def adjoint_synthesis(
-    maps: np.ndarray, fields: str, lmax: int, pixels: Pixels | None = None
-) -> np.ndarray:
+def adjoint_synthesis(maps: np.ndarray, modes: str, lmax: int, pixels: Pixels) -> np.ndarray:
     """Return the sum over pixels of `maps` times the conjugate harmonics, with no pixel area."""
-    pixels = pixels or math.isqrt(maps.shape[1] // 12)
-    if isinstance(pixels, Car):
-        image, maps = (
-            maps.reshape(len(maps), pixels.rows, -1),
-            _whole_rings(fields, pixels, maps.dtype),
-        )
-        car.on_patch(maps, pixels)[:] = image
-    alm = np.zeros((len(fields), alm_size(lmax)), dtype=np.result_type(maps, np.complex64))
-    for alm_rows, map_rows, options in _transforms(fields, pixels, lmax):
-        ducc0.sht.adjoint_synthesis(alm=alm[alm_rows], map=maps[map_rows], **options)
+    maps = pixels.to_rings(maps)
+    alm = np.zeros((len(modes), alm_size(lmax)), dtype=np.result_type(maps, np.complex64))
+    for rows, options in _transforms(modes, pixels, lmax):
+        ducc0.sht.adjoint_synthesis(alm=alm[rows], map=maps[rows], **options)
     return alm
 
 
 def analysis(
-    maps: np.ndarray, fields: str, lmax: int, pixels: Pixels | None = None, *, iterations: int = 0
+    maps: np.ndarray, modes: str, lmax: int, pixels: Pixels, *, iterations: int = 0
 ) -> np.ndarray:
     """Return the coefficients of `maps` by pixel quadrature, refined by Jacobi `iterations`."""
-    pixels = pixels or math.isqrt(maps.shape[1] // 12)
-    area = pixel_area(pixels)
+    area = pixels.area
     # Curl left in the residual would leak into E at the level of the quadrature error.
-    solved = fields + "B" * (iterations > 0 and fields.endswith("E"))
+    solved = "".join(FIELDS[name].modes for name in _fields(modes)) if iterations else modes
 
     def quadrature(values: np.ndarray) -> np.ndarray:
-        if isinstance(pixels, Car):
+        if np.ndim(area):
             return adjoint_synthesis(values * area, solved, lmax, pixels)
-        alm = adjoint_synthesis(values, solved, lmax)
+        alm = adjoint_synthesis(values, solved, lmax, pixels)
         alm *= area
         return alm
 
     alm = quadrature(maps)
     for _ in range(iterations):
         alm += quadrature(maps - synthesis(alm, solved, pixels))
-    return alm[: len(fields)]
+    return alm[: len(modes)]
+
+
+def degrade(maps: np.ndarray, kept: np.ndarray, fields: Fields, new: Healpix) -> np.ndarray:
+    """Resample HEALPix maps in harmonic space, up to the `new` band limit, with no window.
+
+    Parameters
+    ----------
+    maps
+        Shape (stokes, pixel). They are overwritten.
+    kept
+        Shape (field, pixel). The other pixels are filled first, so that they cannot ring.
+    """
+    # The quadrature error falls with the resolution, while the cost of refining it grows.
+    old, parts = Healpix(nside_of(maps)), []
+    iterations = 2 if old.nside <= 512 else 0
+    for field, rows, seen in zip(fields, fields.rows, kept, strict=True):
+        for row in maps[rows]:
+            fill_holes(row, seen)
+        # A monopole can dwarf the anisotropies, and the quadrature would spread some of it.
+        monopole = np.float32(0 if FIELDS[field].spin else maps[rows].mean(dtype=float))
+        maps[rows] -= monopole
+        modes = FIELDS[field].modes
+        alm = analysis(maps[rows], modes, new.band_limit - 1, old, iterations=iterations)
+        parts.append(synthesis(alm, modes, new) + monopole)
+    return np.concatenate(parts)

@@ -3,6 +3,7 @@
 import ducc0
 import numpy as np
 
+from dshape.experiment import FIELDS
 from dshape.sky.alm import alm_lmax, apply_matrix, multipoles
 from dshape.sky.gaussian import unit_alm
 
@@ -34,7 +35,7 @@ def deflected(sky: np.ndarray, fields: str, lmax: int) -> np.ndarray:
     points, turn = _deflected_points(sky[2], *shape)
     parts = []
     for field in fields:
-        spin, mode = (0, "STANDARD") if field == "T" else (2, "GRAD_ONLY")
+        mode = "GRAD_ONLY" if (spin := FIELDS[field].spin) else "STANDARD"
         alm = sky["TE".index(field)].astype(np.complex64)[None]
         maps = ducc0.sht.synthesis_general(
             alm=alm, spin=spin, lmax=reach, loc=points, epsilon=_ACCURACY, mode=mode

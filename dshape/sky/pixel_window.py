@@ -7,7 +7,7 @@ import numpy as np
 from scipy import interpolate, special
 from scipy.spatial import distance
 
-from dshape._pixels import Car, Pixels
+from dshape._pixels import Car, Healpix
 
 _PIXELS = 3001  # odd, so that the sample does not keep to one longitude
 _SIDE = 8
@@ -34,27 +34,21 @@ def _separations(nside: int) -> tuple[np.ndarray, np.ndarray]:
     return np.append(nodes, 0), np.append(weights, _SIDE**-2)  # each point also pairs with itself
 
 
-def _car_window(car: Car, lmax: int) -> np.ndarray:
-    """Return the root of the mean squared window, over directions and over the rows by area."""
+def car_window(car: Car, spin: int, lmax: int) -> np.ndarray:
+    """Return the root of the mean squared window of flat pixels, over directions and area."""
     l = np.linspace(0, lmax, 100)[:, None, None]
     direction = (np.arange(_SIDE) + 0.5) / _SIDE * np.pi / 2
     width = car.column_step * np.cos(np.radians(car.latitudes))[:, None]
     along, across = l * np.cos(direction) * width, l * np.sin(direction) * car.row_step
     squares = ((np.sinc(along / 360) * np.sinc(across / 360)) ** 2).mean(axis=2)
     mean = np.average(squares, axis=1, weights=car.row_areas)
-    return np.sqrt(interpolate.CubicSpline(l.ravel(), mean)(np.arange(lmax + 1)))
+    every = np.arange(lmax + 1)
+    return np.sqrt(interpolate.CubicSpline(l.ravel(), mean)(every)) * (every >= spin)
 
 
-def pixel_window(pixels: Pixels, field: str, lmax: int) -> np.ndarray:
-    """Return the pixel window of `field` ("T" or "E"), shape (lmax + 1,), zero below l = 2 for E.
-
-    Its square is the Wigner function d^l_ss(θ) of the field's spin s, averaged over the angles θ
-    between two points of one pixel. CAR pixels are taken to be flat.
-    """
-    spin = 2 if field == "E" else 0
-    if isinstance(pixels, Car):
-        return _car_window(pixels, lmax) * (np.arange(lmax + 1) >= spin)
-    angles, weights = _separations(pixels)
+def healpix_window(pixels: Healpix, spin: int, lmax: int) -> np.ndarray:
+    """Return the root of the Wigner function d^l_ss(θ), averaged over the angles in one pixel."""
+    angles, weights = _separations(pixels.nside)
     # The function is so smooth in l that a spline through a few multipoles loses nothing.
     l = np.unique(np.linspace(spin, max(lmax, 4), 100).round().astype(int))
     jacobi = special.eval_jacobi(l[:, None] - spin, 0, 2 * spin, np.cos(angles))

@@ -8,8 +8,8 @@ import ducc0
 import healpy
 import numpy as np
 
-from dshape.sky.car import HEALPY_FRAMES
-from dshape.sky.healpix import analysis, stokes_rows, synthesis
+from dshape._pixels import Healpix
+from dshape.sky.car import frame_rotation
 
 _CHUNK = 2**20
 
@@ -63,9 +63,7 @@ def average_onto(
     factor = old // nside if frames is None and old % nside == 0 else math.ceil(2 * old / nside)
     if frames is not None or factor * nside != old:
         factor = max(factor, 2)
-        rotation = np.eye(3)
-        if frames is not None:
-            rotation = healpy.Rotator(coord=[HEALPY_FRAMES[name] for name in frames]).mat
+        rotation = frame_rotation(frames)
         total, count = np.zeros((2, 12 * nside**2))
         for _, vectors in _centres(factor * nside):
             parents = _grid(nside).vec2pix(vectors)
@@ -77,16 +75,16 @@ def average_onto(
 
 
 def regrid_mask(
-    mask: np.ndarray, nside: int, *, hidden: float, frames: tuple[str, str] | None = None
+    mask: np.ndarray, new: Healpix, frames: tuple[str, str] | None = None, *, hidden: float = 0
 ) -> np.ndarray:
     """Return a mask on another grid, zero in each pixel of which more than `hidden` was zero.
 
     Other pixels take the mean of their kept part, so that a binary mask stays binary.
     """
-    if nside_of(mask) == nside and frames is None:
+    if len(mask) == new.size and frames is None:
         return mask
-    kept = average_onto(mask > 0, nside, frames)
-    mean = average_onto(mask, nside, frames)
+    kept = average_onto(mask > 0, new.nside, frames)
+    mean = average_onto(mask, new.nside, frames)
     return np.divide(mean, kept, out=np.zeros_like(mean), where=kept >= 1 - hidden).clip(0, 1)
 
 
@@ -112,28 +110,3 @@ def fill_holes(values: np.ndarray, kept: np.ndarray) -> None:
         run = holes[start : start + _CHUNK]
         neighbours, weights = healpy.get_interp_weights(nside // 2, *_grid(nside).pix2ang(run).T)
         values[run] = (coarse[neighbours] * weights).sum(axis=0)
-
-
-def degrade(maps: np.ndarray, kept: np.ndarray, fields: str, nside: int) -> np.ndarray:
-    """Resample maps on a coarser grid in harmonic space, up to l = 3 nside - 1, with no window.
-
-    Parameters
-    ----------
-    maps
-        Shape (stokes, pixel). They are overwritten.
-    kept
-        Shape (field, pixel). The other pixels are filled first, so that they cannot ring.
-    """
-    # The quadrature error falls with the resolution, while the cost of refining it grows.
-    iterations = 2 if nside_of(maps) <= 512 else 0
-    parts = []
-    for field, rows, seen in zip(fields, stokes_rows(fields), kept, strict=True):
-        for row in maps[rows]:
-            fill_holes(row, seen)
-        # A monopole can dwarf the anisotropies, and the quadrature would spread some of it.
-        monopole = np.float32(maps[rows].mean(dtype=float) if field == "T" else 0)
-        maps[rows] -= monopole
-        modes = "T" if field == "T" else "EB"
-        alm = analysis(maps[rows], modes, 3 * nside - 1, iterations=iterations)
-        parts.append(synthesis(alm, modes, nside) + monopole)
-    return np.concatenate(parts)

@@ -6,8 +6,8 @@ import healpy
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import pixel_area
-from dshape.experiment import Footprint, white_noise
+from dshape._pixels import Healpix
+from dshape.experiment import Fields, Footprint, white_noise
 from dshape.sky.gaussian import random_stream
 from dshape.sky.healpix import check_footprint
 
@@ -33,12 +33,10 @@ def toy_footprint(
     seed
         Selects the edges of the cuts and the holes.
     """
-    if fields not in ("T", "E", "TE"):
-        raise InputError(f'fields = {fields!r}; use "T", "E" or "TE".')
-    for field in fields:
+    for field in Fields(fields):
         if not 0 <= noise_uk_arcmin.get(field, -1) < np.inf:
             raise InputError(f"noise_uk_arcmin needs a finite level >= 0 for {field}; add one.")
-    check_footprint(Footprint(nside), fields)
+    check_footprint(Footprint(pixels := Healpix(nside)), fields)
     x, y, z = (v.astype(np.float32) for v in healpy.pix2vec(nside, np.arange(12 * nside**2)))
     longitude = np.arctan2(y, x)
     mask = [_mask(nside, z, longitude, field, seed) for field in fields]
@@ -46,9 +44,9 @@ def toy_footprint(
     # Great circles through the poles revisit a pixel in proportion to 1 / cos(latitude).
     height = sum(float(p) * v for p, v in zip(_ECLIPTIC_POLE, (x, y, z), strict=True))
     pattern = np.sqrt(1 - 0.99 * height**2)
-    pattern /= pattern.mean(dtype=float) * pixel_area(nside)
+    pattern /= pattern.mean(dtype=float) * pixels.area
     variance = [float(white_noise(noise_uk_arcmin[field], 0)[0]) * pattern for field in fields]
-    return Footprint(nside, np.array(mask, dtype=np.float32), np.array(variance))
+    return Footprint(pixels, np.array(mask, dtype=np.float32), np.array(variance))
 
 
 def _mask(nside: int, z: np.ndarray, longitude: np.ndarray, field: str, seed: int) -> np.ndarray:
@@ -64,7 +62,7 @@ def _mask(nside: int, z: np.ndarray, longitude: np.ndarray, field: str, seed: in
         kept |= side * z > np.interp(longitude, knots, edge)
 
     # Sources are as wide as the beam, which a map samples with a few pixels.
-    radius = 2 * np.sqrt(pixel_area(nside))
+    radius = 2 * np.sqrt(Healpix(nside).area)
     count = round(4 * holes / radius**2)
     for centre, size in zip(rng.normal(size=(count, 3)), rng.uniform(0.5, 1.5, count), strict=True):
         kept[healpy.query_disc(nside, centre / np.linalg.norm(centre), size * radius)] = False

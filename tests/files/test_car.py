@@ -19,13 +19,12 @@ from files.input_files import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dshape import InputError
-from dshape._pixels import is_patch, pixel_area
 from dshape.files.describe import describe_file
 from dshape.files.maps.write import write_map
 from dshape.pipeline.inputs.load import check_against_model
 from dshape.sky.alm import multiplicity, resize
+from dshape.sky.grids import pixel_window
 from dshape.sky.healpix import adjoint_synthesis, synthesis
-from dshape.sky.pixel_window import pixel_window
 from dshape.sky.weighting import healpix_mask, make_weighting
 
 enmap = pytest.importorskip("pixell.enmap")
@@ -63,8 +62,8 @@ def test_transforms_and_areas_are_pixells(name):
     car, flat = inputs.footprint.pixels, np.asarray(image).reshape(3, -1)
     assert distance(inputs.maps, flat) < 1e-7
     assert distance(synthesis(ALM, "TEB", car), flat) < 1e-7
-    assert_allclose(pixel_area(car), abs(np.ravel(image.pixsizemap())), 1e-6)
-    assert is_patch(car) == (name not in ("fejer", "clenshaw-curtis"))
+    assert_allclose(car.area, abs(np.ravel(image.pixsizemap())), 1e-6)
+    assert car.is_patch == (name not in ("fejer", "clenshaw-curtis"))
     assert inputs.experiment.f_sky == pytest.approx(abs(image.pixsizemap()).sum() / 4 / np.pi)
     back = adjoint_synthesis(flat, "TEB", LMAX, car)
     assert np.vdot(ALM, back * multiplicity(LMAX)).real == pytest.approx(np.sum(flat**2), 1e-7)
@@ -86,7 +85,7 @@ def test_files_go_both_ways(tmp_path, convention):
     assert inputs.footprint.pixels == given.footprint.pixels
     assert distance(inputs.maps, given.maps) < 1e-6
     assert "CAR, 35 by 80 pixels" in dict(describe_file(tmp_path / "in.fits"))["hdu 0"]
-    write_map(tmp_path / "out.fits", inputs.maps, "TE", car=inputs.footprint.pixels)
+    write_map(tmp_path / "out.fits", inputs.maps, "TE", pixels=inputs.footprint.pixels)
     written = enmap.read_map(str(tmp_path / "out.fits"))
     assert_allclose(np.exp(1j * written.posmap()), np.exp(1j * PATCH.posmap()), atol=1e-8)
     assert_allclose(written, PATCH, 1e-5)
@@ -108,9 +107,7 @@ def test_masks_of_another_extent_or_on_healpix(tmp_path):
     assert np.mean(found.mask[0] > expected) < 1e-3
     assert np.mean(found.mask[0] < expected) < 0.05  # pixels on the edge
     outline = healpix_mask(found)[0]
-    assert outline.mean() == pytest.approx(
-        found.mask[0] @ pixel_area(found.pixels) / 4 / np.pi, 0.01
-    )
+    assert outline.mean() == pytest.approx(found.mask[0] @ found.pixels.area / 4 / np.pi, 0.01)
 
 
 def test_inverse_variance_gives_the_noise_and_hides_what_was_not_seen():

@@ -28,11 +28,12 @@ from files.input_files import (
 )
 
 from dshape import DshapeWarning, Experiment, InputError
+from dshape._pixels import Healpix
 from dshape.experiment import Footprint
 from dshape.files.formats import fits as _fits
 from dshape.files.maps.write import write_map
 from dshape.pipeline.inputs.layout import plan_layout
-from dshape.sky.pixel_window import pixel_window
+from dshape.sky.grids import pixel_window
 from dshape.sky.weighting import make_weighting
 
 SKY, MASK = sky(), band_mask()
@@ -300,7 +301,7 @@ def test_degrading_keeps_the_alm_and_the_original_pixel_window():
     found = healpy.map2alm(inputs.maps - [[2.7e6], [0], [0]], lmax=191, iter=6)[:2]
     low = healpy.Alm.getlm(191)[0] <= LMAX, healpy.Alm.getlm(383)[0] <= LMAX
     assert distance(found[:, low[0]], sky_alm(383, 0, 0)[:2, low[1]]) < 1e-3
-    np.testing.assert_array_equal(inputs.experiment.beam[0], pixel_window(128, "T", 48))
+    np.testing.assert_array_equal(inputs.experiment.beam[0], pixel_window(Healpix(128), "T", 48))
     assert plan_layout(configure(*config)).reach == 48
 
 
@@ -331,7 +332,7 @@ def test_alm_carry_a_pixel_window_only_if_told_which():
     bare = {"beam_fwhm_arcmin": 0, "pixel_window": None}
     assert (load(data, bare).experiment.beam == 1).all()
     beam = load(data, bare | {"pixel_window": 32}).experiment.beam
-    np.testing.assert_array_equal(beam[1], pixel_window(32, "E", 47))
+    np.testing.assert_array_equal(beam[1], pixel_window(Healpix(32), "E", 47))
 
 
 def cut(name, size):

@@ -2,7 +2,7 @@ import healpy
 import numpy as np
 import pytest
 
-from dshape.sky.weighting.inpaint import Inpainter
+from dshape.sky.inpaint import Inpainter
 
 NSIDE = 32
 X, Y, Z = healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))

@@ -8,10 +8,11 @@ import unicodedata
 
 MAX_NSIDE = 8192
 
-#: Factors to µK, and to µK².
+#: Factors to µK, to µK², and those with the factors to 1/µK².
 TO_MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0, "nK": 1e-3}
 TO_MICROKELVIN_SQUARED = {f"{name}2": factor**2 for name, factor in TO_MICROKELVIN.items()}
-TO_INVERSE_SQUARED = {f"1/{name}": 1 / factor for name, factor in TO_MICROKELVIN_SQUARED.items()}
+FACTORS = TO_MICROKELVIN | TO_MICROKELVIN_SQUARED
+FACTORS |= {f"1/{name}": 1 / factor for name, factor in TO_MICROKELVIN_SQUARED.items()}
 
 _PREFIXES = {
     "": "",

@@ -11,7 +11,7 @@ import healpy
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, pixel_count
+from dshape._pixels import Car, Healpix, Pixels
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.conventions import MAX_NSIDE
 from dshape.files.formats.fits import FITS_MAGIC, Extension, extensions
@@ -41,34 +41,31 @@ class Layer:
     ----------
     position
         The column of a table, or the row of an array.
-    nside, lmax
-        The resolution of a HEALPix map, or the band limit of alm.
+    pixels, lmax
+        The grid of a map, or the band limit of alm.
     extension
         None for an array or an .npy file.
     pixel_column
         In a partial map, the position of the pixel numbers.
-    car
-        The grid of a CAR map.
     """
 
     path: Place
     name: str
     position: int
-    nside: int | None = None
+    pixels: Pixels | None = None
     lmax: int | None = None
     extension: Extension | None = None
     pixel_column: int | None = None
-    car: Car | None = None
 
     @property
-    def pixels(self) -> Pixels | None:
-        """The grid of a map; None for alm."""
-        return self.car or self.nside
+    def nside(self) -> int | None:
+        """The resolution of a HEALPix map, which alone has an ordering; None for all else."""
+        return self.pixels.nside if isinstance(self.pixels, Healpix) else None
 
     def stated(self, what: str) -> str | None:
         """Return the header's unit, ordering, frame or convention, if it has one."""
-        if self.car and what in ("frame", "ordering"):
-            return self.car.frame if what == "frame" else None
+        if isinstance(self.pixels, Car) and what in ("frame", "ordering"):
+            return self.pixels.frame if what == "frame" else None
         if self.extension is None:
             value = self.path.stated.get(what) if isinstance(self.path, Array) else None
             return None if value is None else str(value)
@@ -163,7 +160,7 @@ def _car_layers(
     title = header.get("EXTNAME", "PRIMARY") if count == 1 else "PRIMARY"
     names = _UNNAMED[count] if title == "PRIMARY" else [str(title)]
     names = stokes_names(header, count, path) or names
-    return [Layer(path, name, n, extension=extension, car=car) for n, name in enumerate(names)]
+    return [Layer(path, name, n, car, None, extension) for n, name in enumerate(names)]
 
 
 def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[Layer]:
@@ -177,10 +174,10 @@ def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[
     elif nside := _nside_of(path, length):
         fields = dtype.names or ()
         if count == 1 and fields and all(dtype[name].kind in "biuf" for name in fields):
-            return [Layer(path, name, n, nside) for n, name in enumerate(fields)]
+            return [Layer(path, name, n, Healpix(nside)) for n, name in enumerate(fields)]
         if dtype.kind in "biuf" and count < 12:
             names = _row_names(count, _UNNAMED.get(count))
-            return [Layer(path, name, n, nside) for n, name in enumerate(names)]
+            return [Layer(path, name, n, Healpix(nside)) for n, name in enumerate(names)]
     raise InputError(
         f"{path} holds {dtype} of shape {shape}, which is no HEALPix map (rows of 12 nside² real "
         f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX}). "
@@ -204,7 +201,8 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
             named = count == 1 and title not in (None, "PRIMARY")
             names = [str(title)] if named else _row_names(count, _UNNAMED.get(count))
             yield from (
-                Layer(path, name, n, nside, None, extension) for n, name in enumerate(names)
+                Layer(path, name, n, Healpix(nside), None, extension)
+                for n, name in enumerate(names)
             )
         return
     columns = extension.columns
@@ -222,7 +220,7 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
             label = (
                 str(title) if name.upper() == "SIGNAL" and title and pixels is not None else name
             )
-            yield Layer(path, label, n, nside, None, extension, pixels)
+            yield Layer(path, label, n, Healpix(nside), None, extension, pixels)
 
 
 def _first_pixel(extension: Extension, count: int) -> int | None:
@@ -266,7 +264,8 @@ def read_layers(layers: Sequence[Layer]) -> np.ndarray:
     """
     if layers[0].lmax is not None:
         return _read_alm(layers, layers[0].lmax)
-    maps = np.full((len(layers), pixel_count(layers[0].pixels or 0)), np.nan, dtype=np.float32)
+    assert layers[0].pixels is not None
+    maps = np.full((len(layers), layers[0].pixels.size), np.nan, dtype=np.float32)
     pairs = zip(layers, maps, strict=True)
     for extension, group in itertools.groupby(pairs, lambda pair: pair[0].extension):
         members, rows = zip(*group, strict=True)
@@ -274,12 +273,8 @@ def read_layers(layers: Sequence[Layer]) -> np.ndarray:
             _read_table(extension, members, rows)
             continue
         array = extension.read_image() if extension else _values(members[0].path)
-        if members[0].car:
-            for layer, row in zip(members, rows, strict=True):
-                row[:] = _bad_as_nan(array.reshape(-1, len(row))[layer.position], extension)
-            continue
         for layer, row in zip(members, rows, strict=True):
-            row[:] = _bad_as_nan(_array_row(array, layer.position), extension)
+            row[:] = _bad_as_nan(_array_row(array, layer), extension)
     return maps
 
 
@@ -287,10 +282,13 @@ def _values(path: Place) -> np.ndarray:
     return path.read() if isinstance(path, Array) else read_array(path)
 
 
-def _array_row(array: np.ndarray, position: int) -> np.ndarray:
+def _array_row(array: np.ndarray, layer: Layer) -> np.ndarray:
+    if layer.pixels and not layer.nside:  # a plane of an image
+        return array.reshape(-1, layer.pixels.size)[layer.position]
     if array.dtype.names:
-        return array[array.dtype.names[position]].ravel()
-    return np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(_rows(array.shape))[position]
+        return array[array.dtype.names[layer.position]].ravel()
+    rows = np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(_rows(array.shape))
+    return rows[layer.position]
 
 
 def _bad_as_nan(values: np.ndarray, extension: Extension | None) -> np.ndarray:
@@ -324,7 +322,7 @@ def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
     alm = np.zeros((len(layers), alm_size(lmax)), dtype=complex)
     for layer, row in zip(layers, alm, strict=True):
         if layer.extension is None:
-            row[:] = _array_row(_values(path), layer.position)
+            row[:] = _array_row(_values(path), layer)
             continue
         index, real, imaginary = layer.extension.read_columns(_alm_columns(layer.extension))
         index = index.astype(np.int64) - 1  # l² + l + m

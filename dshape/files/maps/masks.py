@@ -1,4 +1,4 @@
-"""Masks and noise-variance maps from files, on the grid and in the frame of the data."""
+"""Masks, and maps of noise variance or of depth, on the grid and in the frame of the data."""
 
 import dataclasses
 import re
@@ -7,24 +7,16 @@ import warnings
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
-from dshape._pixels import Car, Pixels
+from dshape._pixels import Healpix, Pixels
+from dshape.experiment import FIELDS
 from dshape.files.formats.arrays import Place
 from dshape.files.formats.conventions import squared_unit_name, unit_name
 from dshape.files.formats.layers import Layer, list_layers
 from dshape.files.formats.names import plain
 from dshape.files.maps.scrambled import has_scrambled_edges
-from dshape.files.maps.sources import (
-    Hints,
-    Source,
-    choices,
-    make_source,
-    named,
-    role,
-    unit_factors,
-    with_role,
-)
-from dshape.sky.car import extract, mask_from_healpix
-from dshape.sky.regrid import average_onto, regrid_mask
+from dshape.files.maps.sources import Hints, Source, choices, make_source, named, role, with_role
+from dshape.sky.grids import OPERATIONS
+from dshape.sky.regrid import average_onto
 
 # Smoothing a mask in harmonic space overshoots by up to this much.
 _OVERSHOOT = 0.05
@@ -32,6 +24,7 @@ _OVERSHOOT = 0.05
 LEAST_WEIGHT = 1e-6
 _VARIANCE = r"(noise)?(v|var|variance|cov|covariance|sigma\^?2)(map)?|noise|(col|row)\d+"
 _COUNTS = r"n?hits?|counts?|samples?|obs(ervations)?|s|sec(onds)?|1/.*|.*(\^|\*\*|k)\(?-[12]\)?"
+_NOT_A_DEPTH = r"(noise)?(var|variance|cov|covariance|sigma(\^?2)?|rms|std)(map)?"
 _FEW_LEVELS = 8
 
 
@@ -50,8 +43,8 @@ class PixelFile:
         if layers[0].pixels is None:
             raise InputError(f"{self.path} holds alm, but {self.hints.key} needs a map.")
         if self.hints.columns:
-            return [named(layers, self.hints.columns[0], key)]
-        stokes = () if self.beside_sky else (("I",) if self.field == "T" else ("Q", "U"),)
+            return [named(layers, self.hints.columns[0], self.hints, key)]
+        stokes = () if self.beside_sky else (FIELDS[self.field].stokes,)
         for wanted in (*roles, *stokes):
             if found := with_role(layers, *wanted):
                 return found
@@ -70,14 +63,14 @@ class PixelFile:
                 f"{self.path} holds hit counts; if they are the mask, set {self.hints.key}.column "
                 f'= "{layers[0].name}".'
             )
-        return make_source(layers, unit_factors(layers, self.hints, None), self.hints)
+        return make_source(layers, self.hints, None)
 
     def variance_source(self) -> Source:
         """Find the variance, to be read in µK², from the header alone."""
-        layers = self._layers(("II",) if self.field == "T" else ("QQ", "UU"))
+        layers = self._layers(tuple(2 * name for name in FIELDS[self.field].stokes))
         for layer in layers:
             self._check_is_variance(layer)
-        return make_source(layers, unit_factors(layers, self.hints, "squared unit"), self.hints)
+        return make_source(layers, self.hints, "squared unit")
 
     def _check_is_variance(self, layer: Layer) -> None:
         key, unit = self.hints.key, layer.stated("unit")
@@ -125,7 +118,7 @@ class PixelFile:
         warnings.warn(message, DshapeWarning, stacklevel=3)
 
     def _warn_if_scrambled(self, source: Source, values: np.ndarray) -> None:
-        if source.nside and has_scrambled_edges(values):
+        if source.layers[0].nside and has_scrambled_edges(values):
             warnings.warn(
                 f"{self.path} is read as {'NESTED' if source.nested else 'RING'}, but is far "
                 f"smoother in the other ordering; check {self.hints.key}.ordering.",
@@ -136,14 +129,13 @@ class PixelFile:
     def read_mask(self, pixels: Pixels, frame: str | None, *, check: bool = False) -> np.ndarray:
         """Return the mask, shape (pixel,). A pixel that is hidden in any part is hidden."""
         source = self.mask_source()
-        mask, frames = self._mask_values(source), _frames(source, frame)
+        mask, old = self._mask_values(source), source.pixels
         if check:
             self._warn_if_scrambled(source, mask)
-        if not isinstance(pixels, Car):
-            return regrid_mask(mask, pixels, hidden=0, frames=frames)
-        if isinstance(source.pixels, Car):
-            return np.nan_to_num(extract(mask[None], source.pixels, pixels)[0])
-        return mask_from_healpix(mask, pixels, frames)
+        if isinstance(old, Healpix):
+            return OPERATIONS[type(pixels)].mask_from_healpix(mask, pixels, _frames(source, frame))
+        assert old is not None
+        return old.extract(mask[None], pixels, outside=0)[0]
 
     def _mask_values(self, source: Source) -> np.ndarray:
         values = np.nan_to_num(source.read(), copy=False)
@@ -167,17 +159,87 @@ class PixelFile:
         values = self._variance_values(source)
         if check:
             self._warn_if_scrambled(source, values[0])
-        if isinstance(pixels, Car):
-            assert isinstance(source.pixels, Car)  # the headers were compared
-            return extract(values.mean(axis=0)[None], source.pixels, pixels)[0]
-        mean = average_onto(values.mean(axis=0), pixels, _frames(source, frame))
-        return mean * np.float32((pixels / int(source.nside or 0)) ** 2)
+        old, mean = source.pixels, values.mean(axis=0)
+        if isinstance(old, Healpix) and isinstance(pixels, Healpix):
+            mean = average_onto(mean, pixels.nside, _frames(source, frame))
+            return mean * np.float32((pixels.nside / old.nside) ** 2)
+        assert old is not None
+        return old.extract(mean[None], pixels)[0]
 
     def _variance_values(self, source: Source) -> np.ndarray:
         values = source.read()
         values[values < 0] = np.nan
         self._check_not_counts(source, values)
         return values
+
+
+@dataclasses.dataclass(frozen=True)
+class DepthFile(PixelFile):
+    """A map that is high where the noise is low, and zero where nothing was observed.
+
+    Parameters
+    ----------
+    hits
+        Whether it holds counts, which give the variance only up to a factor.
+    scale
+        A factor on its values.
+    """
+
+    hits: bool = False
+    scale: float = 1.0
+
+    def variance_source(self) -> Source:
+        """Find the counts, or the inverse variance in 1/µK², from the header alone."""
+        layers = self._layers(("hits",), ("weight",)) if self.hits else self._layers(("weight",))
+        for layer in layers:
+            self._check_is_depth(layer)
+        source = make_source(layers, self.hints, None if self.hits else "inverse unit")
+        return source.times(self.scale)
+
+    def mask_source(self) -> Source:
+        """Find the same map, whose zeros are hidden."""
+        return self.variance_source()
+
+    def _check_is_depth(self, layer: Layer) -> None:
+        key, unit = self.hints.key, layer.stated("unit") or ""
+        by_name = role(layer) in ("II", "QQ", "UU") or re.fullmatch(_NOT_A_DEPTH, plain(layer.name))
+        # Tools often copy the unit of the sky into the header of its weights.
+        if (squared_unit_name(unit) and not self.hints.unit) or (
+            by_name and not self.hints.columns
+        ):
+            raise InputError(
+                f"{layer.name}{f' in {unit}' * bool(unit)} in {self.path} seems to be high where "
+                f"the noise is high, unlike what {key} needs; give a variance to "
+                "experiment.noise_variance."
+            )
+        if role(layer) == "hits" and not self.hits:
+            raise InputError(
+                f"{layer.name} in {self.path} holds hit counts, which have no unit; give them to "
+                "experiment.noise_hits, with the mean level in experiment.noise_uk_arcmin."
+            )
+        if unit_name(unit) and not (self.hits or self.hints.unit):
+            raise InputError(
+                f"{self.path} is in {unit}, like a standard deviation; if it is an inverse "
+                f'variance, set {key}.unit to "1/K2", "1/mK2" or "1/uK2".'
+            )
+
+    def _mask_values(self, source: Source) -> np.ndarray:
+        return np.asarray((source.read() > 0).all(axis=0), dtype=np.float32)
+
+    def _variance_values(self, source: Source) -> np.ndarray:
+        depth = source.read()
+        if (depth < -1e-6 * np.nanmax(depth, initial=0)).any():
+            raise InputError(
+                f"{self.path} is negative in places, which {self.hints.key} cannot be; check "
+                f"{self.hints.key}.column, or set those pixels to zero."
+            )
+        with np.errstate(over="ignore"):
+            variance = np.divide(1, depth, out=np.full_like(depth, np.nan), where=depth > 0)
+        return np.where(np.isinf(variance), np.nan, variance)
+
+    def read_mask(self, pixels: Pixels, frame: str | None, *, check: bool = False) -> np.ndarray:
+        """Return where anything was observed. The ordering is checked with the variance."""
+        return super().read_mask(pixels, frame)
 
 
 def _frames(source: Source, frame: str | None) -> tuple[str, str] | None:

@@ -1,4 +1,4 @@
-"""Comparing the spectra of a masked sky with the model, to catch a wrong convention."""
+"""Comparing the spectra of a masked sky with the model or its other half, to catch a slip."""
 
 import dataclasses
 import functools
@@ -11,13 +11,14 @@ import healpy
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
-from dshape._pixels import Car, pixel_area, pixel_count, sky_mean
+from dshape._pixels import Healpix, Pixels
 from dshape.cosmology import Spectra
-from dshape.experiment import Experiment, Footprint
+from dshape.experiment import Experiment, Fields, Footprint
+from dshape.files.curves.spectra import LANDMARKS
 from dshape.files.maps.scrambled import is_scrambled
 from dshape.sky.gaussian import random_stream, simulate_maps
-from dshape.sky.healpix import stokes_rows
 from dshape.sky.power import masked_alm
+from dshape.sky.regrid import average_onto, nside_of
 
 _GROSS = 2.0  # a factor in power that stops a run
 _GROSS_NOISE = 4.0  # the same where noise rules, which a simple model often describes only roughly
@@ -26,11 +27,13 @@ _SIGMAS = 5.0  # the margin for chance on each of them
 _BLANK = 0.05  # more zeros than rounding to whole µK would leave
 _BAND_RATIO = math.sqrt(2)
 _LEAST_MODES = 60
+_HALVES_NSIDE = 32  # the sky shows most at low l, where it is cheap to look
+_UNEQUAL = 4.0  # a factor in power between two halves that no difference in depth explains
 _AS_NULL = "set data.null = true, which judges it against noise alone"
 
 
 @dataclasses.dataclass(frozen=True)
-class Band:
+class PowerRatio:
     """The power of a sky over the model's, in one band of one spectrum."""
 
     spectrum: str
@@ -63,13 +66,13 @@ class ModelCheck:
 
     def __init__(self, experiment: Experiment, footprint: Footprint, spectra: Spectra) -> None:
         self._experiment, self._footprint, self._spectra = experiment, footprint, spectra
-        shape = len(experiment.fields), pixel_count(footprint.pixels)
+        shape = len(experiment.fields), footprint.pixels.size
         full_sky = np.broadcast_to(np.float32(1), shape)
         self._mask = full_sky if footprint.mask is None else footprint.mask
         # Fine maps hold so many modes that one simulation does.
         self._draws = int(np.clip((256 / footprint.nside) ** 2, 1, 16))
 
-    def compare(self, maps: np.ndarray) -> list[Band]:
+    def compare(self, maps: np.ndarray) -> list[PowerRatio]:
         """Return the power of the data over the model's, in bands, and refuse nothing.
 
         Data with no CMB earn a warning, since every test of them would pass.
@@ -83,7 +86,7 @@ class ModelCheck:
 
     def __call__(
         self, maps: np.ndarray, name: str, section: str, reread: Callable[[], np.ndarray]
-    ) -> list[Band]:
+    ) -> list[PowerRatio]:
         """Raise `InputError` for a gross mismatch, warn of a lesser one, and return the bands.
 
         `name` is the file of `maps`, and `section` holds the keys that say how it was read.
@@ -95,7 +98,7 @@ class ModelCheck:
         found = None
 
         def scrambled() -> bool:
-            return not isinstance(self._footprint.pixels, Car) and is_scrambled(reread()[0])
+            return isinstance(self._footprint.pixels, Healpix) and is_scrambled(reread()[0])
 
         if (blank := self._blank_fraction(maps)) > _BLANK:
             cause = f"Hide what was not observed with data.mask, or check {section}.columns."
@@ -122,7 +125,7 @@ class ModelCheck:
         return bands
 
     def _wrong_content(
-        self, power: dict[str, np.ndarray], lowest: Band, section: str
+        self, power: dict[str, np.ndarray], lowest: PowerRatio, section: str
     ) -> tuple[str, str] | None:
         """Return a symptom and its cause, if a sky is noise alone, or a null map is not."""
         if not self._spectra.tt.any():
@@ -144,14 +147,13 @@ class ModelCheck:
         rise = max(band.ratio for band in own) / max(lowest.ratio, 1e-300)
         if not (is_stated_noise or (rise > 10 and lowest.ratio < 0.1)):
             return None
-        if section != "data":
-            return str(
-                lowest
-            ), "It seems to hold no CMB: add that, or for a null test set data.null."
-        return str(lowest), f"It seems to hold noise and no CMB. For a half-difference, {_AS_NULL}."
+        if section == "data":
+            cause = f"It seems to hold noise and no CMB. For a half-difference, {_AS_NULL}."
+            return str(lowest), cause
+        return str(lowest), "It seems to hold no CMB: add that, or for a null test set data.null."
 
     def _blank_fraction(self, maps: np.ndarray) -> float:
-        pairs = zip(stokes_rows(self._experiment.fields), self._mask, strict=True)
+        pairs = zip(self._experiment.fields.rows, self._mask, strict=True)
         return max(float(np.mean(~maps[rows].any(axis=0), where=mask > 0)) for rows, mask in pairs)
 
     def _power(self, maps: np.ndarray) -> dict[str, np.ndarray]:
@@ -175,9 +177,9 @@ class ModelCheck:
         variance, pixels = self._footprint.noise_variance, self._footprint.pixels
         weights = self._mask**2
         if variance is not None:
-            weights = weights * variance * pixel_area(pixels)
+            weights = weights * variance * pixels.area
         weights = weights / weights.max(axis=1, keepdims=True)
-        f_sky = (sky_mean(weights, pixels) ** 2 / sky_mean(weights**2, pixels)).min()
+        f_sky = (pixels.sky_mean(weights) ** 2 / pixels.sky_mean(weights**2)).min()
         l = np.arange(self._experiment.lmax + 1)
         return f_sky * (2 * l + 1) * (l >= self._experiment.lmin)
 
@@ -196,7 +198,7 @@ class ModelCheck:
         signal = getattr(self._spectra, 2 * field.lower())[:size] * experiment.beam[row, :size] ** 2
         return signal, experiment.noise[row, :size]
 
-    def _bands(self, power: dict[str, np.ndarray]) -> list[Band]:
+    def _bands(self, power: dict[str, np.ndarray]) -> list[PowerRatio]:
         bands, edges = [], self._edges()
         for field in self._experiment.fields:
             pair, (signal, noise) = 2 * field, self._smooth_model(field)
@@ -208,7 +210,7 @@ class ModelCheck:
                 ratio = float(np.sum(modes * power[pair][run]) / np.sum(modes * model))
                 noise_share = float(noise[run].sum() / max((signal + noise)[run].sum(), 1e-300))
                 mean = float(np.average(model, weights=modes))
-                bands.append(Band(pair, first, stop - 1, ratio, sigma, noise_share, mean))
+                bands.append(PowerRatio(pair, first, stop - 1, ratio, sigma, noise_share, mean))
         return bands
 
     def _wrong_sign(
@@ -257,7 +259,7 @@ class ModelCheck:
         size = self._experiment.lmax + 1
         # Where the two masks differ, only their overlap correlates.
         t, e = self._mask
-        both, tt, ee = (sky_mean(x, self._footprint.pixels) for x in (t * e, t**2, e**2))
+        both, tt, ee = (self._footprint.pixels.sky_mean(x) for x in (t * e, t**2, e**2))
         overlap = both / math.sqrt(tt * ee)
         template = overlap * self._spectra.te[:size] * self._experiment.beam[:, :size].prod(axis=0)
         variance = self._variance(power, "T") * self._variance(power, "E") + template**2
@@ -268,7 +270,7 @@ class ModelCheck:
         return float(np.sum(weights * power["TE"]) / information), information**-0.5
 
 
-def _wrong_unit(band: Band, section: str) -> tuple[str, str] | None:
+def _wrong_unit(band: PowerRatio, section: str) -> tuple[str, str] | None:
     """Return a symptom and its cause, if a band that the beam spares is off by a unit's factor."""
     decades = math.log10(max(band.ratio, 1e-300))
     steps = round(decades / 6)
@@ -281,7 +283,7 @@ def _wrong_unit(band: Band, section: str) -> tuple[str, str] | None:
     )
 
 
-def _mismodelled(band: Band, section: str) -> str:
+def _mismodelled(band: PowerRatio, section: str) -> str:
     """Name the part of the model that most likely fails in a band."""
     beam = "the beam (experiment.beam_fwhm_arcmin or beam, and experiment.pixel_window)"
     if band.noise_share > 0.5:
@@ -289,3 +291,45 @@ def _mismodelled(band: Band, section: str) -> str:
     if band.ratio < 1:
         return f"The map is smoother or fainter than stated: check {beam}, then {section}.unit."
     return f"Check {beam} and the noise, and that data.mask hides the foregrounds."
+
+
+def unlike_halves(
+    halves: tuple[np.ndarray, np.ndarray],
+    mask: np.ndarray,
+    fields: Fields,
+    beam: np.ndarray,
+    pixels: Pixels,
+) -> str | None:
+    """Return what shows that two maps do not hold the same sky, if anything does.
+
+    Maps of noise alone pass, since their difference is noise too.
+    """
+    small = Healpix(min(pixels.nside, _HALVES_NSIDE)) if isinstance(pixels, Healpix) else pixels
+    first, last, expected = LANDMARKS["tt"]
+    l = np.arange(first, min(last, 2 * small.band_limit // 3, beam.shape[1] - 1) + 1)
+    if not l.size:
+        return None
+    weights = (2 * l + 1) * l * (l + 1) / (2 * np.pi * np.sum(2 * l + 1))  # for the mean D_l
+    band = f"at l = {l[0]} to {l[-1]}"
+    for field, rows, kept, transfer in zip(fields, fields.rows, mask, beam, strict=True):
+        coarse, parts = kept, [half[rows] for half in halves]
+        if isinstance(small, Healpix):
+            coarse = average_onto(kept, small.nside)
+            parts = [_coarse(part, kept, coarse) for part in parts]
+        a, b = (masked_alm(x, coarse[None], Fields(field), l[-1], small)[field] for x in parts)
+        aa, bb, ab = (weights @ healpy.alm2cl(*pair)[l] for pair in ((a, a), (b, b), (a, b)))
+        modes = np.sum(2 * l + 1) * small.sky_mean(coarse**2) ** 2 / small.sky_mean(coarse**4)
+        margin = _SIGMAS * math.sqrt(2 / modes)
+        if max(aa, bb) > _UNEQUAL * math.exp(margin) * min(aa, bb):
+            return f"their {2 * field} is {aa:.3g} and {bb:.3g} µK² as D_l {band}"
+        if field == "T" and aa * bb:
+            sky, total = expected * np.mean(transfer[l] ** 2), math.sqrt(aa * bb)
+            if 0.4 < sky / total < 2.5 and ab < min(sky / 2, min(sky, total) - margin * total):
+                return f"each has the CMB's power {band}, but their correlation is {ab / total:.2f}"
+    return None
+
+
+def _coarse(maps: np.ndarray, kept: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """Average the kept part of maps onto the pixels of `coarse`, the mean of `kept`."""
+    sums = np.array([average_onto(row * kept, nside_of(coarse)) for row in maps])
+    return np.divide(sums, coarse, out=np.zeros_like(sums), where=coarse > 0)

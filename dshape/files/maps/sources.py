@@ -10,6 +10,7 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape._pixels import Pixels
+from dshape.experiment import Fields
 from dshape.files.formats import conventions
 from dshape.files.formats.arrays import Place
 from dshape.files.formats.layers import Layer, list_layers, read_layers
@@ -80,11 +81,6 @@ class Source:
         return self.layers[0].path
 
     @property
-    def nside(self) -> int | None:
-        """The resolution of HEALPix maps; None for others and for alm."""
-        return self.layers[0].nside
-
-    @property
     def pixels(self) -> Pixels | None:
         """The grid of maps; None for alm."""
         return self.layers[0].pixels
@@ -115,27 +111,17 @@ def role(layer: Layer) -> str | None:
     return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
 
 
-def setting(layer: Layer, what: str, hints: Hints, *, required: bool = False) -> str | None:
+def setting(layer: Layer, what: str, hints: Hints) -> str | None:
     """Return the standard name of a unit, ordering, frame or convention. A hint beats a header."""
-    parse, name, choices = _SETTINGS[what]
-    given, text = getattr(hints, name), layer.stated(name)
-    stated = None if text is None else parse(text)
-    if given is not None:
-        return given
-    if stated is None and (required or text is not None):
-        problem = f"states no {name}" if text is None else f"has the unknown {name} {text!r}"
-        raise InputError(f"{layer.path} {problem}; set {hints.key}.{name} to {choices}.")
-    return stated
+    parse, name, _ = _SETTINGS[what]
+    text = layer.stated(name)
+    return getattr(hints, name) or (None if text is None else parse(text))
 
 
-def unit_factors(
+def _unsettled(
     layers: Sequence[Layer], hints: Hints, what: str | None, *, polarised: bool = False
-) -> list[float]:
-    """Return the factors to µK, µK² or 1/µK², having asked at once for all that the headers lack.
-
-    `what` is "unit", "squared unit", "inverse unit", or None for pure numbers. If `polarised`,
-    the last layer's sign matters.
-    """
+) -> list[str]:
+    """Return all that the headers lack, as sentences with the file left out as their subject."""
     wanted = [(layer, what, True) for layer in layers if what]
     wanted += [(layers[0], "ordering", True)] * (layers[0].nside is not None)
     wanted += [(layers[0], "frame", False)]
@@ -143,29 +129,41 @@ def unit_factors(
     ambiguous = bool(layers[-1].extension and layers[-1].extension.keyword("CTYPE3") == "STOKES")
     wanted += [(layers[-1], "convention", ambiguous)] * polarised
     problems = []
-    for layer, name, required in wanted:
-        try:
-            setting(layer, name, hints, required=required)
-        except InputError as error:
-            problems.append(str(error))
-    if problems:
-        first, *others = dict.fromkeys(problems)
-        raise InputError(" ".join([first, *(p.replace(str(layers[0].path), "It") for p in others)]))
-    factors = conventions.TO_MICROKELVIN | conventions.TO_MICROKELVIN_SQUARED
-    factors |= conventions.TO_INVERSE_SQUARED
-    return [factors[str(setting(layer, what, hints))] if what else 1.0 for layer in layers]
+    for layer, kind, required in wanted:
+        _, name, choices = _SETTINGS[kind]
+        text = layer.stated(name)
+        if setting(layer, kind, hints) is None and (required or text is not None):
+            problem = f"states no {name}" if text is None else f"has the unknown {name} {text!r}"
+            problems.append(f"{problem}; set {hints.key}.{name} to {choices}.")
+    return list(dict.fromkeys(problems))
 
 
-def make_source(layers: Sequence[Layer], factors: Sequence[float], hints: Hints) -> Source:
-    """Settle the ordering and frame of layers that are read together."""
+def make_source(
+    layers: Sequence[Layer], hints: Hints, what: str | None, *, polarised: bool = False
+) -> Source:
+    """Settle the conventions of layers that are read together, to give µK, µK² or 1/µK².
+
+    `what` is "unit", "squared unit", "inverse unit", or None for pure numbers. If `polarised`,
+    the last layer takes HEALPix's sign of U.
+    """
     first = layers[0]
+    if problems := _unsettled(layers, hints, what, polarised=polarised):
+        raise InputError(f"{first.path} {' It '.join(problems)}")
+    factors = [conventions.FACTORS[str(setting(x, what, hints))] if what else 1.0 for x in layers]
+    if polarised and setting(layers[-1], "convention", hints) == "iau":
+        if first.lmax is not None:
+            raise InputError(
+                f"{first.path} holds alm in the IAU convention, which only maps can have; if E has "
+                f'HEALPix\'s sign, set {hints.key}.convention = "cosmo".'
+            )
+        factors[-1] *= -1
     facts = {(x.pixels, x.lmax, x.stated("ordering"), x.stated("frame")) for x in layers}
     if len(facts) > 1:
         raise InputError(
             f"{first.path} mixes resolutions, orderings or frames; set {hints.key}.hdu."
         )
     nside = first.nside
-    nested = nside is not None and setting(first, "ordering", hints, required=True) == "nested"
+    nested = nside is not None and setting(first, "ordering", hints) == "nested"
     if nested and not healpy.isnsideok(nside, nest=True):
         raise InputError(
             f"{first.path} cannot be NESTED, since its nside {nside} is no power of two; "
@@ -187,7 +185,7 @@ def _overrides(layers: Sequence[Layer], hints: Hints) -> Iterator[str]:
             )
 
 
-def named(layers: Sequence[Layer], name: str, key: str) -> Layer:
+def named(layers: Sequence[Layer], name: str, hints: Hints, key: str) -> Layer:
     """Return the one layer with this name, whatever its case. `key` is the hint that gave it."""
     found = [layer for layer in layers if layer.name.lower() == name.lower()]
     if not found:
@@ -195,7 +193,7 @@ def named(layers: Sequence[Layer], name: str, key: str) -> Layer:
     if len(found) > 1:
         raise InputError(
             f"{layers[0].path} has {len(found)} columns named {name!r}; choose an extension with "
-            f"{key.rpartition('.')[0]}.hdu."
+            f"{hints.key}.hdu."
         )
     return found[0]
 
@@ -211,7 +209,7 @@ def choices(layers: Sequence[Layer]) -> str:
     return "from " + ", ".join(layer.name for layer in layers)
 
 
-def sky_source(path: Place, fields: str, hints: Hints) -> Source:
+def sky_source(path: Place, fields: Fields, hints: Hints) -> Source:
     """Find the maps (I, Q, U) or the alm (T, E, B) of `fields`, to be read in µK.
 
     U takes HEALPix's sign. B is read only where the file has it.
@@ -222,39 +220,28 @@ def sky_source(path: Place, fields: str, hints: Hints) -> Source:
     except InputError as error:
         # Whichever columns are meant, the rest can be asked for now.
         stated = [layer for layer in layers if layer.stated("unit")]
-        try:
-            unit_factors((stated or layers)[:1], hints, "unit")
-        except InputError as rest:
-            raise InputError(f"{error} {str(rest).replace(str(path), 'It', 1)}") from None
-        raise
-    factors = unit_factors(layers, hints, "unit", polarised="E" in fields)
-    if "E" in fields and setting(layers[-1], "convention", hints) == "iau":
-        if layers[0].lmax is not None:
-            raise InputError(
-                f"{path} holds alm in the IAU convention, which only maps can have; if E has "
-                f'HEALPix\'s sign, set {hints.key}.convention = "cosmo".'
-            )
-        factors[-1] *= -1
-    return make_source(layers, factors, hints)
+        rest = _unsettled((stated or layers)[:1], hints, "unit")
+        raise InputError(" It ".join([str(error), *rest])) from None
+    return make_source(layers, hints, "unit", polarised=fields.polarised)
 
 
-def _sky_layers(layers: list[Layer], fields: str, hints: Hints) -> list[Layer]:
+def _sky_layers(layers: list[Layer], fields: Fields, hints: Hints) -> list[Layer]:
     path, key, is_alm = layers[0].path, f"{hints.key}.columns", layers[0].lmax is not None
-    wanted = fields if is_alm else fields.replace("T", "I").replace("E", "QU")
+    wanted = tuple(fields) if is_alm else fields.stokes
     if hints.columns:
         if len(hints.columns) != len(wanted):
             raise InputError(
                 f"{key} names {len(hints.columns)} columns of {path}, but experiment.fields = "
                 f'"{fields}" needs {", ".join(wanted)}, in that order.'
             )
-        return [named(layers, name, key) for name in hints.columns]
+        return [named(layers, name, hints, key) for name in hints.columns]
     if is_alm:
         by_name = {layer.name: layer for layer in layers}
         if set(wanted) <= set(by_name) and len(by_name) == len(layers):
-            return [by_name[name] for name in wanted + "B" * ("E" in fields and "B" in by_name)]
+            return [by_name[name] for name in fields + "B" * (fields.polarised and "B" in by_name)]
     elif found := with_role(layers, *wanted):
         return found
-    elif fields == "T":
+    elif not fields.polarised:
         # A lone map under any name is the temperature, beside masks, hits and errors.
         others = [x for x in layers if role(x) is None and x.name.upper() != "SERROR"]
         if len(others) == 1 and not any(role(x) in ("I", "Q", "U") for x in layers):

@@ -1,4 +1,4 @@
-"""Writing maps that any HEALPix or CAR reader, and dshape itself, reads with no further hint."""
+"""Maps as files or labelled arrays, which dshape and other readers take with no further hint."""
 
 import os
 from pathlib import Path
@@ -8,13 +8,14 @@ import numpy as np
 from astropy.io import fits
 
 from dshape._errors import InputError
-from dshape._pixels import Car
+from dshape._pixels import Car, Healpix, Pixels
 from dshape._publish import published
+from dshape.experiment import Fields
 from dshape.files.formats.wcs import wcs_header
 from dshape.sky.healpix import map_shape
 from dshape.sky.regrid import nside_of
 
-_COLUMNS = {"T": ["I_STOKES"], "E": ["Q_STOKES", "U_STOKES"]}
+Labels = tuple[tuple[int, ...], tuple[str, ...], dict[str, np.ndarray], dict[str, object]]
 
 
 def write_map(
@@ -23,7 +24,7 @@ def write_map(
     fields: str,
     *,
     frame: str | None = None,
-    car: Car | None = None,
+    pixels: Pixels | None = None,
 ) -> None:
     """Write a FITS file that is either whole or absent, replacing any that is there.
 
@@ -35,32 +36,47 @@ def write_map(
         ``"T"``, ``"E"`` or ``"TE"``.
     frame
         ``"galactic"``, ``"equatorial"`` or ``"ecliptic"``. None states no frame.
-    car
+    pixels
         The grid of the maps, if it is not HEALPix.
     """
     path, maps = Path(path), np.atleast_2d(maps)
-    if fields not in ("T", "E", "TE") or maps.shape != map_shape(fields, car or nside_of(maps)):
+    pixels = pixels or Healpix(nside_of(maps))
+    if maps.shape != map_shape(fields := Fields(fields), pixels):
         raise InputError(
             f"Maps of shape {maps.shape} do not suit the fields {fields!r}; give rows of 12 nside² "
             'pixels: I for "T"; Q, U for "E"; I, Q, U for "TE".'
         )
     with published(path) as partial:
-        if car:
-            image = maps.astype(np.float32).reshape(-1, car.rows, car.columns)
-            cards = wcs_header(car, frame)
-            cards.update(BUNIT="uK_CMB", POLCCONV="COSMO")
-            fits.writeto(partial, image[0] if fields == "T" else image, cards)
-        else:
+        if isinstance(pixels, Healpix):
             _write_healpix(partial, maps, fields, frame)
+        else:
+            _write_car(partial, maps, pixels, frame)
 
 
-def _write_healpix(path: Path, maps: np.ndarray, fields: str, frame: str | None) -> None:
+def map_labels(pixels: Pixels, frame: str | None) -> Labels:
+    """Return the shape, dimensions, coordinates and attributes of one map in µK, for xarray."""
+    stated: dict[str, object] = {"units": "uK_CMB"} | ({"frame": frame} if frame else {})
+    if isinstance(pixels, Healpix):
+        return (pixels.size,), ("pixel",), {}, stated | {"nside": pixels.nside, "ordering": "RING"}
+    axes = {"y": np.arange(pixels.rows), "x": np.arange(pixels.columns)}
+    stated["wcs"] = wcs_header(pixels, frame).tostring()
+    return (pixels.rows, pixels.columns), tuple(axes), axes, stated
+
+
+def _write_car(path: Path, maps: np.ndarray, car: Car, frame: str | None) -> None:
+    image = maps.astype(np.float32).reshape(-1, car.rows, car.columns)
+    cards = wcs_header(car, frame)
+    cards.update(BUNIT="uK_CMB", POLCCONV="COSMO")
+    fits.writeto(path, image[0] if len(image) == 1 else image, cards)
+
+
+def _write_healpix(path: Path, maps: np.ndarray, fields: Fields, frame: str | None) -> None:
     healpy.write_map(
         str(path),
         maps,
         dtype=[np.float32] * len(maps),
         fits_IDL=maps.shape[1] % 1024 == 0,
-        column_names=[name for field in fields for name in _COLUMNS[field]],
+        column_names=[f"{name}_STOKES" for name in fields.stokes],
         column_units="uK_CMB",
         extra_header=[("POLCCONV", "COSMO")] + ([("COORDSYS", frame.upper())] if frame else []),
     )

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, band_limit, name_of
+from dshape._pixels import Healpix, Pixels
 from dshape.config.load import Config
 from dshape.config.sections import MapHints
 from dshape.config.types import ByField
+from dshape.experiment import Fields
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.conventions import ordering_name
-from dshape.files.maps.depths import DepthFile
-from dshape.files.maps.masks import PixelFile
+from dshape.files.maps.masks import DepthFile, PixelFile
 from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Hints, Source, sky_source
 from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles, choose_numbers, member
@@ -25,7 +25,7 @@ _NOISE_MAPS = ("noise_variance", "noise_inverse_variance", "noise_hits")
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class InputFiles:
     """The files of an analysis, checked against each other but not yet read.
 
     Parameters
@@ -85,14 +85,14 @@ def own_file(config: Config, key: str) -> Place:
     return config.data.map[0]
 
 
-def plan_layout(config: Config) -> Layout:
+def plan_layout(config: Config) -> InputFiles:
     """Read the headers of the maps, masks and first simulations, and settle the grid."""
     experiment, data = config.experiment, config.data
     depths = experiment.noise_inverse_variance or experiment.noise_hits
     if data is None and experiment.nside is None and depths is None:
-        return Layout(experiment.lmax, experiment.pixel_window or None)
+        return InputFiles(experiment.lmax, _window(config, (), None))
 
-    problems: list[str] = []
+    fields, problems = Fields(experiment.fields), list[str]()
 
     def attempt(key: str, find: Callable[..., Source], *arguments: object) -> list[Source]:
         with noted(problems), reading(key):
@@ -101,9 +101,7 @@ def plan_layout(config: Config) -> Layout:
 
     def sources(key: str, paths: Sequence[Place], section: MapHints) -> list[Source]:
         hints = _hints(key, section)
-        return [
-            s for path in paths for s in attempt(key, sky_source, path, experiment.fields, hints)
-        ]
+        return [s for path in paths for s in attempt(key, sky_source, path, fields, hints)]
 
     skies: dict[str, list[Source]] = {}
     halves = []
@@ -135,11 +133,9 @@ def plan_layout(config: Config) -> Layout:
         raise InputError("\n".join(dict.fromkeys(problems)))
     keyed = [(key.partition(".")[0], source) for key, parts in skies.items() for source in parts]
     reference = next(iter(skies.values()), [])
-    native, nside = _resolutions(config, reference, [source for _, source in others])
+    native, coarse = _resolutions(config, reference, [source for _, source in others])
     frame = _common_frame(keyed + others)
-    grid = Grid(
-        experiment.fields, experiment.lmax, native, nside, frame, masks + variances * bool(depths)
-    )
+    grid = Grid(fields, experiment.lmax, native, coarse, frame, masks + variances * bool(depths))
     for key, source in others:
         _check_can_move(key, source, grid, is_mask=(key, source) not in noises)
     for key, parts in skies.items():
@@ -149,7 +145,7 @@ def plan_layout(config: Config) -> Layout:
     if config.simulations:
         hints = _hints("simulations", config.simulations)
         simulations = SimulationFiles(config.simulations.files, numbers, hints, grid)
-    reach = min(band_limit(nside) - 1, math.ceil(1.5 * experiment.lmax))
+    reach = min(grid.pixels.band_limit - 1, math.ceil(1.5 * experiment.lmax))
     if reference and all(source.lmax for source in reference):
         reach = min(reach, max(source.lmax or 0 for source in reference))
     window = _window(config, reference, native)
@@ -157,10 +153,10 @@ def plan_layout(config: Config) -> Layout:
     sky = skies.get("data.map", [])
     if data and data.null and halves:
         sky = [part.times(f) for half, f in zip(halves, (0.5, -0.5), strict=True) for part in half]
-    return Layout(reach, window, grid, sky, halves, variances, simulations, overrides)
+    return InputFiles(reach, window, grid, sky, halves, variances, simulations, overrides)
 
 
-def check_every_simulation(config: Config, layout: Layout) -> None:
+def check_every_simulation(config: Config, layout: InputFiles) -> None:
     """Read the header of each simulation, so that none fails hours into a run."""
     if (simulations := layout.simulations) is None:
         return
@@ -242,48 +238,45 @@ def _enough_for(lmax: int) -> int:
     return 2 ** max(math.ceil(math.log2(lmax / 2)), 0)
 
 
-def _pixels(parts: Sequence[Source]) -> Pixels | None:
-    """Return the grid of a sky, or None if all its parts are alm."""
-    return next((source.pixels for source in parts if source.pixels), None)
+def _has_pixels(parts: Sequence[Source]) -> bool:
+    return any(source.pixels for source in parts)
 
 
 def _resolutions(
     config: Config, sky: Sequence[Source], others: Sequence[Source]
-) -> tuple[Pixels, Pixels]:
-    """Return the grid on which skies are read, and that on which they are analysed."""
+) -> tuple[Pixels, Healpix | None]:
+    """Return the grid on which skies are read, and that to which they are degraded, if any."""
     lmax, asked = config.experiment.lmax, config.experiment.nside
     needed = max(_enough_for(lmax), _COARSEST)
-    # Without a map, a mask or a noise map in the CAR projection sets the grid.
-    for source in [source for source in sky if source.pixels][:1] or others:
-        if isinstance(car := source.pixels, Car):
-            if asked:
-                raise InputError(
-                    f"{source.path} is a CAR map, which keeps its own pixels; remove "
-                    "experiment.nside."
-                )
-            if lmax >= band_limit(car):
-                raise InputError(
-                    f"experiment.lmax = {lmax} is beyond {source.path} ({car}); lower it to "
-                    f"{2 * band_limit(car) // 3}, or to {band_limit(car) - 1} at the very most."
-                )
-            return car, car
-    if isinstance(native := _pixels(sky), int):
-        path = next(source.path for source in sky if source.nside)
-        if lmax >= 3 * native:
-            raise InputError(
-                f"experiment.lmax = {lmax} is beyond {path}, whose nside is {native}; lower it to "
-                f"{2 * native}, or to {3 * native - 1} at the very most."
-            )
-        if asked and asked > native:
-            raise InputError(
-                f"experiment.nside = {asked} is finer than {path}; lower it to {native}."
-            )
-        return native, asked or min(native, needed)
-    fitting = [source.nside for source in others if source.nside and 3 * source.nside > lmax]
-    nside = asked or min(needed, max(fitting, default=needed))
-    top = max((source.lmax or 0 for source in sky), default=0)
-    # Cutting alm short would ring whatever the mask hides, so they are masked on a finer grid.
-    return (nside if top < 3 * nside else _enough_for(top)), nside
+    first = [source for source in sky if source.pixels][:1]
+    # Without a map, a mask or a noise map that cannot be regridded sets the grid.
+    fixed = [source for source in others if not isinstance(source.pixels, Healpix)]
+    if not (first or fixed):
+        sizes = [source.layers[0].nside or 0 for source in others]
+        nside = asked or min(needed, max((n for n in sizes if 3 * n > lmax), default=needed))
+        top = max((source.lmax or 0 for source in sky), default=0)
+        # Cutting alm short would ring whatever the mask hides, so they are masked on a finer grid.
+        pixels = Healpix(nside)
+        return (pixels, None) if top < 3 * nside else (Healpix(_enough_for(top)), pixels)
+    path, native = (first or fixed)[0].path, (first or fixed)[0].pixels
+    assert native is not None
+    if asked and not isinstance(native, Healpix):
+        raise InputError(
+            f"{path} is a CAR map, which keeps its own pixels; remove experiment.nside."
+        )
+    if lmax >= (limit := native.band_limit):
+        grid = f", whose nside is {native.nside}" if isinstance(native, Healpix) else f" ({native})"
+        raise InputError(
+            f"experiment.lmax = {lmax} is beyond {path}{grid}; lower it to {2 * limit // 3}, or to "
+            f"{limit - 1} at the very most."
+        )
+    if not isinstance(native, Healpix):
+        return native, None
+    if asked and asked > native.nside:
+        raise InputError(
+            f"experiment.nside = {asked} is finer than {path}; lower it to {native.nside}."
+        )
+    return native, Healpix(nside) if (nside := asked or needed) < native.nside else None
 
 
 def _common_frame(keyed: Sequence[tuple[str, Source]]) -> str | None:
@@ -299,21 +292,15 @@ def _common_frame(keyed: Sequence[tuple[str, Source]]) -> str | None:
     return stated[0].frame if stated else None
 
 
-def _lines_up(source: Source, grid: Grid) -> bool:
-    own, wanted = source.pixels, grid.native
-    if isinstance(own, Car) and isinstance(wanted, Car):
-        return own.locate(wanted) is not None
-    return own in (None, wanted)
-
-
 def _check_can_move(key: str, source: Source, grid: Grid, *, is_mask: bool) -> None:
     """Refuse a mask or noise map that cannot be brought onto the data's pixels."""
-    if source.nside and (is_mask or not isinstance(grid.native, Car)):
+    own = source.pixels
+    if isinstance(own, Healpix) and (is_mask or isinstance(grid.native, Healpix)):
         return
-    if not _lines_up(source, grid) or source.frame != grid.frame:
+    if not (own and own.lines_up(grid.native)) or source.frame != grid.frame:
         raise InputError(
-            f"{source.path} has {name_of(source.pixels or 0)}, {source.frame or 'in no frame'}, "
-            f"but the sky has {name_of(grid.native)}, {grid.frame or 'in no frame'}; give {key} a "
+            f"{source.path} has {source.pixels}, {source.frame or 'in no frame'}, "
+            f"but the sky has {grid.native}, {grid.frame or 'in no frame'}; give {key} a "
             "map whose pixels line up with the sky's."
         )
 
@@ -324,16 +311,16 @@ def _check_alike(
     """Refuse a sky that cannot share the data's pixels, window and frame."""
     asked = config.experiment.pixel_window
     window_is_stated = asked is not None and asked is not True
-    if bool(_pixels(parts)) != bool(_pixels(reference)) and not window_is_stated:
+    if _has_pixels(parts) != _has_pixels(reference) and not window_is_stated:
         raise InputError(
             f"Of {parts[0].path} ({key}) and {reference[0].path}, only one has pixels; set "
             "experiment.pixel_window to false, or to the nside whose window both carry."
         )
     for source in parts:
-        if not _lines_up(source, grid):
+        if source.pixels and not source.pixels.lines_up(grid.native):
             raise InputError(
-                f"{source.path} has {name_of(source.pixels or 0)}, but the sky is read at "
-                f"{name_of(grid.native)}; give {key} maps of one resolution with the data."
+                f"{source.path} has {source.pixels}, but the sky is read at "
+                f"{grid.native}; give {key} maps of one resolution with the data."
             )
         if source.lmax is not None and source.lmax < grid.lmax:
             raise InputError(
@@ -347,11 +334,11 @@ def _check_alike(
             )
 
 
-def _window(config: Config, sky: Sequence[Source], native: Pixels) -> Pixels | None:
+def _window(config: Config, sky: Sequence[Source], native: Pixels | None) -> Pixels | None:
     asked = config.experiment.pixel_window
     if asked is not None and asked is not True:
-        return asked or None
-    if not sky or _pixels(sky):
+        return Healpix(asked) if asked else None
+    if not sky or _has_pixels(sky):
         return native
     if asked:
         raise InputError(

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dshape._errors import DshapeWarning, InputError
-from dshape._pixels import band_limit, is_patch, name_of, pixel_area, sky_mean
 from dshape.config.load import Config
 from dshape.config.types import CurveFiles
 from dshape.cosmology import Spectra
@@ -15,11 +14,11 @@ from dshape.experiment import Experiment, Footprint, gaussian_beam
 from dshape.files.curves.beams import beam_column, tabulated_beam, tabulated_transfer
 from dshape.files.curves.read import read_curves
 from dshape.files.curves.spectra import theory_spectra
-from dshape.files.maps.mismatch import Band, ModelCheck
+from dshape.files.maps.mismatch import ModelCheck, PowerRatio
 from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Source
 from dshape.pipeline.inputs.layout import (
-    Layout,
+    InputFiles,
     check_every_simulation,
     field_key,
     noted,
@@ -35,7 +34,7 @@ from dshape.pipeline.inputs.noise import (
     with_planck,
 )
 from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles
-from dshape.sky.pixel_window import pixel_window
+from dshape.sky.grids import pixel_window
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,10 +66,10 @@ class Inputs:
     maps: np.ndarray | None
     simulations: SimulationFiles | None
     theory: Spectra | None
-    layout: Layout
+    layout: InputFiles
     checked: tuple[str, ...]
     null: bool = False
-    bands: list[Band] = dataclasses.field(default_factory=list)
+    bands: list[PowerRatio] = dataclasses.field(default_factory=list)
 
     def spectra(self, computed: Spectra) -> Spectra:
         """Return the user's spectra, with `computed` ones wherever their table has no value."""
@@ -86,7 +85,7 @@ class Inputs:
 def load_inputs(config: Config) -> Inputs:
     """Read the maps, masks, beams and noise. The quick checks of headers and tables come first."""
     settings, problems = config.experiment, list[str]()
-    layout, theory = Layout(settings.lmax, None), None  # enough to judge the tables
+    layout, theory = InputFiles(settings.lmax, None), None  # enough to judge the tables
     with noted(problems):
         layout = plan_layout(config)
     instrument, beam = _beams(config, layout, problems)
@@ -109,7 +108,7 @@ def load_inputs(config: Config) -> Inputs:
         footprint, maps, noise = _read_sky(layout, grid, beam, noise, check=check)
         if footprint.mask is not None:
             # The cubic statistic responds to the cube of an apodised mask.
-            f_sky = min(1.0, float(sky_mean(footprint.mask**3, grid.nside).mean()))
+            f_sky = min(1.0, float(grid.pixels.sky_mean(footprint.mask**3).mean()))
     assert noise is not None  # the configuration names exactly one source
     if settings.planck_below:
         noise = with_planck(noise, beam, settings.fields, settings.planck_below)
@@ -136,7 +135,7 @@ def _model(inputs: Inputs, spectra: Spectra) -> ModelCheck:
     return ModelCheck(inputs.experiment, inputs.footprint, spectra)
 
 
-def data_against_model(inputs: Inputs, spectra: Spectra) -> list[Band]:
+def data_against_model(inputs: Inputs, spectra: Spectra) -> list[PowerRatio]:
     """Return the power of the data over the model's, whether or not it was checked."""
     if not inputs.bands and inputs.maps is not None:
         inputs.bands[:] = _model(inputs, spectra).compare(inputs.maps)
@@ -161,7 +160,7 @@ def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
         return
     model = _model(inputs, spectra)
 
-    def check(maps: np.ndarray, sources: Sequence[Source], section: str) -> list[Band]:
+    def check(maps: np.ndarray, sources: Sequence[Source], section: str) -> list[PowerRatio]:
         return model(maps, _name(sources), section, lambda: grid.native_maps(sources))
 
     if inputs.maps is not None and "data" in inputs.checked:
@@ -179,7 +178,9 @@ def _name(sources: Sequence[Source]) -> str:
     return "".join([str(first.path), *(f" {'+-'[s.factors[0] < 0]} {s.path}" for s in rest)])
 
 
-def _beams(config: Config, layout: Layout, problems: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _beams(
+    config: Config, layout: InputFiles, problems: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the instrument's beam, then that times the transfer function and pixel window."""
     settings, reach = config.experiment, layout.reach
 
@@ -206,16 +207,16 @@ def _beams(config: Config, layout: Layout, problems: list[str]) -> tuple[np.ndar
         instrument.append(beam.copy())
         beam *= tabulated("experiment.transfer", settings.transfer, field, tabulated_transfer)
         rows.append(beam * pixel_window(layout.window, field, reach) if layout.window else beam)
-    if layout.window and settings.lmax >= band_limit(layout.window):
+    if layout.window and settings.lmax >= layout.window.band_limit:
         problems.append(
             f"experiment.lmax = {settings.lmax} is beyond the pixels of experiment.pixel_window = "
-            f"{layout.window}; give the nside of the original map."
+            f"{layout.window.to_json()}; give the nside of the original map."
         )
     return np.array(instrument), np.array(rows)
 
 
 def _read_sky(
-    layout: Layout, grid: Grid, beam: np.ndarray, noise: np.ndarray | None, *, check: bool
+    layout: InputFiles, grid: Grid, beam: np.ndarray, noise: np.ndarray | None, *, check: bool
 ) -> tuple[Footprint, np.ndarray | None, np.ndarray | None]:
     """Return the footprint, the data, and N_l: the stated `noise`, or else that which maps give."""
     with reading("data.mask"):
@@ -229,7 +230,7 @@ def _read_sky(
     for field, row in zip(grid.fields, mask, strict=True):
         if not row.any():
             raise InputError(
-                f"No pixel of {field} is left at {name_of(grid.nside)} by data.mask and the bad "
+                f"No pixel of {field} is left at {grid.pixels} by data.mask and the bad "
                 "pixels of data.map; give a mask that is 1 where the sky is kept."
             )
     if maps is not None:
@@ -245,17 +246,15 @@ def _read_sky(
             )
         maps = grid.final_maps(maps, native_mask)
 
-    variance, pixels = None, grid.nside
+    variance, pixels = None, grid.pixels
     if layout.variances:
         variance = noise_variance(layout, grid, native_mask, check=check)
-        level = sky_mean(variance * pixel_area(pixels) * mask**2, pixels) / sky_mean(
-            mask**2, pixels
-        )
+        level = pixels.sky_mean(variance * pixels.area * mask**2) / pixels.sky_mean(mask**2)
         if noise is None:
             noise = np.outer(level, np.ones(layout.reach + 1))
         else:  # hit counts, which give only the pattern
             variance *= (noise[:, :1] / level[:, None]).astype(np.float32)
     elif noise is None:
         noise = half_mission_noise(layout, grid, native_mask, beam, check=check)
-    whole = (mask == 1).all() and not is_patch(pixels)
+    whole = (mask == 1).all() and not pixels.is_patch
     return Footprint(pixels, None if whole else mask, variance), maps, noise

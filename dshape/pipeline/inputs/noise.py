@@ -3,22 +3,17 @@
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Car
 from dshape.config.load import Config
 from dshape.config.presets import PRESETS
 from dshape.config.types import NoiseFiles, SpectraFile
 from dshape.experiment import gaussian_beam, white_noise
 from dshape.files.curves.noise import noise_spectrum
 from dshape.files.curves.read import Curves, read_curves
-from dshape.files.maps.halves import unlike_halves
+from dshape.files.maps.mismatch import unlike_halves
 from dshape.files.maps.observed import Grid
-from dshape.pipeline.inputs.layout import (
-    Layout,
-    noted,
-    reading,
-)
+from dshape.pipeline.inputs.layout import InputFiles, noted, reading
 from dshape.sky.power import noise_from_difference
-from dshape.sky.regrid import average_onto
+from dshape.sky.regrid import average_onto, nside_of
 
 
 def spectra_table(table: SpectraFile, key: str) -> Curves:
@@ -62,7 +57,7 @@ def with_planck(noise: np.ndarray, beam: np.ndarray, fields: str, below: int) ->
 
 
 def noise_variance(
-    layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: bool
+    layout: InputFiles, grid: Grid, native_mask: np.ndarray, *, check: bool
 ) -> np.ndarray:
     """Return the noise variance on the grid of the analysis, shape (field, pixel), µK²."""
     rows = []
@@ -76,19 +71,19 @@ def noise_variance(
                 f"give {file.hints.key} a positive variance, or hide them in data.mask."
             )
         typical = values[weights > 0].mean(dtype=float)
-        if isinstance(grid.native, Car) or isinstance(grid.nside, Car):
+        if grid.coarse is None:
             rows.append(np.where(bad, np.float32(typical), values))
             continue
         # Degrading fills what is hidden, so only the kept part of a pixel brings noise.
-        hidden = bad if grid.native == grid.nside else weights == 0
-        total, part = (average_onto(x, grid.nside) for x in (np.where(hidden, 0, values), ~hidden))
+        kept, nside = weights > 0, grid.coarse.nside
+        total, part = (average_onto(x, nside) for x in (np.where(kept, values, 0), kept))
         mean = np.divide(total, part, out=np.full_like(total, typical), where=part > 0)
-        rows.append(mean * np.float32((grid.nside / grid.native) ** 2))
+        rows.append(mean * np.float32((nside / nside_of(values)) ** 2))
     return np.array(rows)
 
 
 def half_mission_noise(
-    layout: Layout, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
+    layout: InputFiles, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
 ) -> np.ndarray:
     """Return the smoothed N_l of half the difference of the halves, in the shape of `beam`."""
     with reading("data.half_missions"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dshape._pixels import Car, name_of
+from dshape._pixels import Healpix
 from dshape.config.load import load_config
 from dshape.files.maps.sources import Source
 from dshape.pipeline.inputs.analysis import Analysis, resolve
@@ -30,27 +30,26 @@ def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
     """Yield labelled facts about how each input was read."""
     inputs, layout, binning = analysis.inputs, analysis.inputs.layout, analysis.recipe.binning
     for source in layout.sky:
-        order = "alm" if source.lmax else "nested" if source.nested else "ring"
-        order = "CAR" if isinstance(source.pixels, Car) else order
+        order = "nested" if source.nested else "ring"
+        if not isinstance(source.pixels, Healpix):
+            order = "CAR" if source.pixels else "alm"
         yield "data", f"{source.path} ({order}): {_columns(source)}, giving µK"
     if grid := layout.grid:
         for file in [file for file in grid.masks if file not in layout.variances]:
             source = file.mask_source()
             names = " and ".join(layer.name for layer in source.layers)
-            turned = (
-                f", rotated from {source.frame}" if source.frame not in (None, grid.frame) else ""
-            )
-            yield (
-                f"mask of {file.field}",
-                f"{source.path}: {names}, {name_of(source.pixels or 0)}{turned}",
-            )
+            turned = f", rotated from {source.frame}" * (source.frame not in (None, grid.frame))
+            yield f"mask of {file.field}", f"{source.path}: {names}, {source.pixels}{turned}"
         for file in layout.variances:
             source = file.variance_source()
             yield f"noise of {file.field}", f"{source.path}: {_columns(source)}"
-        degraded = f", degraded from {grid.native}" if grid.native != grid.nside else ""
-        yield "pixels" if isinstance(grid.nside, Car) else "nside", f"{grid.nside}{degraded}"
+        degraded = f", degraded from {grid.native.to_json()}" if grid.coarse else ""
+        if isinstance(grid.pixels, Healpix):
+            yield "nside", f"{grid.pixels.nside}{degraded}"
+        else:
+            yield "pixels", str(grid.pixels)
         yield "frame", grid.frame or "not stated; assumed to be the same in all files"
-    yield "pixel window", f"that of {name_of(layout.window)}" if layout.window else "none"
+    yield "pixel window", f"that of {layout.window}" if layout.window else "none"
     yield from ((label, str(fact)) for label, fact in inputs.experiment._facts().items())
     if inputs.theory is not None:
         given = [name.upper() for name, cl in vars(inputs.theory).items() if np.isfinite(cl).any()]

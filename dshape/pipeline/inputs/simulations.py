@@ -2,7 +2,10 @@
 
 import dataclasses
 import functools
+import glob
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import cast
 
 import dask
@@ -10,15 +13,29 @@ import numpy as np
 
 from dshape._cache import digest
 from dshape._errors import InputError
-from dshape._pixels import pixel_count
-from dshape.config.sections import MonteCarloConfig, SimulationsConfig
+from dshape._filesystem import matching
+from dshape.config.sections import PLACEHOLDER, MonteCarloConfig, SimulationsConfig
 from dshape.experiment import Footprint
 from dshape.files.formats.arrays import Array, Place, is_lazy
+from dshape.files.maps.masks import DepthFile, PixelFile
 from dshape.files.maps.observed import Grid
-from dshape.files.maps.series import numbered, numbers_on_disk
 from dshape.files.maps.sources import Hints, Source, sky_source
 
 PURPOSES = ("linear", "covariance")
+
+
+def numbered(pattern: Path, number: int) -> Path:
+    """Return the file of a series that has this number."""
+    return Path(PLACEHOLDER.sub(lambda match: str(number).zfill(int(match[1] or 0)), str(pattern)))
+
+
+def numbers_on_disk(pattern: Path) -> set[int]:
+    """Return the numbers for which a series has a file."""
+    pieces = PLACEHOLDER.split(str(pattern))[::2]
+    expression = re.compile(r"(\d+)".join(map(re.escape, pieces)))
+    found = map(str, matching("*".join(map(glob.escape, pieces))))
+    candidates = {int(match[1]) for name in found if (match := expression.fullmatch(name))}
+    return {number for number in candidates if numbered(pattern, number).is_file()}
 
 
 def _numbers_in(stack: Array, fields: str) -> tuple[int, ...]:
@@ -79,6 +96,31 @@ def _digest_of(values: np.ndarray) -> str:
     return digest(Array(values, "").read())
 
 
+# The keys of these records are a stored format. A new one must be absent at its default.
+def _hints_record(hints: Hints) -> dict[str, object]:
+    return {
+        "key": hints.key,
+        "columns": hints.columns,
+        "hdu": hints.hdu,
+        "unit": hints.unit,
+        "ordering": hints.ordering,
+        "frame": hints.frame,
+        "convention": hints.convention,
+    }
+
+
+def _mask_record(mask: PixelFile) -> dict[str, object]:
+    place = {"path": mask.path, "field": mask.field, "beside_sky": mask.beside_sky}
+    depth = {"hits": mask.hits, "scale": mask.scale} if isinstance(mask, DepthFile) else {}
+    return {**place, **depth, "hints": _hints_record(mask.hints)}
+
+
+def _grid_record(grid: Grid) -> dict[str, object]:
+    pixels = {"native": grid.native.to_json(), "nside": grid.pixels.to_json()}
+    masks = [_mask_record(mask) for mask in grid.masks]
+    return {"fields": grid.fields, "lmax": grid.lmax, "frame": grid.frame, "masks": masks, **pixels}
+
+
 @dataclasses.dataclass(frozen=True)
 class SimulationFiles:
     """The user's simulations. `only` makes them cheap to send to a worker.
@@ -102,7 +144,7 @@ class SimulationFiles:
     def only(self, purpose: str, index: int) -> "SimulationFiles":
         """Return what can load this one simulation, without the arrays that it does not need."""
         grid, (stack, *_) = self.grid, self.patterns
-        if grid.native == grid.nside:
+        if grid.coarse is None:
             grid = dataclasses.replace(grid, masks=())
         if not self.count(purpose):
             return dataclasses.replace(self, patterns=(), grid=grid)
@@ -161,15 +203,15 @@ class SimulationFiles:
 
         stamps = [stamp(path, self.numbers[purpose][index]) for path in self.paths(purpose, index)]
         stamps += [stamp(mask.path, mask.path) for mask in self.grid.masks]
-        return digest(stamps, self.hints, self.grid)
+        return digest(stamps, _hints_record(self.hints), _grid_record(self.grid))
 
     def load(self, purpose: str, index: int, footprint: Footprint) -> np.ndarray:
         """Return one simulation, treated as the data are: (stokes, pixel), µK, float32, RING."""
         grid, kept = self.grid, footprint.mask
         if kept is None:
-            kept = np.ones((len(grid.fields), pixel_count(grid.nside)), dtype=bool)
+            kept = np.ones((len(grid.fields), grid.pixels.size), dtype=bool)
         maps = grid.native_maps(self.sources(purpose, index))
-        mask = kept.astype(np.float32) if grid.native == grid.nside else grid.native_mask()
+        mask = grid.native_mask() if grid.coarse else kept.astype(np.float32)
         has_bad = any(grid.hide_bad_pixels(maps, mask))
         if has_bad and (lost := np.count_nonzero((grid.final_mask(mask) == 0) & (kept > 0))):
             raise InputError(

@@ -6,23 +6,21 @@ from typing import Protocol
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, band_limit, is_patch, name_of, pixel_count
+from dshape._pixels import Pixels
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, inverse_variance_filter
 from dshape.sky.alm import apply_matrix
-from dshape.sky.car import CarInpainter, inpainting_levels, inpainting_margin, mask_on_healpix
 from dshape.sky.dipole import Dipole
 from dshape.sky.gaussian import observe, signal_factor
-from dshape.sky.healpix import analysis, check_footprint, map_shape, stokes_rows
+from dshape.sky.grids import OPERATIONS
+from dshape.sky.healpix import analysis, check_footprint, map_shape
 from dshape.sky.weighting.exact import ExactFilter
-from dshape.sky.weighting.inpaint import Inpainter
 
 _FULL_SKY_ITERATIONS = 5
 # Q and U are close to white, so longer diffusion only lends the rim's noise to large scales.
 _POLARISATION_ITERATIONS = 3
 # No sky comes near this many µK, while HEALPix marks a missing pixel with -1.6e30.
 _LARGEST_VALUE = 1e20
-_OUTLINE_NSIDE = 256
 
 
 class _Method(Protocol):
@@ -69,11 +67,11 @@ class Weighting:
         if np.shape(maps) != (shape := map_shape(fields, self.pixels)):
             raise InputError(
                 f"The maps have shape {np.shape(maps)}; the fields {fields} at "
-                f"{name_of(self.pixels)} need (stokes, pixel) = {shape}."
+                f"{self.pixels} need (stokes, pixel) = {shape}."
             )
         maps = np.asarray(maps)
         kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
-        for row, stokes in enumerate(stokes_rows(fields)):
+        for row, stokes in enumerate(fields.rows):
             np.copyto(kept[stokes], maps[stokes], where=self._seen(row))
         if not (kept.min() > -_LARGEST_VALUE and kept.max() < _LARGEST_VALUE):
             raise InputError(
@@ -125,51 +123,33 @@ class _DiagonalFilter:
     ) -> None:
         self._fields, self._lmax, self._mask = experiment.fields, experiment.lmax, mask
         self._filter, self._pixels = inverse_variance_filter(experiment, spectra), pixels
-        self._place: tuple[slice, slice] | None = None
-        self._inpainters: list[Inpainter | CarInpainter] = []
-        if mask is None:
-            return
-        steps = [
-            min(iterations, _POLARISATION_ITERATIONS if f == "E" else iterations)
-            for f in self._fields
-        ]
-        if not isinstance(pixels, Car):
-            self._inpainters += map(Inpainter, mask == 0, steps)
-            return
-        # The map fades out beyond the edge of a patch, as it does into any other cut.
-        levels = inpainting_levels(pixels, self._lmax)
-        self._pixels, self._place = pixels.grown(inpainting_margin(max(steps), levels))
-        for kept, count in zip(self._with_margin(mask != 0), steps, strict=True):
-            self._inpainters.append(CarInpainter(~kept, self._pixels, count, levels))
-
-    def _with_margin(self, maps: np.ndarray) -> np.ndarray:
-        if self._place is None or not isinstance(grown := self._pixels, Car):
-            return maps
-        image = np.zeros((len(maps), grown.rows, grown.columns), maps.dtype)
-        inner = image[:, *self._place]
-        inner[:] = maps.reshape(inner.shape)
-        return image.reshape(len(maps), -1)
+        self._analysed = pixels  # with any margin that inpainting adds
+        if mask is not None:
+            brief = min(iterations, _POLARISATION_ITERATIONS)
+            steps = [brief if spin else iterations for spin in self._fields.spins]
+            prepare = OPERATIONS[type(pixels)].inpainters
+            self._analysed, self._inpainters = prepare(pixels, mask, steps, self._lmax)
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         refinements = _FULL_SKY_ITERATIONS
         if self._mask is not None:
             # Tapering first lets the filling continue the map as it is analysed, with no step.
-            for stokes, weights in zip(stokes_rows(self._fields), self._mask, strict=True):
+            for stokes, weights in zip(self._fields.rows, self._mask, strict=True):
                 maps[stokes] *= weights
-            maps = self._with_margin(maps)
-            for stokes, inpainter in zip(stokes_rows(self._fields), self._inpainters, strict=True):
+            maps = self._pixels.extract(maps, self._analysed, outside=0)
+            for stokes, inpainter in zip(self._fields.rows, self._inpainters, strict=True):
                 inpainter.fill(maps[stokes])
             # Whatever the quadrature misses is part of W, which the Fisher matrix accounts for.
             refinements = 0
-        alm = analysis(maps, self._fields, self._lmax, self._pixels, iterations=refinements)
+        alm = analysis(maps, self._fields, self._lmax, self._analysed, iterations=refinements)
         return apply_matrix(self._filter, alm)
 
 
 def _compact_mask(footprint: Footprint, fields: str) -> np.ndarray | None:
     """Return a copy of the mask: None for the full sky, boolean if binary, else float32."""
     if footprint.mask is None or (footprint.mask == 1).all():
-        shape = len(fields), pixel_count(footprint.pixels)
-        return np.ones(shape, dtype=bool) if is_patch(footprint.pixels) else None
+        pixels = footprint.pixels
+        return np.ones((len(fields), pixels.size), dtype=bool) if pixels.is_patch else None
     mask = footprint.mask.astype(np.float32)
     for field, row in zip(fields, mask, strict=True):
         if not row.any():
@@ -179,9 +159,8 @@ def _compact_mask(footprint: Footprint, fields: str) -> np.ndarray | None:
 
 def healpix_mask(footprint: Footprint) -> np.ndarray | None:
     """Return the mask (field, pixel) on HEALPix: for a CAR grid, only its outline."""
-    if footprint.mask is None or not isinstance(footprint.pixels, Car):
-        return footprint.mask
-    return mask_on_healpix(footprint.mask, footprint.pixels, _OUTLINE_NSIDE)
+    mask, pixels = footprint.mask, footprint.pixels
+    return None if mask is None else OPERATIONS[type(pixels)].mask_on_healpix(mask, pixels)
 
 
 def make_weighting(
@@ -222,15 +201,15 @@ def make_weighting(
         raise InputError(f"weighting.cg_tolerance = {cg_tolerance}; give a number in (0, 1).")
     check_footprint(footprint, experiment.fields)
     pixels = footprint.pixels
-    if experiment.lmax >= band_limit(pixels):
+    if experiment.lmax >= pixels.band_limit:
         raise InputError(
-            f"experiment.lmax = {experiment.lmax} is beyond maps of {name_of(pixels)}; "
-            f"lower it to {band_limit(pixels) - 1} or less, or give finer maps."
+            f"experiment.lmax = {experiment.lmax} is beyond maps of {pixels}; "
+            f"lower it to {pixels.band_limit - 1} or less, or give finer maps."
         )
     signal_factor(spectra, experiment.fields, experiment.lmax)  # refuses short or invalid spectra
     mask = _compact_mask(footprint, experiment.fields)
     dipole = None
-    if "T" in experiment.fields:
+    if experiment.fields.has_temperature:
         dipole = Dipole(pixels, None if mask is None else mask[0])
     chosen: _Method
     if method == "exact":

@@ -14,12 +14,12 @@ import numpy as np
 from scipy import linalg
 
 from dshape._errors import DshapeError, InputError
-from dshape._pixels import Pixels, pixel_area, pixel_count
+from dshape._pixels import Pixels
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint
 from dshape.sky.alm import alm_size, apply_matrix, multiplicity, multipoles, resize
 from dshape.sky.gaussian import pixel_variance, signal_factor
-from dshape.sky.healpix import adjoint_synthesis, stokes_rows, synthesis
+from dshape.sky.healpix import adjoint_synthesis, synthesis
 
 # The preconditioner is exact for this many modes of highest signal-to-noise, up to this l.
 _DENSE_MODES = 2500
@@ -46,7 +46,7 @@ class ExactFilter:
 
         # Rotate L at each l so that the system is diagonal for even noise on the full sky.
         factor = experiment.beam.T[:, :, None] * signal_factor(spectra, experiment.fields, top)
-        depth = [(row / pixel_area(self._pixels))[row > 0].mean() for row in self._inverse_noise]
+        depth = [(row / self._pixels.area)[row > 0].mean() for row in self._inverse_noise]
         signal_to_noise, rotation = np.linalg.eigh(factor.mT * depth @ factor)
         factor = factor @ rotation
         self._factor = np.ascontiguousarray(factor[l].transpose(1, 2, 0))
@@ -70,14 +70,14 @@ class ExactFilter:
     def _weigh(self, maps: np.ndarray) -> np.ndarray:
         """Return Y†N⁻¹ `maps` with the monopole and dipole left in; `maps` is overwritten."""
         fields = self._experiment.fields
-        for stokes, weight in zip(stokes_rows(fields), self._inverse_noise, strict=True):
+        for stokes, weight in zip(fields.rows, self._inverse_noise, strict=True):
             maps[stokes] *= weight
         return adjoint_synthesis(maps, fields, self._top, self._pixels).view(float) * self._scale
 
     def _dipole_coupling(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the entries d of T with l < 2, the rows K_d of K = Y†N⁻¹Y, and K_dd⁻¹."""
         fields, first = self._experiment.fields, 2 * (self._top + 1)
-        entries = np.array([0, 2, first, first + 1] if "T" in fields else [], dtype=int)
+        entries = np.array([0, 2, first, first + 1] if fields.has_temperature else [], dtype=int)
         rows = np.zeros((len(entries), len(self._scale)))
         for row, entry in zip(rows, entries, strict=True):
             unit = np.zeros((len(fields), len(self._scale)))
@@ -154,9 +154,9 @@ class ExactFilter:
         entries, which = np.unique(entry, return_inverse=True)
         small = np.searchsorted(np.flatnonzero(multipoles(self._top).repeat(2) <= lmax), entries)
         system = np.eye(len(row))
-        for n, field in enumerate(self._experiment.fields):
-            coupling = _mode_coupling(self._inverse_noise[n], self._pixels, field, lmax, small)
-            if field == "T":
+        for n, spin in enumerate(self._experiment.fields.spins):
+            coupling = _mode_coupling(self._inverse_noise[n], self._pixels, spin, lmax, small)
+            if not spin:
                 _, rows, inverse = self._dipole
                 coupling -= rows[:, entries].T @ inverse @ rows[:, entries]
             amplitude = factor[l, n, row]
@@ -173,7 +173,7 @@ class ExactFilter:
 
 def _inverse_noise(experiment: Experiment, footprint: Footprint) -> np.ndarray:
     """Return N⁻¹ in 1/µK², zero where hidden, shape (field, pixel)."""
-    inverse = np.zeros((len(experiment.fields), pixel_count(footprint.pixels)))
+    inverse = np.zeros((len(experiment.fields), footprint.pixels.size))
     otherwise = 'or use weighting.method = "diagonal".'
     for row, field in enumerate(experiment.fields):
         mask = np.ones(inverse.shape[1]) if footprint.mask is None else footprint.mask[row]
@@ -211,9 +211,9 @@ def _dense_modes(signal_to_noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mode_coupling(
-    weight: np.ndarray, pixels: Pixels, field: str, lmax: int, entries: np.ndarray
+    weight: np.ndarray, pixels: Pixels, spin: int, lmax: int, entries: np.ndarray
 ) -> np.ndarray:
-    """Return Y† `weight` Y between `entries` of the real vectors of `field` up to `lmax`.
+    """Return Y† `weight` Y between `entries` of the real vectors of one `spin` up to `lmax`.
 
     A product of two harmonics sees only l <= 2 lmax of the weight. So a small Gauss-Legendre
     grid gives the sum over the pixels exactly, at a cost that does not grow with their number.
@@ -224,7 +224,7 @@ def _mode_coupling(
     moments = adjoint_synthesis(weight[None], "T", 2 * lmax, pixels)
     smooth = ducc0.sht.synthesis_2d(alm=moments, spin=0, lmax=2 * lmax, **grid, **shape)
     smooth *= ducc0.sht.get_gridweights("GL", n_theta)[:, None] / n_phi
-    modes = {"lmax": lmax, **({"spin": 0} if field == "T" else {"spin": 2, "mode": "GRAD_ONLY"})}
+    modes = {"lmax": lmax, "spin": spin, "mode": "GRAD_ONLY" if spin else "STANDARD"}
     scale = np.repeat(np.sqrt(multiplicity(lmax)), 2)
     coupling = np.empty((len(entries), len(entries)))
     for column, entry in zip(coupling, entries, strict=True):

@@ -8,8 +8,12 @@ import numpy as np
 from dshape._jit import ordered_kernel
 
 _NEIGHBOURS = 8
-# After n steps a front has spread by 0.87 √n pixels (rms), and 3 √n holds all but 1e-3 of it.
-_REACH = 3
+
+
+def reach(iterations: int) -> int:
+    """Return how many pixels deep a hole is filled."""
+    # After n steps a front has spread by 0.87 √n pixels (rms), and 3 √n holds all but 1e-3 of it.
+    return math.ceil(3 * math.sqrt(iterations))
 
 
 class Inpainter:
@@ -30,7 +34,7 @@ class Inpainter:
         grid = ducc0.healpix.Healpix_Base(math.isqrt(len(hidden) // 12), "RING")
         pixels = np.flatnonzero(hidden)
         around = grid.neighbors(pixels) if len(pixels) else np.empty((0, _NEIGHBOURS), dtype=int)
-        reached = _within(hidden, pixels, around, math.ceil(_REACH * math.sqrt(iterations)))
+        reached = _within(hidden, pixels, around, reach(iterations))
         pixels, around = pixels[reached], around[reached]
 
         # Steps run on a compact vector: the pixels to fill, the kept pixels beside them, and a
