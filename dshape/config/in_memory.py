@@ -6,10 +6,11 @@ from typing import Any
 from distributed import futures_of
 
 from dshape._errors import InputError
+from dshape.config.sections import NOISE_MAP_KEYS
 from dshape.files.formats.arrays import Array, given_array, is_array, is_lazy
 
-_NOISE = ("noise_spectrum", "noise_variance", "noise_inverse_variance", "noise_hits")
-_REFERENCES = {"data": ("mask",), "experiment": ("beam", "transfer", "theory", *_NOISE)}
+_CURVES = ("beam", "transfer", "theory", "noise_spectrum")
+_REFERENCES = {"data": ("mask",), "experiment": _CURVES + NOISE_MAP_KEYS}
 _NOT_COLUMNS = {"T", "E", "P", "FILE", "ARRAY"}
 
 
@@ -25,15 +26,11 @@ def with_arrays(sections: Mapping[str, Any]) -> dict[str, Any]:
     for name, keys in _REFERENCES.items():
         for key in section(name).keys() & keys:
             found[name][key] = _reference(found[name][key], f"{name}.{key}")
-    for name, key in (("data", "map"), ("simulations", "files")):
-        if key in section(name):
-            found[name][key] = sky = _sky(found[name][key], f"{name}.{key}")
-            if (
-                isinstance(sky, Array)
-                and "lensed" in sky.stated
-                and found[name].get("lensed") is None
-            ):
-                found[name]["lensed"] = bool(sky.stated["lensed"])
+    for name, key, is_series in (("data", "map", False), ("simulations", "files", True)):
+        if key in (own := section(name)):
+            own[key] = sky = _sky(own[key], f"{name}.{key}", is_series=is_series)
+            if isinstance(sky, Array) and "lensed" in sky.stated and own.get("lensed") is None:
+                own["lensed"] = bool(sky.stated["lensed"])
     halves: Any = section("data").get("half_missions")
     if isinstance(halves, list | tuple) or is_array(halves):
         if len(halves) != 2 and is_array(halves):
@@ -43,19 +40,19 @@ def with_arrays(sections: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _array(given: Any, key: str) -> Array:
+def _array(given: Any, key: str, *, is_series: bool = False) -> Array:
     """Take an array. A lazy one is computed now, unless it holds several simulations."""
     array = given_array(given, key)
     if not is_lazy(array.values):
         return array
     if futures := futures_of(array.values):  # only their own client can reach them
         array = array.replace(scheduler=futures[0].client)
-    if key == "simulations.files" or len(array.numbers or ()) > 1:
+    if is_series or len(array.numbers or ()) > 1:
         return array
     return array.replace(values=array.read(), scheduler=None)
 
 
-def _sky(given: Any, key: str) -> Any:
+def _sky(given: Any, key: str, *, is_series: bool = False) -> Any:
     if isinstance(given, list | tuple) and any(map(is_array, given)):
         if len(given) > 1:
             raise InputError(
@@ -63,7 +60,8 @@ def _sky(given: Any, key: str) -> Any:
                 "array, as from sum(...) or numpy.stack(...)."
             )
         (given,) = given
-    return _array(given, key) if is_array(given) or _is_columns(given) else given
+    held = is_array(given) or _is_columns(given)
+    return _array(given, key, is_series=is_series) if held else given
 
 
 def _is_columns(given: Any) -> bool:

@@ -99,16 +99,8 @@ class Config(Section):
     @field_validator("cluster", mode="before")
     @classmethod
     def _resolve_cluster_paths(cls, given: Any, info: ValidationInfo) -> Any:
-        if not isinstance(given, dict):
-            return given
         folder = (info.context or {}).get("folder", Path.cwd())
-        paths = {}
-        for key in given.keys() & ClusterConfig.PATH_KEYS:
-            try:
-                paths[key] = absolute_path(given[key], folder)
-            except ValueError as error:
-                raise InputError(f"cluster.{key} = {given[key]!r}; {error}.") from None
-        return given | paths
+        return with_absolute_paths(given, folder) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
     def _check_sections_agree(self) -> Self:
@@ -144,10 +136,8 @@ class Config(Section):
             raise InputError(
                 f"{min(named)} in estimator.direct is a template in T alone; remove it."
             )
-        by_pixel = (
-            experiment.noise_variance or experiment.noise_inverse_variance or experiment.noise_hits
-        )
-        if experiment.planck_below and (by_pixel or (data and (data.map or data.half_missions))):
+        has_maps = experiment.noise_map or (data and (data.map or data.half_missions))
+        if experiment.planck_below and has_maps:
             raise InputError(
                 "experiment.planck_below changes only the model, so it serves forecasts with a "
                 "noise level or spectrum. For maps, combine them first, and give their noise."
@@ -161,6 +151,17 @@ class Config(Section):
 
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
+
+
+def with_absolute_paths(cluster: dict[str, Any], folder: Path, prefix: str = "") -> dict[str, Any]:
+    """Return the keys of ``[cluster]`` with their paths taken from `folder`."""
+    paths = {}
+    for key in cluster.keys() & ClusterConfig.PATH_KEYS:
+        try:
+            paths[key] = absolute_path(cluster[key], folder)
+        except ValueError as error:
+            raise InputError(f"{prefix}cluster.{key} = {cluster[key]!r}; {error}.") from None
+    return cluster | paths
 
 
 def load_config(source: ConfigLike) -> Config:

@@ -6,45 +6,35 @@ from dshape.config.sections import BEAM_KEYS, NOISE_KEYS
 
 PRESETS: dict[str, dict[str, Any]] = {
     "planck": {
-        "fields": "TE",
         "lmax": 2048,
         "beam_fwhm_arcmin": 5.0,
         "noise_uk_arcmin": {"T": 40.0, "E": 70.0},
-        "pixel_window": False,
         "f_sky": 0.78,
     },
     "simons-observatory": {
-        "fields": "TE",
         "lmin": 40,
         "lmax": 3000,
         "beam_fwhm_arcmin": 1.4,
         "noise_uk_arcmin": {"T": 6.0, "E": 8.5},
-        "pixel_window": False,
         "f_sky": 0.4,
     },
     "cmb-s4": {
-        "fields": "TE",
         "lmin": 30,
         "lmax": 3000,
         "beam_fwhm_arcmin": 3.0,
         "noise_uk_arcmin": {"T": 1.0, "E": 1.41},
-        "pixel_window": False,
         "f_sky": 0.4,
     },
     "litebird": {
-        "fields": "TE",
         "lmax": 1350,
         "beam_fwhm_arcmin": 31.0,
         "noise_uk_arcmin": {"T": 4.1, "E": 5.8},
-        "pixel_window": False,
         "f_sky": 0.7,
     },
     "cosmic-variance": {
-        "fields": "TE",
         "lmax": 2048,
         "beam_fwhm_arcmin": 0.0,
         "noise_uk_arcmin": {"T": 0.0, "E": 0.0},
-        "pixel_window": False,
         "f_sky": 1.0,
     },
 }
@@ -56,7 +46,7 @@ def with_preset(sections: dict[str, Any]) -> dict[str, Any]:
     name = experiment.get("preset") if isinstance(experiment, dict) else None
     if not (isinstance(experiment, dict) and isinstance(name, str) and name in PRESETS):
         return sections
-    preset = dict(PRESETS[name])
+    preset = {"fields": "TE", "pixel_window": False, **PRESETS[name]}
     if any(key in experiment for key in BEAM_KEYS):
         del preset["beam_fwhm_arcmin"]
     if "planck_below" in experiment:

@@ -7,9 +7,8 @@ from pydantic import BaseModel, ValidationError
 
 from dshape._errors import InputError
 from dshape.cluster.spec import ClusterConfig
-from dshape.config.load import read_toml
+from dshape.config.load import read_toml, with_absolute_paths
 from dshape.config.messages import explain
-from dshape.config.types import absolute_path
 from dshape.files.formats.text import read_text
 
 
@@ -37,11 +36,7 @@ def load_profile(path: str | os.PathLike[str]) -> ClusterConfig:
         raise InputError(f"{path} has no [cluster] section; add that line above its keys.")
     if stray := sections.keys() & ClusterConfig.model_fields.keys():
         raise InputError(f"{path}: move {', '.join(sorted(stray))} below [cluster].")
-    for key in keys.keys() & ClusterConfig.PATH_KEYS:
-        try:
-            keys[key] = absolute_path(keys[key], path.absolute().parent)
-        except ValueError as error:
-            raise InputError(f"{path}: cluster.{key} = {keys[key]!r}; {error}.") from None
+    keys = with_absolute_paths(keys, path.absolute().parent, f"{path}: ")
     try:
         return _Profile.model_validate({"cluster": keys}).cluster
     except ValidationError as failure:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import typing
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -45,6 +44,7 @@ from dshape.templates.foregrounds import FOREGROUNDS
 PAPER_SHAPES = ((1.0, 1.0), (1 / 2, 1 / 2), (1 / 8, 1.0), (1 / 64, 1.0))
 BEAM_KEYS = ("beam_fwhm_arcmin", "beam")
 NOISE_KEYS = ("noise_uk_arcmin", "noise_spectrum", "noise_variance", "noise_inverse_variance")
+NOISE_MAP_KEYS = ("noise_variance", "noise_inverse_variance", "noise_hits")
 #: Where a series of files has its number, as in ``cmb_{n:04d}.fits``.
 PLACEHOLDER = re.compile(r"\{n?(?::(?:0(\d{1,2}))?d?)?\}")
 
@@ -151,6 +151,11 @@ class ExperimentConfig(Section):
     noise_hits: MaskFiles | None = None
     planck_below: Annotated[int, Field(ge=3, le=2048)] | None = None
     theory: SpectraFile | None = None
+
+    @property
+    def noise_map(self) -> str | None:
+        """The key that gives the noise by pixel, if any does."""
+        return next((key for key in NOISE_MAP_KEYS if getattr(self, key)), None)
 
     @classmethod
     def _expand(cls, given: Any) -> Any:
@@ -259,14 +264,8 @@ class MonteCarloConfig(Section):
     noise_seed: Annotated[int, Field(ge=0)] | None = None
 
 
-def _cosmology_keys() -> dict[str, Any]:
-    types = typing.get_type_hints(Cosmology)
-    return {
-        field.name: (types[field.name], field.default) for field in dataclasses.fields(Cosmology)
-    }
-
-
-CosmologyKeys = create_model("CosmologyKeys", __base__=Section, **_cosmology_keys())
+_COSMOLOGY: dict[str, Any] = {f.name: (f.type, f.default) for f in dataclasses.fields(Cosmology)}
+CosmologyKeys = create_model("CosmologyKeys", __base__=Section, **_COSMOLOGY)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

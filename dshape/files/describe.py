@@ -37,11 +37,11 @@ _USES = {
     "weight": "inverse variance, used only as noise_inverse_variance",
     "inpainted": "inpainted, not used unless named",
 }
-# For each keyword: its label, its parser, and what happens without it.
+# For each keyword: its label, and what happens without it.
 _KEYWORDS = {
-    "ordering": ("ordering", conventions.ordering_name, "the key ordering must give it"),
-    "frame": ("frame", conventions.frame_name, "assumed to be that of the other files"),
-    "convention": ("sign of U", conventions.convention_name, "assumed cosmo, as in HEALPix"),
+    "ordering": ("ordering", "the key ordering must give it"),
+    "frame": ("frame", "assumed to be that of the other files"),
+    "convention": ("sign of U", "assumed cosmo, as in HEALPix"),
 }
 
 
@@ -80,25 +80,23 @@ def _layer_facts(layers: Sequence[Layer]) -> Facts:
         label = f"hdu {extension.number}" if extension else "array"
         yield label, str(kind or f"alm to l = {first.lmax}")
         polarised = any(role(layer) == "U" for layer in members)
-        for what, (label, parse, fallback) in _KEYWORDS.items():
+        for what, (label, fallback) in _KEYWORDS.items():
             if {"ordering": bool(first.nside), "frame": True, "convention": polarised}[what]:
-                yield label, _stated(first.stated(what), parse(first.stated(what) or ""), fallback)
+                yield label, _stated(first, what, fallback)
         for layer in members:
             yield layer.name, _contents(layer)
 
 
-def _stated(text: str | None, name: str | None, fallback: str) -> str:
-    if text is None:
+def _stated(layer: Layer, what: str, fallback: str) -> str:
+    if (text := layer.stated(what)) is None:
         return f"not stated; {fallback}"
+    name = conventions.standard_name(what, text)
     return f"{name} (header: {text})" if name else f"{text!r} is not known; a key must give it"
 
 
 def _contents(layer: Layer) -> str:
     (values,) = read_layers([layer])
-    text = layer.stated("unit")
-    parsers = conventions.unit_name, conventions.squared_unit_name, conventions.inverse_unit_name
-    name = next(filter(None, (parse(text or "") for parse in parsers)), None)
-    unit = "unit " + _stated(text, name, "the key unit must give it")
+    unit = "unit " + _stated(layer, "unit", "the key unit must give it")
     if layer.pixels is None:
         return f"largest modulus {np.abs(values).max():.4g}; {unit}"
     good = values[~np.isnan(values)]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from dshape._errors import InputError
+from dshape.files.formats import FileError
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.fits import FITS_MAGIC, Extension, extensions
 from dshape.files.formats.headers import is_title
@@ -53,7 +54,7 @@ class Curves:
         l, values = self.l, self.columns[name]
         known = np.isfinite(values)
         if (bad := ~known & (l >= lmin) & (l <= lmax)).any():
-            raise InputError(f"{self.path} has no finite {name} at l = {l[bad][0]:g}; fill it in.")
+            raise FileError(f"{self.path} has no finite {name} at l = {l[bad][0]:g}; fill it in.")
         # The monopole and dipole are often set to zero.
         needs_them = from_monopole and not (known & (l >= 2) & (l <= lmin)).any()
         known &= (l >= 2) | (needs_them & (values != 0))
@@ -96,7 +97,7 @@ def read_curves(
         order = np.argsort(l, kind="stable")
         l, columns = l[order], {name: column[order] for name, column in columns.items()}
         if not (np.isfinite(l).all() and l[0] >= 0 and (np.diff(l) > 0).all()):
-            raise InputError(f"{path} repeats a multipole, or has one that is no number >= 0.")
+            raise FileError(f"{path} repeats a multipole, or has one that is no number >= 0.")
     else:
         if _counts_rows(labels[0], table.values[:, 0]):
             del columns[labels[0]]
@@ -246,7 +247,7 @@ def _array_table(array: Array) -> Table:
     if values.dtype.names:
         values, names = np.array([values[name] for name in values.dtype.names]), values.dtype.names
     if values.ndim > 2 or values.dtype.kind == "c":
-        raise InputError(f"{array} is {array!r}; give real values against l, or a table of them.")
+        raise FileError(f"{array} is {array!r}; give real values against l, or a table of them.")
     by_rows = values.ndim == 1 or names or array.multipoles is not None
     values = (np.atleast_2d(values).T if by_rows else values).astype(float)
     if array.multipoles is not None:

@@ -5,6 +5,7 @@ Each ``*_name`` function returns the standard name, or None for a spelling that 
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 MAX_NSIDE = 8192
 
@@ -73,3 +74,20 @@ def frame_name(text: str) -> str | None:
 def convention_name(text: str) -> str | None:
     """Recognise ``"cosmo"`` or ``"iau"``, which differ in the sign of U."""
     return {"cosmo": "cosmo", "healpix": "cosmo", "iau": "iau"}.get(_bare(text))
+
+
+#: For each kind of setting: its parser, the key that gives it, and the choices for a message.
+SETTINGS: dict[str, tuple[Callable[[str], str | None], str, str]] = {
+    "unit": (unit_name, "unit", '"K", "mK" or "uK" (thermodynamic)'),
+    "squared unit": (squared_unit_name, "unit", '"K2", "mK2" or "uK2"'),
+    "inverse unit": (inverse_unit_name, "unit", '"1/K2", "1/mK2" or "1/uK2"'),
+    "ordering": (ordering_name, "ordering", '"ring" or "nested"'),
+    "frame": (frame_name, "frame", '"galactic", "equatorial" or "ecliptic"'),
+    "convention": (convention_name, "convention", '"cosmo" or "iau"'),
+}
+
+
+def standard_name(key: str, text: str) -> str | None:
+    """Recognise a value of `key`. A unit may be of any of the three kinds."""
+    names = (parse(text) for parse, own, _ in SETTINGS.values() if own == key)
+    return next(filter(None, names), None)

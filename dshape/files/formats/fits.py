@@ -16,7 +16,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from dshape._errors import InputError
+from dshape.files.formats import FileError
 from dshape.files.formats.text import open_bytes
 
 FITS_MAGIC = b"SIMPLE"
@@ -158,7 +158,7 @@ def _extensions(path: Path, *identity: int) -> tuple[Extension, ...]:
                 if extension.is_table and len(shape) != 2:
                     raise ValueError("a table needs NAXIS = 2")
             if header.get("ZTABLE") or header.get("ZIMAGE"):
-                raise InputError(f"{path} is tile-compressed; unpack it with funpack first.")
+                raise FileError(f"{path} is tile-compressed; unpack it with funpack first.")
             if size:
                 stream.seek(extension.offset + size - 1)
                 if not stream.read(1):
@@ -173,8 +173,8 @@ def _unit(header: fits.Header, raw: bytes) -> bytes:
     return b"".join([header.tostring().encode("ascii", "replace"), raw, bytes(-len(raw) % _RECORD)])
 
 
-def _truncated(path: Path) -> InputError:
-    return InputError(f"{path} is truncated: it ends before its header says; copy it again.")
+def _truncated(path: Path) -> FileError:
+    return FileError(f"{path} is truncated: it ends before its header says; copy it again.")
 
 
 @contextlib.contextmanager
@@ -183,9 +183,9 @@ def _parsing(path: Path) -> Iterator[None]:
         warnings.simplefilter("ignore", AstropyWarning)  # about the style of cards
         try:
             yield
-        except InputError:
+        except FileError:
             raise
         except (fits.VerifyError, KeyError, TypeError, ValueError) as error:
-            raise InputError(
+            raise FileError(
                 f"{path} has a damaged FITS header ({error}); write it again."
             ) from None

@@ -10,8 +10,8 @@ from typing import Any
 import healpy
 import numpy as np
 
-from dshape._errors import InputError
 from dshape._pixels import Car, Healpix, Pixels
+from dshape.files.formats import FileError
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.conventions import MAX_NSIDE
 from dshape.files.formats.fits import FITS_MAGIC, Extension, extensions
@@ -90,7 +90,7 @@ def list_layers(path: Place, hdu: int | None = None) -> list[Layer]:
             raise pickled(path)
         return _array_layers(path, shape, dtype)
     if not starts_with(path, FITS_MAGIC):
-        raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix or CAR map, or alm.")
+        raise FileError(f"{path} is neither FITS nor .npy; give a HEALPix or CAR map, or alm.")
     chosen = [e for e in extensions(path) if e.size and hdu in (None, e.number)]
     if alm := [e for e in chosen if e.is_table and _alm_columns(e)]:
         return [_alm_layer(extension) for extension in alm]
@@ -99,14 +99,14 @@ def list_layers(path: Place, hdu: int | None = None) -> list[Layer]:
     for extension in chosen:
         if extension.is_table and extension.columns and extension.keyword("ORDERING"):
             count = next(iter(extension.columns.values()))[1]
-            raise InputError(
+            raise FileError(
                 f"{path} has {count} pixels, which is no HEALPix map of NSIDE = "
                 f"{extension.keyword('NSIDE')}: it is truncated, or its header is wrong."
             )
     where = "" if hdu is None else f" in hdu = {hdu}"
     names = [name for e in chosen if e.is_table for name, _ in e.columns.values()]
     listed = f" It has {', '.join(names[:12])}." if names else ""
-    raise InputError(
+    raise FileError(
         f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, no CAR image, and "
         f"no alm, whose columns are named INDEX, REAL and IMAG.{listed}"
     )
@@ -117,7 +117,7 @@ def _nside_of(path: Place, pixels: int) -> int | None:
     if nside < 1 or pixels != 12 * nside**2:
         return None
     if nside > MAX_NSIDE:
-        raise InputError(f"{path} has nside {nside}, past the limit of {MAX_NSIDE}; degrade it.")
+        raise FileError(f"{path} has nside {nside}, past the limit of {MAX_NSIDE}; degrade it.")
     return nside
 
 
@@ -135,7 +135,7 @@ def _row_names(count: int, usual: str | None) -> list[str]:
 def _given_layers(array: Array) -> list[Layer]:
     shape = tuple(array.values.shape)
     if array.numbers is not None and len(array.numbers) > 1:
-        raise InputError(
+        raise FileError(
             f"{array} holds {len(array.numbers)} simulations; choose one, as with "
             f".sel(sim={array.numbers[0]})."
         )
@@ -153,7 +153,7 @@ def _car_layers(
 ) -> list[Layer]:
     count = math.prod(shape[:-2])
     if len(shape) < 2 or count > 3 or count not in (1, *shape[:-2]):
-        raise InputError(
+        raise FileError(
             f"{path} is an image of shape {shape}; give one plane, or the planes Q, U or I, Q, U."
         )
     car = read_wcs(header, shape, path)
@@ -178,7 +178,7 @@ def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[
         if dtype.kind in "biuf" and count < 12:
             names = _row_names(count, _UNNAMED.get(count))
             return [Layer(path, name, n, Healpix(nside)) for n, name in enumerate(names)]
-    raise InputError(
+    raise FileError(
         f"{path} holds {dtype} of shape {shape}, which is no HEALPix map (rows of 12 nside² real "
         f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX}). "
         "A CAR map needs its WCS: give an enmap or a FITS image."
@@ -189,7 +189,7 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
     path, stated_nside = extension.path, extension.keyword("NSIDE")
     title = extension.header.get("EXTNAME")
     if str(extension.keyword("ORDERING")).upper() == "NUNIQ":
-        raise InputError(f"{path} is a multi-order map; flatten it to one nside.")
+        raise FileError(f"{path} is a multi-order map; flatten it to one nside.")
     if isinstance(stated_nside, int):
         _nside_of(path, 12 * stated_nside**2)
     if not extension.is_table and is_projected(extension.header):
@@ -245,7 +245,7 @@ def _alm_layer(extension: Extension) -> Layer:
     numbers, real, _ = _alm_columns(extension)
     top = max(float(index.max()) for (index,) in extension.blocks([numbers]))
     if not 5 <= top <= (MAX_ALM_LMAX + 1) ** 2:
-        raise InputError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
+        raise FileError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
     title = str(extension.header.get("EXTNAME", "")).upper()
     match = re.fullmatch(r"(?:ALM)?[ _]?([TEB])[ _]?(?:ALM|LM|MODES?)?", title)
     usual = dict(enumerate("TEB", start=1)).get(extension.number, f"hdu{extension.number}")
@@ -308,7 +308,7 @@ def _read_table(extension: Extension, layers: Sequence[Layer], rows: Sequence[np
         size = len(pieces[0])
         pixels = np.arange(start, start + size) if explicit is None else pieces.pop()
         if len(pixels) != size or not 0 <= pixels.min() <= pixels.max() < len(rows[0]):
-            raise InputError(
+            raise FileError(
                 f"{extension.path} numbers its pixels beyond its NSIDE; write it again."
             )
         where = slice(start, start + size) if explicit is None else pixels.astype(np.int64)
@@ -329,10 +329,8 @@ def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
         l = np.sqrt(np.maximum(index, 0)).astype(np.int64)
         m = index - l * (l + 1)
         if (m < 0).any():
-            raise InputError(f"{path} holds alm with m < 0; write it with healpy.write_alm.")
+            raise FileError(f"{path} holds alm with m < 0; write it with healpy.write_alm.")
         row[healpy.Alm.getidx(lmax, l, m)] = real + 1j * imaginary
     if not (np.abs(alm) < _LARGEST_VALUE).all():
-        raise InputError(
-            f"{path} holds NaN or infinite alm, which no mask can hide; make it again."
-        )
+        raise FileError(f"{path} holds NaN or infinite alm, which no mask can hide; make it again.")
     return alm

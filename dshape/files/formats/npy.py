@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape.files.formats import FileError
 from dshape.files.formats.text import open_bytes
 
 NPY_MAGIC = b"\x93NUMPY"
@@ -30,7 +30,7 @@ def read_header(stream: IO[bytes], name: object) -> tuple[tuple[int, ...], np.dt
         min(shape, default=0) < 0
         or math.prod(n or 1 for n in (*shape, dtype.itemsize)) > _MAX_BYTES
     ):
-        raise InputError(
+        raise FileError(
             f"{name} claims an array of shape {str(shape)[:60]}, past the limit of "
             f"{_MAX_BYTES >> 30} GB; its header is damaged, so write it again."
         )
@@ -51,7 +51,7 @@ def read_values(stream: IO[bytes], name: object) -> np.ndarray | None:
     except ValueError as error:
         raise _damaged(name, error) from None
     except MemoryError:
-        raise InputError(f"{name} does not fit in memory; save a smaller array.") from None
+        raise FileError(f"{name} does not fit in memory; save a smaller array.") from None
 
 
 def read_array(path: Path) -> np.ndarray:
@@ -62,10 +62,10 @@ def read_array(path: Path) -> np.ndarray:
     return array
 
 
-def pickled(path: Path) -> InputError:
+def pickled(path: Path) -> FileError:
     """Return the refusal of an array of objects."""
-    return InputError(f"{path} holds pickled objects, which are never read; save plain numbers.")
+    return FileError(f"{path} holds pickled objects, which are never read; save plain numbers.")
 
 
-def _damaged(name: object, problem: object) -> InputError:
-    return InputError(f"{name} is truncated or damaged ({str(problem)[:200]}); copy it again.")
+def _damaged(name: object, problem: object) -> FileError:
+    return FileError(f"{name} is truncated or damaged ({str(problem)[:200]}); copy it again.")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape.files.formats import FileError
 from dshape.files.formats.npy import NPY_MAGIC, read_array
 from dshape.files.formats.text import read_text, starts_with
 
@@ -65,14 +65,14 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 
     Cells are separated by spaces, tabs, commas, semicolons or bars. Titles and column names may
     stand above the rows, with or without ``#``. Named columns of text are left out, but no row
-    is ever skipped: a line that is neither a comment nor a full row raises `InputError`.
+    is ever skipped: a line that is neither a comment nor a full row raises `FileError`.
     """
     path = Path(path)
     if starts_with(path, NPY_MAGIC):
         return _array_table(path)
     header, lines = _split_header(read_text(path).translate(_TYPOGRAPHY).split("\n"))
     if not lines:
-        raise InputError(f"{path} holds no row of numbers.")
+        raise FileError(f"{path} holds no row of numbers.")
     delimiter = _delimiter(list(lines.values()))
     rows = {number: _cells(line, delimiter) for number, line in lines.items()}
     width = max(map(len, rows.values()))
@@ -98,7 +98,7 @@ def _array_table(path: Path) -> Table:
     if names and array.ndim == 1 and all(array[name].ndim == 1 for name in names):
         array = np.column_stack([array[name] for name in names])
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
-        raise InputError(
+        raise FileError(
             f"{path} holds {array.dtype} of shape {array.shape}; "
             "a table needs real numbers of shape (row, column)."
         )
@@ -142,7 +142,7 @@ def _check_last_title(path: Path, header: list[str], width: int) -> None:
         words = _words(content)
         has_number = len(words) <= width + 1 and any(map(_NUMBER.fullmatch, words))
         if (has_number or content == _EMPTY_CELL) and _names(header[: number - 1], width):
-            raise InputError(
+            raise FileError(
                 f"{path}, line {number}: {content[:40]!r} is no row of numbers; correct it, or "
                 "start it with #."
             )
@@ -181,19 +181,19 @@ def _numbers(path: Path, rows: dict[int, list[str]]) -> np.ndarray:
         texts = [cell.replace(",", ".") if decimal_comma else cell for cell in cells if cell]
         for text in texts:
             if not _NUMBER.fullmatch(text):
-                raise InputError(
+                raise FileError(
                     f"{path}, line {number}: {text[:40]!r} is not a number; write numbers like "
                     "1234.5 or 1.2e3 throughout, with no mark between thousands, and start any "
                     "other line with #."
                 )
         if len(texts) != width:
-            raise InputError(
+            raise FileError(
                 f"{path}: line {number} has {len(texts)} numbers and line {first} has {width}; "
                 "fill in what is missing, or start a line that is no row with #."
             )
         row[:width] = [float(text.lower().replace("d", "e")) for text in texts]
     if width != len(used):
-        raise InputError(f"{path}, line {first}: a cell is empty; give each row every column.")
+        raise FileError(f"{path}, line {first}: a cell is empty; give each row every column.")
     return values
 
 

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from dshape._errors import InputError
 from dshape._filesystem import passing_failure
+from dshape.files.formats import FileError
 
 MAX_TEXT_BYTES = 256 * 2**20
 UNDECODABLE = "\ufffd"
@@ -24,7 +24,7 @@ def _open_zip(stream: IO[bytes]) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(stream) as archive:
         members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
         if len(members) != 1 or members[0].flag_bits & 1:
-            raise InputError(
+            raise FileError(
                 f"{stream.name} is a locked archive, or one of several files, like a workbook or "
                 "an .npz; save what is wanted as a file of its own."
             )
@@ -49,26 +49,26 @@ _MARKS = {
 
 @contextlib.contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file, undoing gzip, bzip2, xz or zip whatever its name. Failures are `InputError`."""
+    """Open a file, undoing gzip, bzip2, xz or zip whatever its name. Failures are `FileError`."""
     try:
         with path.open("rb") as stream:
             start = stream.read(8)
             stream.seek(0)
             if not start:
-                raise InputError(f"{path} is empty; copy or download it again.")
+                raise FileError(f"{path} is empty; copy or download it again.")
             opener = next((o for m, o in _DECOMPRESSORS.items() if start.startswith(m)), None)
             with opener(stream) if opener else contextlib.nullcontext(stream) as content:
                 yield content
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist; check the path.") from None
+        raise FileError(f"{path} does not exist; check the path.") from None
     except IsADirectoryError:
-        raise InputError(f"{path} is a folder; name a file.") from None
+        raise FileError(f"{path} is a folder; name a file.") from None
     except PermissionError:
-        raise InputError(f"{path} may not be read; check its permissions.") from None
+        raise FileError(f"{path} may not be read; check its permissions.") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         if failure := passing_failure(error):
-            raise InputError(f"Cannot read {path}: {failure.strerror}; try again.") from failure
-        raise InputError(f"{path} is truncated or damaged ({error}); copy it again.") from None
+            raise FileError(f"Cannot read {path}: {failure.strerror}; try again.") from failure
+        raise FileError(f"{path} is truncated or damaged ({error}); copy it again.") from None
 
 
 def starts_with(path: Path, magic: bytes) -> bool:
@@ -89,10 +89,10 @@ def read_text(path: Path) -> str:
         while len(raw) <= MAX_TEXT_BYTES and (piece := stream.read(2**20)):
             raw += piece
     if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MB for a text file.")
+        raise FileError(f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MB for a text file.")
     text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise InputError(f"{path} is not a text file; save it as plain text in UTF-8.")
+        raise FileError(f"{path} is not a text file; save it as plain text in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

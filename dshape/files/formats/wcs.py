@@ -6,8 +6,8 @@ from typing import Any
 
 from astropy.io import fits
 
-from dshape._errors import InputError
 from dshape._pixels import Car
+from dshape.files.formats import FileError
 
 _AXES = {("RA", "DEC"): "equatorial", ("GLON", "GLAT"): "galactic", ("ELON", "ELAT"): "ecliptic"}
 _SLACK = 0.01  # of a pixel, all the way round
@@ -31,7 +31,7 @@ def read_wcs(header: Mapping[str, Any], shape: tuple[int, ...], name: object) ->
     types = [str(header.get(f"CTYPE{n}", "")).strip() for n in (1, 2)]
     frame = _AXES.get((types[0][:4].strip("-"), types[1][:4].strip("-")))
     if frame is None or any(text[4:] != "-CAR" for text in types):
-        raise InputError(
+        raise FileError(
             f"{name} has the axes {types[0]!r} and {types[1]!r}; give a HEALPix map, or one in the "
             "CAR projection with longitude along its rows."
         )
@@ -39,7 +39,7 @@ def read_wcs(header: Mapping[str, Any], shape: tuple[int, ...], name: object) ->
     def number(key: str, default: float | None = None) -> float:
         value = header.get(key, default)
         if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e9:
-            raise InputError(f"{name} has no number for {key} in its WCS; write it again.")
+            raise FileError(f"{name} has no number for {key} in its WCS; write it again.")
         return float(value)
 
     odd = [
@@ -52,7 +52,7 @@ def read_wcs(header: Mapping[str, Any], shape: tuple[int, ...], name: object) ->
         if not re.fullmatch("(deg(rees?)?)?", unit)
     ]
     if odd:
-        raise InputError(
+        raise FileError(
             f"{name} has {' and '.join(odd)}, but its rows must be circles of latitude, in "
             "degrees; reproject it onto such a grid."
         )
@@ -65,7 +65,7 @@ def read_wcs(header: Mapping[str, Any], shape: tuple[int, ...], name: object) ->
     rows, columns = shape[-2:]
     ring = 360 / abs(along) if along and up else 0
     if abs(ring - round(ring)) > _SLACK or not 1 < columns <= round(ring):
-        raise InputError(
+        raise FileError(
             f"{name} has {columns} columns, {abs(along):.9g}° wide, in rows {abs(up):.9g}° high; a "
             "whole number of columns must make 360°, and the map may hold no more than that."
         )
@@ -75,7 +75,7 @@ def read_wcs(header: Mapping[str, Any], shape: tuple[int, ...], name: object) ->
     latitude = (1 - number("CRPIX2")) * up
     longitude = number("CRVAL1", 0) + (1 - number("CRPIX1")) * along
     if max(abs(latitude), abs(latitude + (rows - 1) * up)) > 90 + _SLACK * abs(up):
-        raise InputError(f"{name} has rows beyond a pole; cut them off, or check CRPIX2.")
+        raise FileError(f"{name} has rows beyond a pole; cut them off, or check CRPIX2.")
     first = round(latitude, _DIGITS), round(longitude, _DIGITS) % 360
     return Car(int(rows), int(columns), *first, up, along, frame)
 
@@ -88,7 +88,7 @@ def stokes_names(header: Mapping[str, Any], count: int, name: object) -> list[st
     try:
         return [{1: "I", 2: "Q", 3: "U"}[first + step * (n + 1 - origin)] for n in range(count)]
     except (KeyError, TypeError):
-        raise InputError(f"The STOKES axis of {name} holds more than I, Q and U; cut it.") from None
+        raise FileError(f"The STOKES axis of {name} holds more than I, Q and U; cut it.") from None
 
 
 def wcs_header(car: Car, frame: str | None) -> fits.Header:

@@ -9,6 +9,7 @@ import numpy as np
 from dshape._errors import DshapeWarning, InputError
 from dshape._pixels import Healpix, Pixels
 from dshape.experiment import FIELDS
+from dshape.files.formats import FileError
 from dshape.files.formats.arrays import Place
 from dshape.files.formats.conventions import squared_unit_name, unit_name
 from dshape.files.formats.layers import Layer, list_layers
@@ -118,7 +119,7 @@ class PixelFile:
         warnings.warn(message, DshapeWarning, stacklevel=3)
 
     def _warn_if_scrambled(self, source: Source, values: np.ndarray) -> None:
-        if source.layers[0].nside and has_scrambled_edges(values):
+        if isinstance(source.pixels, Healpix) and has_scrambled_edges(values):
             warnings.warn(
                 f"{self.path} is read as {'NESTED' if source.nested else 'RING'}, but is far "
                 f"smoother in the other ordering; check {self.hints.key}.ordering.",
@@ -213,7 +214,7 @@ class DepthFile(PixelFile):
                 "experiment.noise_variance."
             )
         if role(layer) == "hits" and not self.hits:
-            raise InputError(
+            raise FileError(
                 f"{layer.name} in {self.path} holds hit counts, which have no unit; give them to "
                 "experiment.noise_hits, with the mean level in experiment.noise_uk_arcmin."
             )

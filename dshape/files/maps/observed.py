@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import healpy
 import numpy as np
 
-from dshape._errors import InputError
 from dshape._pixels import Healpix, Pixels
 from dshape.experiment import Fields
+from dshape.files.formats import FileError
 from dshape.files.maps.masks import PixelFile
 from dshape.files.maps.sources import Source
 from dshape.sky.alm import alm_lmax, resize
@@ -87,7 +87,7 @@ class Grid:
         values = source.read()
         if source.pixels:
             if not source.pixels.lines_up(self.native):
-                raise InputError(f"{source.path} no longer has {self.native}; run again.")
+                raise FileError(f"{source.path} no longer has {self.native}; run again.")
             return source.pixels.extract(values, self.native)
         self._check_every_m(source, values)
         alm = resize(values, min(alm_lmax(values), self.native.band_limit - 1))
@@ -99,7 +99,7 @@ class Grid:
         for row in resize(alm[: len(self.fields)], int(l[-1])):
             lmax, mmax = (int(index[row != 0].max(initial=0)) for index in (l, m))
             if mmax < lmax > 1:
-                raise InputError(
+                raise FileError(
                     f"{source.path} has no alm with m above mmax = {mmax}, though l reaches "
                     f"{lmax}; write it with mmax = lmax, or lower experiment.lmax to {mmax}."
                 )

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import healpy
 import numpy as np
@@ -32,14 +32,6 @@ _ROLES = {
     "weight": r"(ii|tt|qq|uu)?(weights?|i(nv|nverse)?(var|cov)|inv(erse)?(variance|noise)|ninv)",
     "inpainted": r".*inp(ainted)?",
 }
-_SETTINGS: dict[str, tuple[Callable[[str], str | None], str, str]] = {
-    "unit": (conventions.unit_name, "unit", '"K", "mK" or "uK" (thermodynamic)'),
-    "squared unit": (conventions.squared_unit_name, "unit", '"K2", "mK2" or "uK2"'),
-    "inverse unit": (conventions.inverse_unit_name, "unit", '"1/K2", "1/mK2" or "1/uK2"'),
-    "ordering": (conventions.ordering_name, "ordering", '"ring" or "nested"'),
-    "frame": (conventions.frame_name, "frame", '"galactic", "equatorial" or "ecliptic"'),
-    "convention": (conventions.convention_name, "convention", '"cosmo" or "iau"'),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,15 +57,13 @@ class Source:
         For each layer, what converts its unit and sign.
     frame
         None if nothing states it.
-    overrides
-        A message for each hint that contradicts the header.
     """
 
     layers: tuple[Layer, ...]
     factors: tuple[float, ...]
     nested: bool
     frame: str | None
-    overrides: tuple[str, ...]
+    hints: Hints
 
     @property
     def path(self) -> Place:
@@ -89,6 +79,18 @@ class Source:
     def lmax(self) -> int | None:
         """The band limit of alm; None for maps."""
         return self.layers[0].lmax
+
+    def overrides(self) -> Iterator[str]:
+        """Yield a message for each hint that contradicts the header."""
+        for layer, name in itertools.product(
+            self.layers, ("unit", "ordering", "frame", "convention")
+        ):
+            given, text = getattr(self.hints, name), layer.stated(name)
+            if given and text is not None and conventions.standard_name(name, text) != given:
+                yield (
+                    f'{self.hints.key}.{name} = "{given}" overrides the {name} {text!r} in the '
+                    f"header of {layer.path}."
+                )
 
     def times(self, factor: float) -> "Source":
         """Return the same layers, to be multiplied by `factor` as they are read."""
@@ -113,7 +115,7 @@ def role(layer: Layer) -> str | None:
 
 def setting(layer: Layer, what: str, hints: Hints) -> str | None:
     """Return the standard name of a unit, ordering, frame or convention. A hint beats a header."""
-    parse, name, _ = _SETTINGS[what]
+    parse, name, _ = conventions.SETTINGS[what]
     text = layer.stated(name)
     return getattr(hints, name) or (None if text is None else parse(text))
 
@@ -130,7 +132,7 @@ def _unsettled(
     wanted += [(layers[-1], "convention", ambiguous)] * polarised
     problems = []
     for layer, kind, required in wanted:
-        _, name, choices = _SETTINGS[kind]
+        _, name, choices = conventions.SETTINGS[kind]
         text = layer.stated(name)
         if setting(layer, kind, hints) is None and (required or text is not None):
             problem = f"states no {name}" if text is None else f"has the unknown {name} {text!r}"
@@ -169,20 +171,7 @@ def make_source(
             f"{first.path} cannot be NESTED, since its nside {nside} is no power of two; "
             f'set {hints.key}.ordering = "ring".'
         )
-    frame, overrides = setting(first, "frame", hints), tuple(_overrides(layers, hints))
-    return Source(tuple(layers), tuple(factors), nested, frame, overrides)
-
-
-def _overrides(layers: Sequence[Layer], hints: Hints) -> Iterator[str]:
-    for layer, name in itertools.product(layers, ("unit", "ordering", "frame", "convention")):
-        given, text = getattr(hints, name), layer.stated(name)
-        if given is None or text is None:
-            continue
-        if all(parse(text) != given for parse, key, _ in _SETTINGS.values() if key == name):
-            yield (
-                f'{hints.key}.{name} = "{given}" overrides the {name} {text!r} in the header of '
-                f"{layer.path}."
-            )
+    return Source(tuple(layers), tuple(factors), nested, setting(first, "frame", hints), hints)
 
 
 def named(layers: Sequence[Layer], name: str, hints: Hints, key: str) -> Layer:

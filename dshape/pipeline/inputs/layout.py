@@ -2,9 +2,9 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 from dshape._errors import InputError
 from dshape._pixels import Healpix, Pixels
@@ -12,16 +12,16 @@ from dshape.config.load import Config
 from dshape.config.sections import MapHints
 from dshape.config.types import ByField
 from dshape.experiment import Fields
+from dshape.files.formats import FileError
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.conventions import ordering_name
 from dshape.files.maps.masks import DepthFile, PixelFile
 from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Hints, Source, sky_source
-from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles, choose_numbers, member
+from dshape.pipeline.inputs.simulations import SimulationFiles, choose_numbers, member
 
 # Coarser pixels would save next to no time, and would lose sky at the edges of the mask.
 _COARSEST = 64
-_NOISE_MAPS = ("noise_variance", "noise_inverse_variance", "noise_hits")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,12 +54,14 @@ class InputFiles:
 
 
 @contextlib.contextmanager
-def reading(key: str) -> Iterator[None]:
-    """Name `key` in any message about its file that does not name it already."""
+def reading(
+    key: str, place: Place | None = None, keyless: type[InputError] = FileError
+) -> Iterator[None]:
+    """Name `key` in the refusals that are `keyless`, unless `place` is an array, named by it."""
     try:
         yield
-    except InputError as error:
-        if key in str(error):
+    except keyless as error:
+        if isinstance(place, Array):
             raise
         raise InputError(f"{key}: {error}") from None
 
@@ -94,63 +96,60 @@ def plan_layout(config: Config) -> InputFiles:
 
     fields, problems = Fields(experiment.fields), list[str]()
 
-    def attempt(key: str, find: Callable[..., Source], *arguments: object) -> list[Source]:
-        with noted(problems), reading(key):
-            return [find(*arguments)]
-        return []
-
-    def sources(key: str, paths: Sequence[Place], section: MapHints) -> list[Source]:
-        hints = _hints(key, section)
-        return [s for path in paths for s in attempt(key, sky_source, path, fields, hints)]
-
     skies: dict[str, list[Source]] = {}
-    halves = []
-    if data and data.map:
-        skies["data.map"] = sources("data.map", data.map, data)
-    if data and data.half_missions:
-        halves = [sources("data.half_missions", half, data) for half in data.half_missions]
-        skies["data.half_missions"] = [*halves[0], *halves[1]]
+
+    def sources(key: str, paths: Sequence[Place], hints: Hints) -> list[Source]:
+        parts = []
+        for path in paths:
+            with noted(problems), reading(key, path, InputError):  # hints name only the section
+                parts.append(sky_source(path, fields, hints))
+        skies.setdefault(key, []).extend(parts)
+        return parts
+
+    sky, halves = [], []
+    if data:
+        hints = _hints("data", data)
+        sky = sources("data.map", data.map, hints) if data.map else []
+        halves = [sources("data.half_missions", half, hints) for half in data.half_missions or ()]
     numbers: dict[str, tuple[int, ...]] = {}
     if section := config.simulations:
+        hints = _hints("simulations", section)
         with noted(problems):
             numbers = choose_numbers(section, config.monte_carlo, experiment.fields)
         if (first := min(sum(numbers.values(), ()), default=None)) is not None:
             paths = [member(pattern, first) for pattern in section.files]
-            skies["simulations.files"] = sources("simulations.files", paths, section)
+            sources("simulations.files", paths, hints)
 
+    noise_key = f"experiment.{experiment.noise_map}"
     masks = _pixel_files(config, "data.mask", data.mask if data else None)
-    others = [(f.hints.key, s) for f in masks for s in attempt("data.mask", f.mask_source)]
-    noise_key = next((key for key in _NOISE_MAPS if getattr(experiment, key)), _NOISE_MAPS[0])
-    variances = _pixel_files(config, f"experiment.{noise_key}", getattr(experiment, noise_key))
-    noises = [
-        (file.hints.key, source)
-        for file in variances
-        for source in attempt(f"experiment.{noise_key}", file.variance_source)
-    ]
-    problems += _one_depth_for_two_fields(config, [source for _, source in noises])
-    others += noises
-    if problems:
+    noise_maps = getattr(experiment, experiment.noise_map) if experiment.noise_map else None
+    variances = _pixel_files(config, noise_key, noise_maps, is_depth=bool(depths))
+    others, noises = [], []
+    for file in masks:
+        with noted(problems), reading("data.mask", file.path):
+            others.append(file.mask_source())
+    for file in variances:
+        with noted(problems), reading(noise_key, file.path):
+            noises.append(file.variance_source())
+    if problems := problems + _one_depth_for_two_fields(config, noises):
         raise InputError("\n".join(dict.fromkeys(problems)))
-    keyed = [(key.partition(".")[0], source) for key, parts in skies.items() for source in parts]
+    others += noises
+    every = [*itertools.chain(*skies.values()), *others]
     reference = next(iter(skies.values()), [])
-    native, coarse = _resolutions(config, reference, [source for _, source in others])
-    frame = _common_frame(keyed + others)
+    native, coarse = _resolutions(config, reference, others)
+    frame = _common_frame(every)
     grid = Grid(fields, experiment.lmax, native, coarse, frame, masks + variances * bool(depths))
-    for key, source in others:
-        _check_can_move(key, source, grid, is_mask=(key, source) not in noises)
+    for source in others:
+        _check_can_move(source, grid, is_mask=source not in noises)
     for key, parts in skies.items():
         _check_alike(config, key, parts, reference, grid)
 
-    simulations = None
-    if config.simulations:
-        hints = _hints("simulations", config.simulations)
-        simulations = SimulationFiles(config.simulations.files, numbers, hints, grid)
+    simulations = SimulationFiles(section.files, numbers, hints, grid) if section else None
     reach = min(grid.pixels.band_limit - 1, math.ceil(1.5 * experiment.lmax))
     if reference and all(source.lmax for source in reference):
         reach = min(reach, max(source.lmax or 0 for source in reference))
     window = _window(config, reference, native)
-    overrides = sorted({text for _, source in keyed + others for text in source.overrides})
-    sky = skies.get("data.map", [])
+    overrides = sorted({text for source in every for text in source.overrides()})
     if data and data.null and halves:
         sky = [part.times(f) for half, f in zip(halves, (0.5, -0.5), strict=True) for part in half]
     return InputFiles(reach, window, grid, sky, halves, variances, simulations, overrides)
@@ -161,21 +160,23 @@ def check_every_simulation(config: Config, layout: InputFiles) -> None:
     if (simulations := layout.simulations) is None:
         return
     simulations.check_distinct()
-    reference = layout.sky
-    with reading("simulations.files"):
-        for purpose in PURPOSES:
-            for index in range(simulations.count(purpose)):
-                parts = simulations.sources(purpose, index)
-                reference = reference or parts
-                _check_alike(config, "simulations.files", parts, reference, simulations.grid)
+    key, reference = "simulations.files", layout.sky
+    for purpose, index in simulations.members():
+        with reading(key, simulations.patterns[0], InputError):
+            parts = simulations.sources(purpose, index)
+        reference = reference or parts
+        with reading(key, simulations.patterns[0]):
+            _check_alike(config, key, parts, reference, simulations.grid)
 
 
 def _hints(key: str, section: MapHints) -> Hints:
     names = [field.name for field in dataclasses.fields(Hints)[1:]]
-    return Hints(key.partition(".")[0], **{name: getattr(section, name) for name in names})
+    return Hints(key, **{name: getattr(section, name) for name in names})
 
 
-def _pixel_files(config: Config, key: str, values: ByField | None) -> tuple[PixelFile, ...]:
+def _pixel_files(
+    config: Config, key: str, values: ByField | None, *, is_depth: bool = False
+) -> tuple[PixelFile, ...]:
     files: list[PixelFile] = []
     for field in config.experiment.fields if values else ():
         assert values is not None
@@ -191,8 +192,8 @@ def _pixel_files(config: Config, key: str, values: ByField | None) -> tuple[Pixe
             ordering=entry.ordering or (own.ordering if own else _shared_ordering(config, path)),
             frame=entry.frame or (own.frame if own else None),
         )
-        if key.endswith(_NOISE_MAPS[1:]):
-            hits, scale = key.endswith("hits"), getattr(entry, "scale", None) or 1.0
+        if is_depth:
+            hits, scale = bool(config.experiment.noise_hits), getattr(entry, "scale", None) or 1.0
             files.append(DepthFile(path, field, hints, own is not None, hits, scale))
         else:
             files.append(PixelFile(path, field, hints, beside_sky=own is not None))
@@ -217,20 +218,14 @@ def _one_depth_for_two_fields(config: Config, sources: Sequence[Source]) -> list
     entries = config.experiment.noise_inverse_variance
     if not (entries and entries.E and len(sources) == 2) or entries.E.scale is not None:
         return []
-    t, e = (
-        [(getattr(x.path, "values", x.path), x.extension, x.position) for x in source.layers]
-        for source in sources
-    )
-    if len(e) > 1 or t[0][1:] != e[0][1:] or not _is_same(t[0][0], e[0][0]):
+    (t, *_), (e, *u) = (source.layers for source in sources)
+    one_place = getattr(t.path, "values", t) is getattr(e.path, "values", e) or t.path == e.path
+    if u or not one_place or (t.extension, t.position) != (e.extension, e.position):
         return []
     return [
         "experiment.noise_inverse_variance gives T and E one map; write { T = ..., E = { file = "
         "..., scale = 0.5 } }, or whatever part of the inverse variance of I that of Q or U is."
     ]
-
-
-def _is_same(first: object, second: object) -> bool:
-    return first is second or (isinstance(first, Path) and first == second)
 
 
 def _enough_for(lmax: int) -> int:
@@ -279,29 +274,29 @@ def _resolutions(
     return native, Healpix(nside) if (nside := asked or needed) < native.nside else None
 
 
-def _common_frame(keyed: Sequence[tuple[str, Source]]) -> str | None:
+def _common_frame(sources: Sequence[Source]) -> str | None:
     """Return the frame of the first file that states one. Files that state none are galactic."""
-    stated = [source for _, source in keyed if source.frame]
+    stated = [source for source in sources if source.frame]
     unusual = next((source for source in stated if source.frame != "galactic"), None)
-    for key, source in keyed:
+    for source in sources:
         if unusual and source.frame is None:
             raise InputError(
                 f"{source.path} states no frame, while {unusual.path} is {unusual.frame}; set "
-                f'{key}.frame to "galactic", "equatorial" or "ecliptic".'
+                f'{source.hints.key}.frame to "galactic", "equatorial" or "ecliptic".'
             )
     return stated[0].frame if stated else None
 
 
-def _check_can_move(key: str, source: Source, grid: Grid, *, is_mask: bool) -> None:
+def _check_can_move(source: Source, grid: Grid, *, is_mask: bool) -> None:
     """Refuse a mask or noise map that cannot be brought onto the data's pixels."""
     own = source.pixels
     if isinstance(own, Healpix) and (is_mask or isinstance(grid.native, Healpix)):
         return
     if not (own and own.lines_up(grid.native)) or source.frame != grid.frame:
         raise InputError(
-            f"{source.path} has {source.pixels}, {source.frame or 'in no frame'}, "
-            f"but the sky has {grid.native}, {grid.frame or 'in no frame'}; give {key} a "
-            "map whose pixels line up with the sky's."
+            f"{source.path} has {own}, {source.frame or 'in no frame'}, but the sky has "
+            f"{grid.native}, {grid.frame or 'in no frame'}; give {source.hints.key} a map whose "
+            "pixels line up with the sky's."
         )
 
 
@@ -328,9 +323,9 @@ def _check_alike(
                 f"lower it to {source.lmax}."
             )
         if source.frame and grid.frame and source.frame != grid.frame:
-            raise InputError(
+            raise FileError(
                 f"{source.path} is {source.frame}, but the data are {grid.frame}; rotate it, or "
-                f"correct its header with {key.partition('.')[0]}.frame."
+                f"correct its header with {source.hints.key}.frame."
             )
 
 

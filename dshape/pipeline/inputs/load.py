@@ -12,7 +12,6 @@ from dshape.config.types import CurveFiles
 from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, gaussian_beam
 from dshape.files.curves.beams import beam_column, tabulated_beam, tabulated_transfer
-from dshape.files.curves.read import read_curves
 from dshape.files.curves.spectra import theory_spectra
 from dshape.files.maps.mismatch import ModelCheck, PowerRatio
 from dshape.files.maps.observed import Grid
@@ -22,18 +21,17 @@ from dshape.pipeline.inputs.layout import (
     check_every_simulation,
     field_key,
     noted,
-    own_file,
     plan_layout,
     reading,
 )
 from dshape.pipeline.inputs.noise import (
+    curves_in,
     half_mission_noise,
     noise_variance,
-    spectra_table,
     stated_noise,
     with_planck,
 )
-from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles
+from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.sky.grids import pixel_window
 
 
@@ -91,8 +89,8 @@ def load_inputs(config: Config) -> Inputs:
     instrument, beam = _beams(config, layout, problems)
     noise = stated_noise(config, instrument, problems)
     if (table := settings.theory) is not None:
-        with noted(problems), reading("experiment.theory"):
-            curves = spectra_table(table, "experiment.theory")
+        with noted(problems), reading("experiment.theory", table.file):
+            curves = curves_in(config, table, "experiment.theory")
             theory = theory_spectra(
                 curves, settings.lmax, layout.reach, form=table.form, unit=table.unit
             )
@@ -167,9 +165,8 @@ def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
         inputs.bands[:] = check(inputs.maps, layout.sky, "data")
     data_against_model(inputs, spectra)
     if simulations and "simulations" in inputs.checked:
-        for purpose in [purpose for purpose in PURPOSES if simulations.count(purpose)][:1]:
-            maps = simulations.load(purpose, 0, footprint)
-            check(maps, simulations.sources(purpose, 0), "simulations")
+        for first in simulations.members()[:1]:
+            check(simulations.load(*first, footprint), simulations.sources(*first), "simulations")
 
 
 def _name(sources: Sequence[Source]) -> str:
@@ -190,11 +187,8 @@ def _beams(
         if files is None or (entry := getattr(files, field)) is None:
             return 1.0
         key = field_key(key, files, field)
-        with noted(problems), reading(key):
-            path = entry.file or own_file(config, key)
-            curves = read_curves(
-                path, key, hdu=entry.hdu, first_l=entry.first_l, names=entry.columns
-            )
+        with noted(problems), reading(key, entry.file):
+            curves = curves_in(config, entry, key)
             column = beam_column(curves, field, entry.column)
             return convert(curves, column, settings.lmin, settings.lmax, reach)
         return 1.0
@@ -223,7 +217,7 @@ def _read_sky(
         native_mask = grid.native_mask(check=check)
     maps = None
     if layout.sky:
-        with reading("data.map"):
+        with reading("data.map", layout.sky[0].path):
             maps = grid.native_maps(layout.sky)
         counts = grid.hide_bad_pixels(maps, native_mask)
     mask = grid.final_mask(native_mask)
@@ -235,12 +229,11 @@ def _read_sky(
             )
     if maps is not None:
         if any(counts):
-            listed = " and ".join(
-                f"{n} in {f}" for n, f in zip(counts, grid.fields, strict=True) if n
-            )
+            pairs = zip(counts, grid.fields, strict=True)
+            listed = " and ".join(f"{count} in {field}" for count, field in pairs if count)
             warnings.warn(
-                f"{_name(layout.sky)} has NaN or UNSEEN pixels "
-                f"that data.mask does not hide: {listed}. They have joined the mask.",
+                f"{_name(layout.sky)} has NaN or UNSEEN pixels that data.mask does not hide: "
+                f"{listed}. They have joined the mask.",
                 DshapeWarning,
                 stacklevel=3,
             )

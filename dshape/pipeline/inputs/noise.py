@@ -5,20 +5,21 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.config.load import Config
 from dshape.config.presets import PRESETS
-from dshape.config.types import NoiseFiles, SpectraFile
+from dshape.config.types import CurveFile, NoiseFiles, SpectraFile
 from dshape.experiment import gaussian_beam, white_noise
 from dshape.files.curves.noise import noise_spectrum
 from dshape.files.curves.read import Curves, read_curves
 from dshape.files.maps.mismatch import unlike_halves
 from dshape.files.maps.observed import Grid
-from dshape.pipeline.inputs.layout import InputFiles, noted, reading
+from dshape.pipeline.inputs.layout import InputFiles, noted, own_file, reading
 from dshape.sky.power import noise_from_difference
 from dshape.sky.regrid import average_onto, nside_of
 
 
-def spectra_table(table: SpectraFile, key: str) -> Curves:
-    """Read a table of spectra as its keys say."""
-    return read_curves(table.file, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
+def curves_in(config: Config, table: CurveFile | SpectraFile, key: str) -> Curves:
+    """Read a table against l as its keys say."""
+    path = table.file or own_file(config, key)
+    return read_curves(path, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
 
 
 def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.ndarray | None:
@@ -35,10 +36,10 @@ def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.nd
             key, table, alone = f"{key}.{field}", getattr(tables, field), True
         else:
             table = tables
-        with noted(problems), reading(key):
+        with noted(problems), reading(key, table.file):
             if table.column and not alone:
                 raise InputError(f"{key}.column serves one field; write {{ T = ..., E = ... }}.")
-            curves = spectra_table(table, key)
+            curves = curves_in(config, table, key)
             limits = settings.planck_below or settings.lmin, settings.lmax
             keys = {
                 name: getattr(table, name) for name in ("form", "unit", "deconvolved", "column")
@@ -86,7 +87,7 @@ def half_mission_noise(
     layout: InputFiles, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
 ) -> np.ndarray:
     """Return the smoothed N_l of half the difference of the halves, in the shape of `beam`."""
-    with reading("data.half_missions"):
+    with reading("data.half_missions", layout.halves[0][0].path):
         first, second = (grid.native_maps(half) for half in layout.halves)
     # Each half misses some pixels. They are left out of this estimate, but stay in the data.
     mask = native_mask.copy()

@@ -22,6 +22,8 @@ from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Hints, Source, sky_source
 
 PURPOSES = ("linear", "covariance")
+# Stores hold digests of the records below, so their keys are a format. These are of `Hints`.
+_HINT_KEYS = ("key", "columns", "hdu", "unit", "ordering", "frame", "convention")
 
 
 def numbered(pattern: Path, number: int) -> Path:
@@ -96,17 +98,8 @@ def _digest_of(values: np.ndarray) -> str:
     return digest(Array(values, "").read())
 
 
-# The keys of these records are a stored format. A new one must be absent at its default.
 def _hints_record(hints: Hints) -> dict[str, object]:
-    return {
-        "key": hints.key,
-        "columns": hints.columns,
-        "hdu": hints.hdu,
-        "unit": hints.unit,
-        "ordering": hints.ordering,
-        "frame": hints.frame,
-        "convention": hints.convention,
-    }
+    return dict(zip(_HINT_KEYS, dataclasses.astuple(hints), strict=True))
 
 
 def _mask_record(mask: PixelFile) -> dict[str, object]:
@@ -136,6 +129,10 @@ class SimulationFiles:
     def count(self, purpose: str) -> int:
         """Return how many simulations serve `purpose`: all that the run needs, or none."""
         return len(self.numbers[purpose])
+
+    def members(self) -> list[tuple[str, int]]:
+        """Return the purpose and the index of each simulation."""
+        return [(purpose, n) for purpose in PURPOSES for n in range(self.count(purpose))]
 
     def paths(self, purpose: str, index: int) -> list[Place]:
         """Return the files whose sum is one simulation, or its array."""
@@ -223,16 +220,13 @@ class SimulationFiles:
     def check_distinct(self) -> None:
         """Refuse links that make two simulations one, which would tie the two sets together."""
         seen: dict[object, Place] = {}
-        for purpose in PURPOSES:
-            for index in range(self.count(purpose)):
-                paths = self.paths(purpose, index)
-                identity: object = tuple(p.resolve() for p in paths if not isinstance(p, Array))
-                if self._is_array:
-                    identity = self._array_digests[self.numbers[purpose][index]]
-                if (other := seen.setdefault(identity, paths[0])) != paths[0]:
-                    same = (
-                        "hold the same values" if self._is_array else "are links to one simulation"
-                    )
-                    raise InputError(
-                        f"{other} and {paths[0]} {same}; give simulations.files independent ones."
-                    )
+        same = "hold the same values" if self._is_array else "are links to one simulation"
+        for purpose, index in self.members():
+            paths = self.paths(purpose, index)
+            identity: object = tuple(p.resolve() for p in paths if not isinstance(p, Array))
+            if self._is_array:
+                identity = self._array_digests[self.numbers[purpose][index]]
+            if (other := seen.setdefault(identity, paths[0])) != paths[0]:
+                raise InputError(
+                    f"{other} and {paths[0]} {same}; give simulations.files independent ones."
+                )
