@@ -1,5 +1,8 @@
 """Cosmologies, experiments and the disk cache."""
 
+import json
+import pickle
+
 import healpy
 import numpy as np
 import pytest
@@ -7,7 +10,8 @@ from estimator.brute_force import smooth_spectra
 
 from dshape import Binning, Cosmology, Experiment, InputError
 from dshape._cache import cached, digest
-from dshape.experiment import ideal_weight, inverse_variance_filter
+from dshape._pixels import Car, Healpix, pixels_from_json
+from dshape.experiment import Footprint, ideal_weight, inverse_variance_filter
 
 GOOD = {"fields": "TE", "lmax": 8, "beam": np.ones((2, 9)), "noise": np.ones((2, 9))}
 
@@ -94,3 +98,35 @@ def test_cache_computes_once_and_survives_damage(tmp_path, monkeypatch):
     assert (fetch(), fetch(), len(calls)) == ([0, 1, 2], [0, 1, 2], 2)
     monkeypatch.setenv("DSHAPE_CACHE", str(entry / "not a folder"))
     assert (fetch(), len(calls)) == ([0, 1, 2], 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "stokes", "spins"), [("T", "I", (0,)), ("E", "QU", (2,)), ("TE", "IQU", (0, 2))]
+)
+def test_fields_know_their_maps_and_are_still_text(text, stokes, spins):
+    experiment = Experiment.white(text, 8, beam_fwhm_arcmin=0, noise_uk_arcmin={"T": 1, "E": 1})
+    fields = pickle.loads(pickle.dumps(experiment)).fields
+    assert (fields.stokes, fields.spins) == (tuple(stokes), spins)
+    assert (fields.has_temperature, fields.polarised) == ("T" in text, "E" in text)
+    assert [stokes[rows] for rows in fields.rows] == [{"T": "I", "E": "QU"}[f] for f in text]
+    for form in (str, repr, hash, json.dumps, digest):
+        assert form(fields) == form(text)
+    assert fields == text
+
+
+def test_grids_keep_their_stored_form():
+    stored = {
+        "rows": 3,
+        "columns": 5,
+        "latitude": -10.0,
+        "longitude": 40.0,
+        "row_step": 2.0,
+        "column_step": -4.0,
+        "frame": "equatorial",
+    }
+    car = pixels_from_json(stored)
+    assert (car, car.size) == (Car(**stored), 15)
+    assert json.dumps(car.to_json()) == json.dumps(stored)
+    assert json.dumps(Footprint(np.int64(8)).pixels.to_json()) == "8"
+    assert pixels_from_json(8) == Footprint(8).pixels == Healpix(8)
+    assert (Healpix(8).size, Footprint(8).nside, Footprint(car).nside) == (768, 8, 2)

@@ -10,6 +10,7 @@ from pathlib import Path
 import healpy
 import numpy as np
 import pytest
+import xarray as xr
 from astropy.io import fits
 from files.input_files import (
     LMAX,
@@ -28,10 +29,10 @@ from files.input_files import (
 )
 
 from dshape import DshapeWarning, Experiment, InputError
-from dshape._pixels import Healpix
+from dshape._pixels import Car, Healpix
 from dshape.experiment import Footprint
 from dshape.files.formats import fits as _fits
-from dshape.files.maps.write import write_map
+from dshape.files.maps.write import map_labels, write_map
 from dshape.pipeline.inputs.layout import plan_layout
 from dshape.sky.grids import pixel_window
 from dshape.sky.weighting import make_weighting
@@ -439,3 +440,20 @@ def test_a_damaged_header_is_read_or_refused_but_never_crashes():
         except InputError:
             refused += 1
     assert 30 < refused < 150
+
+
+@pytest.mark.parametrize("key", ["map", "mask"])
+def test_a_refusal_names_its_key_even_if_the_path_looks_like_it(key):
+    data = {"map": write("sky.fits", SKY), key: f"data.{key}.fits"}
+    with pytest.raises(InputError, match=rf"^data\.{key}: .*does not exist"):
+        load(data)
+
+
+def test_labelled_maps_are_read_back_on_their_own_grid():
+    for pixels in Healpix(4), Car(6, 9, -10.0, 40.0, 2.0, -2.0, "galactic"):
+        shape, dims, coordinates, attributes = map_labels(pixels, "galactic")
+        values = np.arange(pixels.size).reshape(shape)
+        labelled = xr.DataArray(values, coordinates, dims, attrs=attributes)
+        inputs = load({"map": labelled}, {"fields": "T", "lmax": 8})
+        assert (inputs.footprint.pixels, inputs.layout.grid.frame) == (pixels, "galactic")
+        np.testing.assert_array_equal(inputs.maps[0], values.ravel())

@@ -49,9 +49,7 @@ def beam_column(curves: Curves, field: str, column: str | None = None) -> str:
 
 
 def _chosen(curves: Curves, column: str) -> str:
-    found = [name for name in curves.columns if name == column] or [
-        name for name in curves.columns if plain(name) == plain(column)
-    ]
+    found = [name for name in curves.columns if plain(name) == plain(column)]
     if len(found) != 1:
         raise InputError(
             f"No column of {curves.path} is named {column!r}; set {curves.key}.column to the "

@@ -71,11 +71,6 @@ class Array:
     def __repr__(self) -> str:
         return f"{RECORD} of {self.values.dtype}, shape {tuple(map(int, self.values.shape))}>"
 
-    @property
-    def layer_axes(self) -> tuple[int, ...]:
-        """The shape, without the axes of the pixels."""
-        return tuple(self.values.shape[: -2 if self.wcs else -1])
-
     def read(self) -> np.ndarray:
         """Return the values, with NaN where they are masked. They may be the user's own memory."""
         values = self.values

@@ -195,7 +195,7 @@ class ModelCheck:
         """Return the signal and the noise in the spectrum of a field, with no mask."""
         experiment, size = self._experiment, self._experiment.lmax + 1
         row = experiment.fields.index(field)
-        signal = getattr(self._spectra, 2 * field.lower())[:size] * experiment.beam[row, :size] ** 2
+        signal = self._spectra.matrix(field, size - 1)[:, 0, 0] * experiment.beam[row, :size] ** 2
         return signal, experiment.noise[row, :size]
 
     def _bands(self, power: dict[str, np.ndarray]) -> list[PowerRatio]:

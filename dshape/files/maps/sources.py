@@ -53,32 +53,22 @@ class Source:
 
     Parameters
     ----------
+    pixels, lmax
+        The grid of maps, or the band limit of alm.
     factors
         For each layer, what converts its unit and sign.
     frame
         None if nothing states it.
     """
 
+    path: Place
+    pixels: Pixels | None
+    lmax: int | None
     layers: tuple[Layer, ...]
     factors: tuple[float, ...]
     nested: bool
     frame: str | None
     hints: Hints
-
-    @property
-    def path(self) -> Place:
-        """The file or array."""
-        return self.layers[0].path
-
-    @property
-    def pixels(self) -> Pixels | None:
-        """The grid of maps; None for alm."""
-        return self.layers[0].pixels
-
-    @property
-    def lmax(self) -> int | None:
-        """The band limit of alm; None for maps."""
-        return self.layers[0].lmax
 
     def overrides(self) -> Iterator[str]:
         """Yield a message for each hint that contradicts the header."""
@@ -171,7 +161,8 @@ def make_source(
             f"{first.path} cannot be NESTED, since its nside {nside} is no power of two; "
             f'set {hints.key}.ordering = "ring".'
         )
-    return Source(tuple(layers), tuple(factors), nested, setting(first, "frame", hints), hints)
+    held, frame = (first.path, first.pixels, first.lmax), setting(first, "frame", hints)
+    return Source(*held, tuple(layers), tuple(factors), nested, frame, hints)
 
 
 def named(layers: Sequence[Layer], name: str, hints: Hints, key: str) -> Layer:

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Healpix, Pixels
+from dshape._pixels import Healpix, Pixels
 from dshape._publish import published
 from dshape.experiment import Fields
 from dshape.files.formats.wcs import wcs_header
@@ -48,9 +48,21 @@ def write_map(
         )
     with published(path) as partial:
         if isinstance(pixels, Healpix):
-            _write_healpix(partial, maps, fields, frame)
+            stated = [("COORDSYS", frame.upper())] if frame else []
+            healpy.write_map(
+                str(partial),
+                maps,
+                dtype=[np.float32] * len(maps),
+                fits_IDL=maps.shape[1] % 1024 == 0,
+                column_names=[f"{name}_STOKES" for name in fields.stokes],
+                column_units="uK_CMB",
+                extra_header=[("POLCCONV", "COSMO"), *stated],
+            )
         else:
-            _write_car(partial, maps, pixels, frame)
+            image = maps.astype(np.float32).reshape(-1, pixels.rows, pixels.columns)
+            cards = wcs_header(pixels, frame)
+            cards.update(BUNIT="uK_CMB", POLCCONV="COSMO")
+            fits.writeto(partial, image[0] if len(image) == 1 else image, cards)
 
 
 def map_labels(pixels: Pixels, frame: str | None) -> Labels:
@@ -61,22 +73,3 @@ def map_labels(pixels: Pixels, frame: str | None) -> Labels:
     axes = {"y": np.arange(pixels.rows), "x": np.arange(pixels.columns)}
     stated["wcs"] = wcs_header(pixels, frame).tostring()
     return (pixels.rows, pixels.columns), tuple(axes), axes, stated
-
-
-def _write_car(path: Path, maps: np.ndarray, car: Car, frame: str | None) -> None:
-    image = maps.astype(np.float32).reshape(-1, car.rows, car.columns)
-    cards = wcs_header(car, frame)
-    cards.update(BUNIT="uK_CMB", POLCCONV="COSMO")
-    fits.writeto(path, image[0] if len(image) == 1 else image, cards)
-
-
-def _write_healpix(path: Path, maps: np.ndarray, fields: Fields, frame: str | None) -> None:
-    healpy.write_map(
-        str(path),
-        maps,
-        dtype=[np.float32] * len(maps),
-        fits_IDL=maps.shape[1] % 1024 == 0,
-        column_names=[f"{name}_STOKES" for name in fields.stokes],
-        column_units="uK_CMB",
-        extra_header=[("POLCCONV", "COSMO")] + ([("COORDSYS", frame.upper())] if frame else []),
-    )

@@ -51,8 +51,8 @@ def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.nd
 def with_planck(noise: np.ndarray, beam: np.ndarray, fields: str, below: int) -> np.ndarray:
     """Return `noise` with Planck's at l < `below`, as it would be in a map with `beam`."""
     planck, noise = PRESETS["planck"], noise.copy()
-    ratio = beam[:, :below] / gaussian_beam(planck["beam_fwhm_arcmin"], below - 1)
-    levels = [white_noise(planck["noise_uk_arcmin"][field], below - 1) for field in fields]
+    ratio = beam[:, :below] / gaussian_beam(planck.beam_fwhm_arcmin, below - 1)
+    levels = [white_noise(planck.noise_uk_arcmin[field], below - 1) for field in fields]
     noise[:, :below] = levels * ratio**2
     return noise
 

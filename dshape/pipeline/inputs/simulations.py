@@ -44,7 +44,7 @@ def _numbers_in(stack: Array, fields: str) -> tuple[int, ...]:
     if stack.numbers is not None:
         return stack.numbers
     # Three rows could as well be one simulation's I, Q and U.
-    axes = stack.layer_axes
+    axes = stack.values.shape[: -2 if stack.wcs else -1]  # without those of the pixels
     if len(axes) != 2 and not (len(axes) == 1 and fields == "T" and axes[0] > 3):
         raise InputError(
             f"{stack} has shape {tuple(stack.values.shape)}; give the axes (sim, stokes), and "

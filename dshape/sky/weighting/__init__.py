@@ -72,7 +72,8 @@ class Weighting:
         maps = np.asarray(maps)
         kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
         for row, stokes in enumerate(fields.rows):
-            np.copyto(kept[stokes], maps[stokes], where=self._seen(row))
+            seen = True if self._mask is None else self._mask[row].astype(bool, copy=False)
+            np.copyto(kept[stokes], maps[stokes], where=seen)
         if not (kept.min() > -_LARGEST_VALUE and kept.max() < _LARGEST_VALUE):
             raise InputError(
                 "The maps hold NaN, infinite or missing pixels that the mask keeps; "
@@ -105,9 +106,6 @@ class Weighting:
         # A power of two keeps the maps within the range of float32 and changes no digit.
         scale = np.ldexp(1.0, math.frexp(largest)[1])
         return scale * self(observe(alm / scale, experiment, Footprint(self.pixels), None))
-
-    def _seen(self, row: int) -> np.ndarray | bool:
-        return True if self._mask is None else self._mask[row].astype(bool, copy=False)
 
 
 class _DiagonalFilter:
