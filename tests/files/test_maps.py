@@ -10,6 +10,7 @@ from pathlib import Path
 import healpy
 import numpy as np
 import pytest
+import xarray as xr
 from astropy.io import fits
 from files.input_files import (
     LMAX,
@@ -28,11 +29,12 @@ from files.input_files import (
 )
 
 from dshape import DshapeWarning, Experiment, InputError
+from dshape._pixels import Car, Healpix
 from dshape.experiment import Footprint
 from dshape.files.formats import fits as _fits
-from dshape.files.maps.write import write_map
+from dshape.files.maps.write import map_labels, write_map
 from dshape.pipeline.inputs.layout import plan_layout
-from dshape.sky.pixel_window import pixel_window
+from dshape.sky.grids import pixel_window
 from dshape.sky.weighting import make_weighting
 
 SKY, MASK = sky(), band_mask()
@@ -300,7 +302,7 @@ def test_degrading_keeps_the_alm_and_the_original_pixel_window():
     found = healpy.map2alm(inputs.maps - [[2.7e6], [0], [0]], lmax=191, iter=6)[:2]
     low = healpy.Alm.getlm(191)[0] <= LMAX, healpy.Alm.getlm(383)[0] <= LMAX
     assert distance(found[:, low[0]], sky_alm(383, 0, 0)[:2, low[1]]) < 1e-3
-    np.testing.assert_array_equal(inputs.experiment.beam[0], pixel_window(128, "T", 48))
+    np.testing.assert_array_equal(inputs.experiment.beam[0], pixel_window(Healpix(128), "T", 48))
     assert plan_layout(configure(*config)).reach == 48
 
 
@@ -331,7 +333,7 @@ def test_alm_carry_a_pixel_window_only_if_told_which():
     bare = {"beam_fwhm_arcmin": 0, "pixel_window": None}
     assert (load(data, bare).experiment.beam == 1).all()
     beam = load(data, bare | {"pixel_window": 32}).experiment.beam
-    np.testing.assert_array_equal(beam[1], pixel_window(32, "E", 47))
+    np.testing.assert_array_equal(beam[1], pixel_window(Healpix(32), "E", 47))
 
 
 def cut(name, size):
@@ -438,3 +440,20 @@ def test_a_damaged_header_is_read_or_refused_but_never_crashes():
         except InputError:
             refused += 1
     assert 30 < refused < 150
+
+
+@pytest.mark.parametrize("key", ["map", "mask"])
+def test_a_refusal_names_its_key_even_if_the_path_looks_like_it(key):
+    data = {"map": write("sky.fits", SKY), key: f"data.{key}.fits"}
+    with pytest.raises(InputError, match=rf"^data\.{key}: .*does not exist"):
+        load(data)
+
+
+def test_labelled_maps_are_read_back_on_their_own_grid():
+    for pixels in Healpix(4), Car(6, 9, -10.0, 40.0, 2.0, -2.0, "galactic"):
+        shape, dims, coordinates, attributes = map_labels(pixels, "galactic")
+        values = np.arange(pixels.size).reshape(shape)
+        labelled = xr.DataArray(values, coordinates, dims, attrs=attributes)
+        inputs = load({"map": labelled}, {"fields": "T", "lmax": 8})
+        assert (inputs.footprint.pixels, inputs.layout.grid.frame) == (pixels, "galactic")
+        np.testing.assert_array_equal(inputs.maps[0], values.ravel())

@@ -10,8 +10,8 @@ from typing import Any
 import healpy
 import numpy as np
 
-from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, pixel_count
+from dshape._pixels import Car, Healpix, Pixels
+from dshape.files.formats import FileError
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.conventions import MAX_NSIDE
 from dshape.files.formats.fits import FITS_MAGIC, Extension, extensions
@@ -41,34 +41,31 @@ class Layer:
     ----------
     position
         The column of a table, or the row of an array.
-    nside, lmax
-        The resolution of a HEALPix map, or the band limit of alm.
+    pixels, lmax
+        The grid of a map, or the band limit of alm.
     extension
         None for an array or an .npy file.
     pixel_column
         In a partial map, the position of the pixel numbers.
-    car
-        The grid of a CAR map.
     """
 
     path: Place
     name: str
     position: int
-    nside: int | None = None
+    pixels: Pixels | None = None
     lmax: int | None = None
     extension: Extension | None = None
     pixel_column: int | None = None
-    car: Car | None = None
 
     @property
-    def pixels(self) -> Pixels | None:
-        """The grid of a map; None for alm."""
-        return self.car or self.nside
+    def nside(self) -> int | None:
+        """The resolution of a HEALPix map, which alone has an ordering; None for all else."""
+        return self.pixels.nside if isinstance(self.pixels, Healpix) else None
 
     def stated(self, what: str) -> str | None:
         """Return the header's unit, ordering, frame or convention, if it has one."""
-        if self.car and what in ("frame", "ordering"):
-            return self.car.frame if what == "frame" else None
+        if isinstance(self.pixels, Car) and what in ("frame", "ordering"):
+            return self.pixels.frame if what == "frame" else None
         if self.extension is None:
             value = self.path.stated.get(what) if isinstance(self.path, Array) else None
             return None if value is None else str(value)
@@ -93,7 +90,7 @@ def list_layers(path: Place, hdu: int | None = None) -> list[Layer]:
             raise pickled(path)
         return _array_layers(path, shape, dtype)
     if not starts_with(path, FITS_MAGIC):
-        raise InputError(f"{path} is neither FITS nor .npy; give a HEALPix or CAR map, or alm.")
+        raise FileError(f"{path} is neither FITS nor .npy; give a HEALPix or CAR map, or alm.")
     chosen = [e for e in extensions(path) if e.size and hdu in (None, e.number)]
     if alm := [e for e in chosen if e.is_table and _alm_columns(e)]:
         return [_alm_layer(extension) for extension in alm]
@@ -102,14 +99,14 @@ def list_layers(path: Place, hdu: int | None = None) -> list[Layer]:
     for extension in chosen:
         if extension.is_table and extension.columns and extension.keyword("ORDERING"):
             count = next(iter(extension.columns.values()))[1]
-            raise InputError(
+            raise FileError(
                 f"{path} has {count} pixels, which is no HEALPix map of NSIDE = "
                 f"{extension.keyword('NSIDE')}: it is truncated, or its header is wrong."
             )
     where = "" if hdu is None else f" in hdu = {hdu}"
     names = [name for e in chosen if e.is_table for name, _ in e.columns.values()]
     listed = f" It has {', '.join(names[:12])}." if names else ""
-    raise InputError(
+    raise FileError(
         f"{path} holds no HEALPix map{where}, which has 12 nside² pixels, no CAR image, and "
         f"no alm, whose columns are named INDEX, REAL and IMAG.{listed}"
     )
@@ -120,7 +117,7 @@ def _nside_of(path: Place, pixels: int) -> int | None:
     if nside < 1 or pixels != 12 * nside**2:
         return None
     if nside > MAX_NSIDE:
-        raise InputError(f"{path} has nside {nside}, past the limit of {MAX_NSIDE}; degrade it.")
+        raise FileError(f"{path} has nside {nside}, past the limit of {MAX_NSIDE}; degrade it.")
     return nside
 
 
@@ -138,7 +135,7 @@ def _row_names(count: int, usual: str | None) -> list[str]:
 def _given_layers(array: Array) -> list[Layer]:
     shape = tuple(array.values.shape)
     if array.numbers is not None and len(array.numbers) > 1:
-        raise InputError(
+        raise FileError(
             f"{array} holds {len(array.numbers)} simulations; choose one, as with "
             f".sel(sim={array.numbers[0]})."
         )
@@ -156,14 +153,14 @@ def _car_layers(
 ) -> list[Layer]:
     count = math.prod(shape[:-2])
     if len(shape) < 2 or count > 3 or count not in (1, *shape[:-2]):
-        raise InputError(
+        raise FileError(
             f"{path} is an image of shape {shape}; give one plane, or the planes Q, U or I, Q, U."
         )
     car = read_wcs(header, shape, path)
     title = header.get("EXTNAME", "PRIMARY") if count == 1 else "PRIMARY"
     names = _UNNAMED[count] if title == "PRIMARY" else [str(title)]
     names = stokes_names(header, count, path) or names
-    return [Layer(path, name, n, extension=extension, car=car) for n, name in enumerate(names)]
+    return [Layer(path, name, n, car, None, extension) for n, name in enumerate(names)]
 
 
 def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[Layer]:
@@ -177,11 +174,11 @@ def _array_layers(path: Place, shape: tuple[int, ...], dtype: np.dtype) -> list[
     elif nside := _nside_of(path, length):
         fields = dtype.names or ()
         if count == 1 and fields and all(dtype[name].kind in "biuf" for name in fields):
-            return [Layer(path, name, n, nside) for n, name in enumerate(fields)]
+            return [Layer(path, name, n, Healpix(nside)) for n, name in enumerate(fields)]
         if dtype.kind in "biuf" and count < 12:
             names = _row_names(count, _UNNAMED.get(count))
-            return [Layer(path, name, n, nside) for n, name in enumerate(names)]
-    raise InputError(
+            return [Layer(path, name, n, Healpix(nside)) for n, name in enumerate(names)]
+    raise FileError(
         f"{path} holds {dtype} of shape {shape}, which is no HEALPix map (rows of 12 nside² real "
         f"numbers) and no alm (complex rows in healpy's order, mmax = lmax <= {MAX_ALM_LMAX}). "
         "A CAR map needs its WCS: give an enmap or a FITS image."
@@ -192,7 +189,7 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
     path, stated_nside = extension.path, extension.keyword("NSIDE")
     title = extension.header.get("EXTNAME")
     if str(extension.keyword("ORDERING")).upper() == "NUNIQ":
-        raise InputError(f"{path} is a multi-order map; flatten it to one nside.")
+        raise FileError(f"{path} is a multi-order map; flatten it to one nside.")
     if isinstance(stated_nside, int):
         _nside_of(path, 12 * stated_nside**2)
     if not extension.is_table and is_projected(extension.header):
@@ -204,7 +201,8 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
             named = count == 1 and title not in (None, "PRIMARY")
             names = [str(title)] if named else _row_names(count, _UNNAMED.get(count))
             yield from (
-                Layer(path, name, n, nside, None, extension) for n, name in enumerate(names)
+                Layer(path, name, n, Healpix(nside), None, extension)
+                for n, name in enumerate(names)
             )
         return
     columns = extension.columns
@@ -222,7 +220,7 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
             label = (
                 str(title) if name.upper() == "SIGNAL" and title and pixels is not None else name
             )
-            yield Layer(path, label, n, nside, None, extension, pixels)
+            yield Layer(path, label, n, Healpix(nside), None, extension, pixels)
 
 
 def _first_pixel(extension: Extension, count: int) -> int | None:
@@ -247,7 +245,7 @@ def _alm_layer(extension: Extension) -> Layer:
     numbers, real, _ = _alm_columns(extension)
     top = max(float(index.max()) for (index,) in extension.blocks([numbers]))
     if not 5 <= top <= (MAX_ALM_LMAX + 1) ** 2:
-        raise InputError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
+        raise FileError(f"{extension.path} holds alm whose lmax is not from 2 to {MAX_ALM_LMAX}.")
     title = str(extension.header.get("EXTNAME", "")).upper()
     match = re.fullmatch(r"(?:ALM)?[ _]?([TEB])[ _]?(?:ALM|LM|MODES?)?", title)
     usual = dict(enumerate("TEB", start=1)).get(extension.number, f"hdu{extension.number}")
@@ -266,7 +264,8 @@ def read_layers(layers: Sequence[Layer]) -> np.ndarray:
     """
     if layers[0].lmax is not None:
         return _read_alm(layers, layers[0].lmax)
-    maps = np.full((len(layers), pixel_count(layers[0].pixels or 0)), np.nan, dtype=np.float32)
+    assert layers[0].pixels is not None
+    maps = np.full((len(layers), layers[0].pixels.size), np.nan, dtype=np.float32)
     pairs = zip(layers, maps, strict=True)
     for extension, group in itertools.groupby(pairs, lambda pair: pair[0].extension):
         members, rows = zip(*group, strict=True)
@@ -274,12 +273,8 @@ def read_layers(layers: Sequence[Layer]) -> np.ndarray:
             _read_table(extension, members, rows)
             continue
         array = extension.read_image() if extension else _values(members[0].path)
-        if members[0].car:
-            for layer, row in zip(members, rows, strict=True):
-                row[:] = _bad_as_nan(array.reshape(-1, len(row))[layer.position], extension)
-            continue
         for layer, row in zip(members, rows, strict=True):
-            row[:] = _bad_as_nan(_array_row(array, layer.position), extension)
+            row[:] = _bad_as_nan(_array_row(array, layer), extension)
     return maps
 
 
@@ -287,10 +282,13 @@ def _values(path: Place) -> np.ndarray:
     return path.read() if isinstance(path, Array) else read_array(path)
 
 
-def _array_row(array: np.ndarray, position: int) -> np.ndarray:
+def _array_row(array: np.ndarray, layer: Layer) -> np.ndarray:
+    if layer.pixels and not layer.nside:  # a plane of an image
+        return array.reshape(-1, layer.pixels.size)[layer.position]
     if array.dtype.names:
-        return array[array.dtype.names[position]].ravel()
-    return np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(_rows(array.shape))[position]
+        return array[array.dtype.names[layer.position]].ravel()
+    rows = np.moveaxis(array, int(np.argmax(array.shape)), -1).reshape(_rows(array.shape))
+    return rows[layer.position]
 
 
 def _bad_as_nan(values: np.ndarray, extension: Extension | None) -> np.ndarray:
@@ -310,7 +308,7 @@ def _read_table(extension: Extension, layers: Sequence[Layer], rows: Sequence[np
         size = len(pieces[0])
         pixels = np.arange(start, start + size) if explicit is None else pieces.pop()
         if len(pixels) != size or not 0 <= pixels.min() <= pixels.max() < len(rows[0]):
-            raise InputError(
+            raise FileError(
                 f"{extension.path} numbers its pixels beyond its NSIDE; write it again."
             )
         where = slice(start, start + size) if explicit is None else pixels.astype(np.int64)
@@ -324,17 +322,15 @@ def _read_alm(layers: Sequence[Layer], lmax: int) -> np.ndarray:
     alm = np.zeros((len(layers), alm_size(lmax)), dtype=complex)
     for layer, row in zip(layers, alm, strict=True):
         if layer.extension is None:
-            row[:] = _array_row(_values(path), layer.position)
+            row[:] = _array_row(_values(path), layer)
             continue
         index, real, imaginary = layer.extension.read_columns(_alm_columns(layer.extension))
         index = index.astype(np.int64) - 1  # l² + l + m
         l = np.sqrt(np.maximum(index, 0)).astype(np.int64)
         m = index - l * (l + 1)
         if (m < 0).any():
-            raise InputError(f"{path} holds alm with m < 0; write it with healpy.write_alm.")
+            raise FileError(f"{path} holds alm with m < 0; write it with healpy.write_alm.")
         row[healpy.Alm.getidx(lmax, l, m)] = real + 1j * imaginary
     if not (np.abs(alm) < _LARGEST_VALUE).all():
-        raise InputError(
-            f"{path} holds NaN or infinite alm, which no mask can hide; make it again."
-        )
+        raise FileError(f"{path} holds NaN or infinite alm, which no mask can hide; make it again.")
     return alm

@@ -2,30 +2,30 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 from dshape._errors import InputError
-from dshape._pixels import Car, Pixels, band_limit, name_of
+from dshape._pixels import Healpix, Pixels
 from dshape.config.load import Config
 from dshape.config.sections import MapHints
 from dshape.config.types import ByField
+from dshape.experiment import Fields
+from dshape.files.formats import FileError
 from dshape.files.formats.arrays import Array, Place
 from dshape.files.formats.conventions import ordering_name
-from dshape.files.maps.depths import DepthFile
-from dshape.files.maps.masks import PixelFile
+from dshape.files.maps.masks import DepthFile, PixelFile
 from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Hints, Source, sky_source
-from dshape.pipeline.inputs.simulations import PURPOSES, SimulationFiles, choose_numbers, member
+from dshape.pipeline.inputs.simulations import SimulationFiles, choose_numbers, member
 
 # Coarser pixels would save next to no time, and would lose sky at the edges of the mask.
 _COARSEST = 64
-_NOISE_MAPS = ("noise_variance", "noise_inverse_variance", "noise_hits")
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class InputFiles:
     """The files of an analysis, checked against each other but not yet read.
 
     Parameters
@@ -54,12 +54,14 @@ class Layout:
 
 
 @contextlib.contextmanager
-def reading(key: str) -> Iterator[None]:
-    """Name `key` in any message about its file that does not name it already."""
+def reading(
+    key: str, place: Place | None = None, keyless: type[InputError] = FileError
+) -> Iterator[None]:
+    """Name `key` in the refusals that are `keyless`, unless `place` is an array, named by it."""
     try:
         yield
-    except InputError as error:
-        if key in str(error):
+    except keyless as error:
+        if isinstance(place, Array):
             raise
         raise InputError(f"{key}: {error}") from None
 
@@ -85,101 +87,96 @@ def own_file(config: Config, key: str) -> Place:
     return config.data.map[0]
 
 
-def plan_layout(config: Config) -> Layout:
+def plan_layout(config: Config) -> InputFiles:
     """Read the headers of the maps, masks and first simulations, and settle the grid."""
     experiment, data = config.experiment, config.data
     depths = experiment.noise_inverse_variance or experiment.noise_hits
     if data is None and experiment.nside is None and depths is None:
-        return Layout(experiment.lmax, experiment.pixel_window or None)
+        return InputFiles(experiment.lmax, _window(config, (), None))
 
-    problems: list[str] = []
-
-    def attempt(key: str, find: Callable[..., Source], *arguments: object) -> list[Source]:
-        with noted(problems), reading(key):
-            return [find(*arguments)]
-        return []
-
-    def sources(key: str, paths: Sequence[Place], section: MapHints) -> list[Source]:
-        hints = _hints(key, section)
-        return [
-            s for path in paths for s in attempt(key, sky_source, path, experiment.fields, hints)
-        ]
+    fields, problems = Fields(experiment.fields), list[str]()
 
     skies: dict[str, list[Source]] = {}
-    halves = []
-    if data and data.map:
-        skies["data.map"] = sources("data.map", data.map, data)
-    if data and data.half_missions:
-        halves = [sources("data.half_missions", half, data) for half in data.half_missions]
-        skies["data.half_missions"] = [*halves[0], *halves[1]]
+
+    def sources(key: str, paths: Sequence[Place], hints: Hints) -> list[Source]:
+        parts = []
+        for path in paths:
+            with noted(problems), reading(key, path, InputError):  # hints name only the section
+                parts.append(sky_source(path, fields, hints))
+        skies.setdefault(key, []).extend(parts)
+        return parts
+
+    sky, halves = [], []
+    if data:
+        hints = _hints("data", data)
+        sky = sources("data.map", data.map, hints) if data.map else []
+        halves = [sources("data.half_missions", half, hints) for half in data.half_missions or ()]
     numbers: dict[str, tuple[int, ...]] = {}
     if section := config.simulations:
+        hints = _hints("simulations", section)
         with noted(problems):
             numbers = choose_numbers(section, config.monte_carlo, experiment.fields)
         if (first := min(sum(numbers.values(), ()), default=None)) is not None:
             paths = [member(pattern, first) for pattern in section.files]
-            skies["simulations.files"] = sources("simulations.files", paths, section)
+            sources("simulations.files", paths, hints)
 
+    noise_key = f"experiment.{experiment.noise_map}"
     masks = _pixel_files(config, "data.mask", data.mask if data else None)
-    others = [(f.hints.key, s) for f in masks for s in attempt("data.mask", f.mask_source)]
-    noise_key = next((key for key in _NOISE_MAPS if getattr(experiment, key)), _NOISE_MAPS[0])
-    variances = _pixel_files(config, f"experiment.{noise_key}", getattr(experiment, noise_key))
-    noises = [
-        (file.hints.key, source)
-        for file in variances
-        for source in attempt(f"experiment.{noise_key}", file.variance_source)
-    ]
-    problems += _one_depth_for_two_fields(config, [source for _, source in noises])
-    others += noises
-    if problems:
+    noise_maps = getattr(experiment, experiment.noise_map) if experiment.noise_map else None
+    variances = _pixel_files(config, noise_key, noise_maps, is_depth=bool(depths))
+    others, noises = [], []
+    for file in masks:
+        with noted(problems), reading("data.mask", file.path):
+            others.append(file.mask_source())
+    for file in variances:
+        with noted(problems), reading(noise_key, file.path):
+            noises.append(file.variance_source())
+    if problems := problems + _one_depth_for_two_fields(config, noises):
         raise InputError("\n".join(dict.fromkeys(problems)))
-    keyed = [(key.partition(".")[0], source) for key, parts in skies.items() for source in parts]
+    others += noises
+    every = [*itertools.chain(*skies.values()), *others]
     reference = next(iter(skies.values()), [])
-    native, nside = _resolutions(config, reference, [source for _, source in others])
-    frame = _common_frame(keyed + others)
-    grid = Grid(
-        experiment.fields, experiment.lmax, native, nside, frame, masks + variances * bool(depths)
-    )
-    for key, source in others:
-        _check_can_move(key, source, grid, is_mask=(key, source) not in noises)
+    native, coarse = _resolutions(config, reference, others)
+    frame = _common_frame(every)
+    grid = Grid(fields, experiment.lmax, native, coarse, frame, masks + variances * bool(depths))
+    for source in others:
+        _check_can_move(source, grid, is_mask=source not in noises)
     for key, parts in skies.items():
         _check_alike(config, key, parts, reference, grid)
 
-    simulations = None
-    if config.simulations:
-        hints = _hints("simulations", config.simulations)
-        simulations = SimulationFiles(config.simulations.files, numbers, hints, grid)
-    reach = min(band_limit(nside) - 1, math.ceil(1.5 * experiment.lmax))
+    simulations = SimulationFiles(section.files, numbers, hints, grid) if section else None
+    reach = min(grid.pixels.band_limit - 1, math.ceil(1.5 * experiment.lmax))
     if reference and all(source.lmax for source in reference):
         reach = min(reach, max(source.lmax or 0 for source in reference))
     window = _window(config, reference, native)
-    overrides = sorted({text for _, source in keyed + others for text in source.overrides})
-    sky = skies.get("data.map", [])
+    overrides = sorted({text for source in every for text in source.overrides()})
     if data and data.null and halves:
         sky = [part.times(f) for half, f in zip(halves, (0.5, -0.5), strict=True) for part in half]
-    return Layout(reach, window, grid, sky, halves, variances, simulations, overrides)
+    return InputFiles(reach, window, grid, sky, halves, variances, simulations, overrides)
 
 
-def check_every_simulation(config: Config, layout: Layout) -> None:
+def check_every_simulation(config: Config, layout: InputFiles) -> None:
     """Read the header of each simulation, so that none fails hours into a run."""
     if (simulations := layout.simulations) is None:
         return
     simulations.check_distinct()
-    reference = layout.sky
-    with reading("simulations.files"):
-        for purpose in PURPOSES:
-            for index in range(simulations.count(purpose)):
-                parts = simulations.sources(purpose, index)
-                reference = reference or parts
-                _check_alike(config, "simulations.files", parts, reference, simulations.grid)
+    key, reference = "simulations.files", layout.sky
+    for purpose, index in simulations.members():
+        with reading(key, simulations.patterns[0], InputError):
+            parts = simulations.sources(purpose, index)
+        reference = reference or parts
+        with reading(key, simulations.patterns[0]):
+            _check_alike(config, key, parts, reference, simulations.grid)
 
 
 def _hints(key: str, section: MapHints) -> Hints:
     names = [field.name for field in dataclasses.fields(Hints)[1:]]
-    return Hints(key.partition(".")[0], **{name: getattr(section, name) for name in names})
+    return Hints(key, **{name: getattr(section, name) for name in names})
 
 
-def _pixel_files(config: Config, key: str, values: ByField | None) -> tuple[PixelFile, ...]:
+def _pixel_files(
+    config: Config, key: str, values: ByField | None, *, is_depth: bool = False
+) -> tuple[PixelFile, ...]:
     files: list[PixelFile] = []
     for field in config.experiment.fields if values else ():
         assert values is not None
@@ -195,8 +192,8 @@ def _pixel_files(config: Config, key: str, values: ByField | None) -> tuple[Pixe
             ordering=entry.ordering or (own.ordering if own else _shared_ordering(config, path)),
             frame=entry.frame or (own.frame if own else None),
         )
-        if key.endswith(_NOISE_MAPS[1:]):
-            hits, scale = key.endswith("hits"), getattr(entry, "scale", None) or 1.0
+        if is_depth:
+            hits, scale = bool(config.experiment.noise_hits), getattr(entry, "scale", None) or 1.0
             files.append(DepthFile(path, field, hints, own is not None, hits, scale))
         else:
             files.append(PixelFile(path, field, hints, beside_sky=own is not None))
@@ -221,11 +218,9 @@ def _one_depth_for_two_fields(config: Config, sources: Sequence[Source]) -> list
     entries = config.experiment.noise_inverse_variance
     if not (entries and entries.E and len(sources) == 2) or entries.E.scale is not None:
         return []
-    t, e = (
-        [(getattr(x.path, "values", x.path), x.extension, x.position) for x in source.layers]
-        for source in sources
-    )
-    if len(e) > 1 or t[0][1:] != e[0][1:] or not _is_same(t[0][0], e[0][0]):
+    (t, *_), (e, *u) = (source.layers for source in sources)
+    one_place = getattr(t.path, "values", t) is getattr(e.path, "values", e) or t.path == e.path
+    if u or not one_place or (t.extension, t.position) != (e.extension, e.position):
         return []
     return [
         "experiment.noise_inverse_variance gives T and E one map; write { T = ..., E = { file = "
@@ -233,88 +228,75 @@ def _one_depth_for_two_fields(config: Config, sources: Sequence[Source]) -> list
     ]
 
 
-def _is_same(first: object, second: object) -> bool:
-    return first is second or (isinstance(first, Path) and first == second)
-
-
 def _enough_for(lmax: int) -> int:
     """Return the least power of two with lmax <= 2 nside."""
     return 2 ** max(math.ceil(math.log2(lmax / 2)), 0)
 
 
-def _pixels(parts: Sequence[Source]) -> Pixels | None:
-    """Return the grid of a sky, or None if all its parts are alm."""
-    return next((source.pixels for source in parts if source.pixels), None)
+def _has_pixels(parts: Sequence[Source]) -> bool:
+    return any(source.pixels for source in parts)
 
 
 def _resolutions(
     config: Config, sky: Sequence[Source], others: Sequence[Source]
-) -> tuple[Pixels, Pixels]:
-    """Return the grid on which skies are read, and that on which they are analysed."""
+) -> tuple[Pixels, Healpix | None]:
+    """Return the grid on which skies are read, and that to which they are degraded, if any."""
     lmax, asked = config.experiment.lmax, config.experiment.nside
     needed = max(_enough_for(lmax), _COARSEST)
-    # Without a map, a mask or a noise map in the CAR projection sets the grid.
-    for source in [source for source in sky if source.pixels][:1] or others:
-        if isinstance(car := source.pixels, Car):
-            if asked:
-                raise InputError(
-                    f"{source.path} is a CAR map, which keeps its own pixels; remove "
-                    "experiment.nside."
-                )
-            if lmax >= band_limit(car):
-                raise InputError(
-                    f"experiment.lmax = {lmax} is beyond {source.path} ({car}); lower it to "
-                    f"{2 * band_limit(car) // 3}, or to {band_limit(car) - 1} at the very most."
-                )
-            return car, car
-    if isinstance(native := _pixels(sky), int):
-        path = next(source.path for source in sky if source.nside)
-        if lmax >= 3 * native:
-            raise InputError(
-                f"experiment.lmax = {lmax} is beyond {path}, whose nside is {native}; lower it to "
-                f"{2 * native}, or to {3 * native - 1} at the very most."
-            )
-        if asked and asked > native:
-            raise InputError(
-                f"experiment.nside = {asked} is finer than {path}; lower it to {native}."
-            )
-        return native, asked or min(native, needed)
-    fitting = [source.nside for source in others if source.nside and 3 * source.nside > lmax]
-    nside = asked or min(needed, max(fitting, default=needed))
-    top = max((source.lmax or 0 for source in sky), default=0)
-    # Cutting alm short would ring whatever the mask hides, so they are masked on a finer grid.
-    return (nside if top < 3 * nside else _enough_for(top)), nside
+    first = [source for source in sky if source.pixels][:1]
+    # Without a map, a mask or a noise map that cannot be regridded sets the grid.
+    fixed = [source for source in others if not isinstance(source.pixels, Healpix)]
+    if not (first or fixed):
+        sizes = [source.layers[0].nside or 0 for source in others]
+        nside = asked or min(needed, max((n for n in sizes if 3 * n > lmax), default=needed))
+        top = max((source.lmax or 0 for source in sky), default=0)
+        # Cutting alm short would ring whatever the mask hides, so they are masked on a finer grid.
+        pixels = Healpix(nside)
+        return (pixels, None) if top < 3 * nside else (Healpix(_enough_for(top)), pixels)
+    path, native = (first or fixed)[0].path, (first or fixed)[0].pixels
+    assert native is not None
+    if asked and not isinstance(native, Healpix):
+        raise InputError(
+            f"{path} is a CAR map, which keeps its own pixels; remove experiment.nside."
+        )
+    if lmax >= (limit := native.band_limit):
+        grid = f", whose nside is {native.nside}" if isinstance(native, Healpix) else f" ({native})"
+        raise InputError(
+            f"experiment.lmax = {lmax} is beyond {path}{grid}; lower it to {2 * limit // 3}, or to "
+            f"{limit - 1} at the very most."
+        )
+    if not isinstance(native, Healpix):
+        return native, None
+    if asked and asked > native.nside:
+        raise InputError(
+            f"experiment.nside = {asked} is finer than {path}; lower it to {native.nside}."
+        )
+    return native, Healpix(nside) if (nside := asked or needed) < native.nside else None
 
 
-def _common_frame(keyed: Sequence[tuple[str, Source]]) -> str | None:
+def _common_frame(sources: Sequence[Source]) -> str | None:
     """Return the frame of the first file that states one. Files that state none are galactic."""
-    stated = [source for _, source in keyed if source.frame]
+    stated = [source for source in sources if source.frame]
     unusual = next((source for source in stated if source.frame != "galactic"), None)
-    for key, source in keyed:
+    for source in sources:
         if unusual and source.frame is None:
             raise InputError(
                 f"{source.path} states no frame, while {unusual.path} is {unusual.frame}; set "
-                f'{key}.frame to "galactic", "equatorial" or "ecliptic".'
+                f'{source.hints.key}.frame to "galactic", "equatorial" or "ecliptic".'
             )
     return stated[0].frame if stated else None
 
 
-def _lines_up(source: Source, grid: Grid) -> bool:
-    own, wanted = source.pixels, grid.native
-    if isinstance(own, Car) and isinstance(wanted, Car):
-        return own.locate(wanted) is not None
-    return own in (None, wanted)
-
-
-def _check_can_move(key: str, source: Source, grid: Grid, *, is_mask: bool) -> None:
+def _check_can_move(source: Source, grid: Grid, *, is_mask: bool) -> None:
     """Refuse a mask or noise map that cannot be brought onto the data's pixels."""
-    if source.nside and (is_mask or not isinstance(grid.native, Car)):
+    own = source.pixels
+    if isinstance(own, Healpix) and (is_mask or isinstance(grid.native, Healpix)):
         return
-    if not _lines_up(source, grid) or source.frame != grid.frame:
+    if not (own and own.lines_up(grid.native)) or source.frame != grid.frame:
         raise InputError(
-            f"{source.path} has {name_of(source.pixels or 0)}, {source.frame or 'in no frame'}, "
-            f"but the sky has {name_of(grid.native)}, {grid.frame or 'in no frame'}; give {key} a "
-            "map whose pixels line up with the sky's."
+            f"{source.path} has {own}, {source.frame or 'in no frame'}, but the sky has "
+            f"{grid.native}, {grid.frame or 'in no frame'}; give {source.hints.key} a map whose "
+            "pixels line up with the sky's."
         )
 
 
@@ -324,16 +306,16 @@ def _check_alike(
     """Refuse a sky that cannot share the data's pixels, window and frame."""
     asked = config.experiment.pixel_window
     window_is_stated = asked is not None and asked is not True
-    if bool(_pixels(parts)) != bool(_pixels(reference)) and not window_is_stated:
+    if _has_pixels(parts) != _has_pixels(reference) and not window_is_stated:
         raise InputError(
             f"Of {parts[0].path} ({key}) and {reference[0].path}, only one has pixels; set "
             "experiment.pixel_window to false, or to the nside whose window both carry."
         )
     for source in parts:
-        if not _lines_up(source, grid):
+        if source.pixels and not source.pixels.lines_up(grid.native):
             raise InputError(
-                f"{source.path} has {name_of(source.pixels or 0)}, but the sky is read at "
-                f"{name_of(grid.native)}; give {key} maps of one resolution with the data."
+                f"{source.path} has {source.pixels}, but the sky is read at "
+                f"{grid.native}; give {key} maps of one resolution with the data."
             )
         if source.lmax is not None and source.lmax < grid.lmax:
             raise InputError(
@@ -341,17 +323,17 @@ def _check_alike(
                 f"lower it to {source.lmax}."
             )
         if source.frame and grid.frame and source.frame != grid.frame:
-            raise InputError(
+            raise FileError(
                 f"{source.path} is {source.frame}, but the data are {grid.frame}; rotate it, or "
-                f"correct its header with {key.partition('.')[0]}.frame."
+                f"correct its header with {source.hints.key}.frame."
             )
 
 
-def _window(config: Config, sky: Sequence[Source], native: Pixels) -> Pixels | None:
+def _window(config: Config, sky: Sequence[Source], native: Pixels | None) -> Pixels | None:
     asked = config.experiment.pixel_window
     if asked is not None and asked is not True:
-        return asked or None
-    if not sky or _pixels(sky):
+        return Healpix(asked) if asked else None
+    if not sky or _has_pixels(sky):
         return native
     if asked:
         raise InputError(

@@ -3,27 +3,23 @@
 import numpy as np
 
 from dshape._errors import InputError
-from dshape._pixels import Car
 from dshape.config.load import Config
 from dshape.config.presets import PRESETS
-from dshape.config.types import NoiseFiles, SpectraFile
+from dshape.config.types import CurveFile, NoiseFiles, SpectraFile
 from dshape.experiment import gaussian_beam, white_noise
 from dshape.files.curves.noise import noise_spectrum
 from dshape.files.curves.read import Curves, read_curves
-from dshape.files.maps.halves import unlike_halves
+from dshape.files.maps.mismatch import unlike_halves
 from dshape.files.maps.observed import Grid
-from dshape.pipeline.inputs.layout import (
-    Layout,
-    noted,
-    reading,
-)
+from dshape.pipeline.inputs.layout import InputFiles, noted, own_file, reading
 from dshape.sky.power import noise_from_difference
-from dshape.sky.regrid import average_onto
+from dshape.sky.regrid import average_onto, nside_of
 
 
-def spectra_table(table: SpectraFile, key: str) -> Curves:
-    """Read a table of spectra as its keys say."""
-    return read_curves(table.file, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
+def curves_in(config: Config, table: CurveFile | SpectraFile, key: str) -> Curves:
+    """Read a table against l as its keys say."""
+    path = table.file or own_file(config, key)
+    return read_curves(path, key, hdu=table.hdu, first_l=table.first_l, names=table.columns)
 
 
 def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.ndarray | None:
@@ -40,10 +36,10 @@ def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.nd
             key, table, alone = f"{key}.{field}", getattr(tables, field), True
         else:
             table = tables
-        with noted(problems), reading(key):
+        with noted(problems), reading(key, table.file):
             if table.column and not alone:
                 raise InputError(f"{key}.column serves one field; write {{ T = ..., E = ... }}.")
-            curves = spectra_table(table, key)
+            curves = curves_in(config, table, key)
             limits = settings.planck_below or settings.lmin, settings.lmax
             keys = {
                 name: getattr(table, name) for name in ("form", "unit", "deconvolved", "column")
@@ -55,14 +51,14 @@ def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.nd
 def with_planck(noise: np.ndarray, beam: np.ndarray, fields: str, below: int) -> np.ndarray:
     """Return `noise` with Planck's at l < `below`, as it would be in a map with `beam`."""
     planck, noise = PRESETS["planck"], noise.copy()
-    ratio = beam[:, :below] / gaussian_beam(planck["beam_fwhm_arcmin"], below - 1)
-    levels = [white_noise(planck["noise_uk_arcmin"][field], below - 1) for field in fields]
+    ratio = beam[:, :below] / gaussian_beam(planck.beam_fwhm_arcmin, below - 1)
+    levels = [white_noise(planck.noise_uk_arcmin[field], below - 1) for field in fields]
     noise[:, :below] = levels * ratio**2
     return noise
 
 
 def noise_variance(
-    layout: Layout, grid: Grid, native_mask: np.ndarray, *, check: bool
+    layout: InputFiles, grid: Grid, native_mask: np.ndarray, *, check: bool
 ) -> np.ndarray:
     """Return the noise variance on the grid of the analysis, shape (field, pixel), µK²."""
     rows = []
@@ -76,22 +72,22 @@ def noise_variance(
                 f"give {file.hints.key} a positive variance, or hide them in data.mask."
             )
         typical = values[weights > 0].mean(dtype=float)
-        if isinstance(grid.native, Car) or isinstance(grid.nside, Car):
+        if grid.coarse is None:
             rows.append(np.where(bad, np.float32(typical), values))
             continue
         # Degrading fills what is hidden, so only the kept part of a pixel brings noise.
-        hidden = bad if grid.native == grid.nside else weights == 0
-        total, part = (average_onto(x, grid.nside) for x in (np.where(hidden, 0, values), ~hidden))
+        kept, nside = weights > 0, grid.coarse.nside
+        total, part = (average_onto(x, nside) for x in (np.where(kept, values, 0), kept))
         mean = np.divide(total, part, out=np.full_like(total, typical), where=part > 0)
-        rows.append(mean * np.float32((grid.nside / grid.native) ** 2))
+        rows.append(mean * np.float32((nside / nside_of(values)) ** 2))
     return np.array(rows)
 
 
 def half_mission_noise(
-    layout: Layout, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
+    layout: InputFiles, grid: Grid, native_mask: np.ndarray, beam: np.ndarray, *, check: bool
 ) -> np.ndarray:
     """Return the smoothed N_l of half the difference of the halves, in the shape of `beam`."""
-    with reading("data.half_missions"):
+    with reading("data.half_missions", layout.halves[0][0].path):
         first, second = (grid.native_maps(half) for half in layout.halves)
     # Each half misses some pixels. They are left out of this estimate, but stay in the data.
     mask = native_mask.copy()
