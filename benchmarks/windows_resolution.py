@@ -62,7 +62,7 @@ def main():
     print("| Model | Estimated error | Change | Change of f_NL |")
     for model in MODELS:
         values, doubt = usual._rule(False).predict(model)
-        found, exact = usual._whiten(values), usual._whiten(fine.evaluate(model))
+        found, exact = usual._likelihood.whiten(np.array([values, fine.evaluate(model)]))
         change = np.linalg.norm(found - exact) / np.linalg.norm(found)
         bias = found @ exact / (found @ found) - 1
         print(f"| {model.name} | {doubt:.1%} | {change:.1%} | {bias:+.1%} |", flush=True)

@@ -76,7 +76,12 @@ def remove(path: Path) -> None:
 def discard(path: Path) -> None:
     """Delete what may not be there, and leave it if that fails."""
     with contextlib.suppress(OSError, DshapeError):
-        patient(shutil.rmtree if path.is_dir() and not path.is_symlink() else os.unlink)(path)
+        _erase(path)
+
+
+@patient
+def _erase(path: Path) -> None:
+    (shutil.rmtree if path.is_dir() and not path.is_symlink() else os.unlink)(path)
 
 
 def _aside(path: Path) -> Path:

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import dshape
-from dshape.inference import published as _published
+from dshape.inference import sources as _published
 
 ROOT = Path(__file__).resolve().parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")

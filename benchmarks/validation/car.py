@@ -83,7 +83,7 @@ def patch(folder, cluster, options):
     result = dshape.run(config | {"monte_carlo": counts}, folder / "errors", progress=False)
     shape = dshape.Measurement.load(result).with_covariance("fisher")
     ratio = shape.simulations.std(axis=0, ddof=1) / shape.error
-    row("f_sky", [resolve(load_config(survey)).inputs.experiment.f_sky])
+    row("f_sky", [resolve(load_config(survey)).inputs.observation.experiment.f_sky])
     row("x", shape.x)
     row("simulated / Fisher error", ratio, ratio / np.sqrt(2 * options.skies - 2), 2)
     row("sampling error of the Fisher error", result.fisher_error_uncertainty.values)
@@ -114,9 +114,9 @@ def cost(lmax):
     """Print the CPU time of drawing and weighting one sky on the patch, over the full sky's."""
     analysis = resolve(load_config(patch_survey(lmax)))
     experiment, spectra, part = (
-        analysis.inputs.experiment,
+        analysis.inputs.observation.experiment,
         analysis.spectra(),
-        analysis.inputs.footprint,
+        analysis.inputs.observation.footprint,
     )
     car, rows = part.pixels, round(180 / part.pixels.row_step)
     whole = dataclasses.replace(car, rows=rows, columns=car.ring, latitude=car.row_step / 2 - 90)

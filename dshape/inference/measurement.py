@@ -261,7 +261,10 @@ class Measurement(Described):
         if wanted.shape != (len(self),) or wanted.dtype != bool:
             raise InputError(f"Give True or False for each of the {len(self)} bins.")
         wanted = wanted & (self.x >= x_min * (1 - 1e-9)) & (self.x <= x_max * (1 + 1e-9))
-        return type(self)(**cut_fields(self, wanted))
+        cut = type(self)(**cut_fields(self, wanted))
+        # The Hartlap factor is that of the bins that are left.
+        is_sample = self.covariance_kind == "sample" and self.simulations is not None
+        return cut.with_covariance("sample") if is_sample else cut
 
     def combine(self, *others: "Measurement") -> Self:
         """Return the minimum-variance combination with independent measurements on the same bins.

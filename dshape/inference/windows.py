@@ -12,7 +12,6 @@ from dshape._cells import Cells
 from dshape._errors import InputError
 
 PLANCK = Path(__file__).with_name("planck_pr4_windows.npz")
-_RIDGE = 1e-10  # on a correlation matrix: far below what an informative bin adds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,18 +25,6 @@ class Windows:
     cells: Cells
     response: np.ndarray
     of_centres: np.ndarray | None = None
-
-    @classmethod
-    def from_sums(cls, sums: Arrays, informative: np.ndarray) -> Self:
-        """Solve the sums of `filters.windows` for the `informative` bins, as the estimator does."""
-        fisher = sums["fisher"][np.ix_(informative, informative)]
-        scale = np.where(np.diag(fisher) > 0, np.diag(fisher), np.inf)[:, None] ** -0.5
-        inverse = scale * np.linalg.inv(scale * fisher * scale.T + _RIDGE * np.eye(len(fisher)))
-        response = np.zeros(sums["products"].shape, np.float32)
-        for start in range(0, sums["products"].shape[1], 4096):  # bounds the double copies
-            some = slice(start, start + 4096)
-            response[informative, some] = inverse @ (scale * sums["products"][informative, some])
-        return cls._checked(response, sums["per_octave"].item(), "the store")
 
     @classmethod
     def read(cls, stored: Mapping[str, Any], where: object) -> Self | None:

@@ -11,13 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dshape._errors import InputError
-from dshape._pixels import Car
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.estimator.inject import non_gaussian_part
-from dshape.files.formats.wcs import wcs_header
+from dshape.files.maps.write import map_labels
 from dshape.inference.covariance import inverse_fisher
 from dshape.inference.measurement import Measurement
-from dshape.models.registry import ISW_LENSING, is_separable
+from dshape.models.registry import ISW_LENSING, is_separable, shape_of
 from dshape.pipeline.description import Group, Observation
 from dshape.pipeline.inputs.analysis import Analysis, resolve
 from dshape.pipeline.result.windows import ideal_windows
@@ -76,13 +75,15 @@ def simulate(
         Whether to deflect the skies by a potential that is correlated with T and E, as
         ``monte_carlo.lensed`` also asks. Any signal is added afterwards.
     """
-    config, fnl = load_config(config), dict(fnl or {})
+    config, given, fnl = load_config(config), dict(fnl or {}), {}
     check_numbers(count, first)
     binned = _checked_shape(config, shape)
-    amplitudes = [np.asarray(value) for value in [*fnl.values(), *binned]]
+    amplitudes = [np.asarray(value) for value in [*given.values(), *binned]]
     if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):
         raise InputError("The signal holds amplitudes that are not finite numbers; replace them.")
-    if (models := [name for name in fnl if not is_separable(str(name))]) and not config.binning:
+    for label, value in given.items():  # two spellings of one name add up
+        fnl[name] = fnl.get(name := shape_of(str(label)).name, 0) + value
+    if (models := [name for name in fnl if not is_separable(name)]) and not config.binning:
         raise InputError(f"{models[0]} is injected through the bins; add a [binning].")
     analysis = resolve(config)
     observation = analysis.observation
@@ -126,7 +127,7 @@ def _signal(
 ) -> tuple[Templates, np.ndarray]:
     """Return the templates that carry the signal, and the amplitude of each output."""
     observation, recipe = analysis.observation, analysis.recipe
-    direct = {name: value for name, value in fnl.items() if is_separable(str(name))}
+    direct = {name: value for name, value in fnl.items() if is_separable(name)}
     models = {name: value for name, value in fnl.items() if name not in direct}
     direct = dict.fromkeys(analysis.removal.marginalised if models else (), 0.0) | direct
     binning = recipe.binning if models or len(binned) else None
@@ -159,6 +160,7 @@ def _as_measured(group: Group, marginalised: tuple[str, ...]) -> Measurement:
         projection=binning._kind,
         n_s=group.observation.cosmology.ns,
         per_octave=binning.per_octave,
+        _pivot=group.observation.cosmology.pivot_scalar,
         _windows=windows,
     )
 
@@ -185,15 +187,8 @@ def labelled_maps(
     maps: da.Array, numbers: range, observation: Observation, frame: str | None = None
 ) -> xr.DataArray:
     """Label the `maps` (sim, stokes, pixel) of the simulations `numbers`."""
-    experiment, footprint = observation.experiment, observation.grid
-    stokes = [name for field in experiment.fields for name in {"T": "I", "E": "QU"}[field]]
-    coordinates = {"sim": list(numbers), "stokes": np.array(stokes, dtype=object)}
-    attributes: dict[str, object] = {"units": "uK_CMB"} | ({"frame": frame} if frame else {})
-    if isinstance(car := footprint.pixels, Car):
-        maps, axes = maps.reshape(*maps.shape[:2], car.rows, car.columns), ["y", "x"]
-        coordinates |= {"y": np.arange(car.rows), "x": np.arange(car.columns)}
-        attributes["wcs"] = wcs_header(car, frame).tostring()
-    else:
-        axes = ["pixel"]
-        attributes |= {"nside": footprint.pixels, "ordering": "RING"}
+    shape, axes, labels, attributes = map_labels(observation.grid.pixels, frame)
+    stokes = np.array(observation.experiment.fields.stokes, dtype=object)
+    coordinates = {"sim": list(numbers), "stokes": stokes, **labels}
+    maps = maps.reshape(*maps.shape[:2], *shape)
     return xr.DataArray(maps, coordinates, ("sim", "stokes", *axes), "maps", attributes)

@@ -10,7 +10,7 @@ from dshape.inference.null import NullTest
 from dshape.plot._style import PLAIN_NUMBER, literal
 
 if TYPE_CHECKING:
-    from dshape.files.maps.mismatch import Band
+    from dshape.files.maps.mismatch import PowerRatio
 
 
 def null_test(test: NullTest) -> Figure:
@@ -39,7 +39,7 @@ def null_test(test: NullTest) -> Figure:
     return figure
 
 
-def spectra(bands: "Sequence[Band]") -> Figure:
+def spectra(bands: "Sequence[PowerRatio]") -> Figure:
     """Return the band powers of the masked data and of the model, and their ratio."""
     names = list(dict.fromkeys(band.spectrum for band in bands))
     figure = Figure((4.5 * len(names), 4.2), dpi=150, layout="constrained")

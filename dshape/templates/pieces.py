@@ -116,11 +116,12 @@ def _extent(legs: Sequence[Leg], cosmology: Cosmology, k_max: float) -> tuple[fl
     k = np.geomspace(_LOWEST_K, k_max, 8192)
     if not np.isfinite(_values(legs, k, cosmology)).all():
         raise ValueError(f"it is not finite and real for every k from {_LOWEST_K} to {k_max:.3g}")
+    fades = all(map(without_powers, legs))  # a power of k never does, and all legs end together
     if not (legs := [*{without_powers(leg) for leg in legs} - {()}]):
         return k_max, 0.0
     size = abs(_values(legs, k, cosmology))
     envelope = (size / size.max(axis=1, keepdims=True).clip(1e-300)).max(axis=0)
-    k_end = min(k_max, 1.01 * k[envelope >= _FADED * envelope.max()][-1])
+    k_end = min(k_max, 1.01 * k[envelope >= _FADED * envelope.max()][-1]) if fades else k_max
     # The spectrum of each leg in Gaussian windows of k, less the width of the window's own.
     centres = k_end * 0.8 ** np.arange(np.log(min(0.02, 1e-3 / k_end)) / np.log(0.8) + 1)
     offsets = np.linspace(-6, 6, 2048)

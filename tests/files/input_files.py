@@ -89,7 +89,9 @@ def load(data=None, experiment=None, **sections):
 
 
 def weighted(inputs):
-    return make_weighting(inputs.experiment, inputs.footprint, SPECTRA)(inputs.maps)
+    return make_weighting(inputs.observation.experiment, inputs.observation.footprint, SPECTRA)(
+        inputs.maps
+    )
 
 
 def distance(found, expected):

@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import tiny_run as tiny
+from dshape.pipeline.setup import load_setup
 from numpy.testing import assert_allclose
 from tiny_run import client_fixture  # noqa: F401
 from validation import windows as benchmark
@@ -17,7 +18,6 @@ from dshape import DshapeWarning, InputError, Measurement, Template
 from dshape._cells import Cells
 from dshape.cli import main
 from dshape.pipeline import windows as pipeline_windows
-from dshape.pipeline.setup import load_setup
 from dshape.pipeline.store import Store
 from dshape.templates.camb import transfer_functions
 from dshape.templates.dense import Dense

@@ -110,7 +110,7 @@ def test_status_counts_the_tasks_and_the_time_left(tmp_path, client, capsys):
         left.append(status()["seconds_left"])
     with tiny.watching() as done:
         tiny.run(tmp_path, client)
-    work = sum(unit.work for unit in done)
+    work = sum(unit.cost.work for unit in done)
     assert left == pytest.approx([work, work / 2])
     waiting = Counter({stage: total - n for stage, (n, total) in stopped["tasks"].items()})
     assert +waiting == Counter(unit.stage for unit in done)

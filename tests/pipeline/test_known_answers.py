@@ -12,7 +12,7 @@ from dshape import DshapeError
 from dshape.estimator import packing, passes, transforms
 from dshape.pipeline.graph import known_answers
 from dshape.pipeline.store.directory import Store
-from dshape.sky.weighting import inpaint
+from dshape.sky import inpaint
 from dshape.templates import ideal, radial
 
 CHECKS = known_answers.check_template_kernels, known_answers.check_map_kernels

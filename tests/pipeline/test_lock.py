@@ -100,7 +100,7 @@ def test_a_driver_that_was_taken_for_dead_changes_nothing_more(tmp_path, monkeyp
                 with pytest.raises(DshapeError, match="no longer holds the lock"):
                     act()
             first.close()
-            assert heir.names(".") == ["lock", "scratch"]
+            assert heir.names(".") == [".dshape", "lock", "scratch"]
 
 
 def test_the_lock_in_a_copy_or_of_an_earlier_release_is_no_obstacle(tmp_path):

@@ -78,6 +78,6 @@ def test_a_long_step_shows_signs_of_life(capsys, monkeypatch):
     monkeypatch.setattr(notices, "_PATIENCE", 0.01)
     seen = []
     with notices.announcing(True) as announce:
-        announce("Making transfer functions")
+        announce()
         wait_for(lambda: seen.append(capsys.readouterr().err) or "gone" in "".join(seen), "a tick")
     assert "".join(seen).startswith("Making transfer functions\n  still at work, 00:0")

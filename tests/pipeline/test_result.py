@@ -295,7 +295,7 @@ def test_the_covariance_s_simulations_can_feed_the_linear_term_alone(tmp_path, c
 @pytest.mark.parametrize(("lmax", "draws"), [(16, 10), (640, 10), (1024, 4), (2048, 1), (3000, 1)])
 def test_fewer_draws_are_the_default_at_higher_resolution(lmax, draws):
     config = load_config(tiny.config(experiment={"lmax": lmax}, monte_carlo={"n_fisher": None}))
-    inputs = SimpleNamespace(simulations=None, maps=np.zeros(1), experiment=config.experiment)
+    inputs = SimpleNamespace(simulations=None, maps=np.zeros(1), observation=config)
     assert analysis._request(config, inputs).n_fisher == draws
 
 

@@ -12,7 +12,7 @@ from dshape.estimator.soft_modes import GROUPS
 from dshape.pipeline.description import Draws, Group, Request
 from dshape.pipeline.graph.skies import weighting_cost
 from dshape.pipeline.graph.timing import Timer
-from dshape.pipeline.graph.units import SMALL_WORK, Cost, Units, run_job
+from dshape.pipeline.graph.units import SMALL_WORK, Bench, Cost, Outputs, Units
 from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry, label, place, scratch
@@ -190,92 +190,75 @@ def _right_job(group: Group, chunk: range) -> Job:
     return (group.spill and group.spill.jobs.get(chunk)) or group.job(crossed_job, chunk)
 
 
-def _probes(store: Store, group: Group, outputs: Sequence[Entry], index: int) -> None:
+def _probes(bench: Bench, index: int) -> Outputs:
     """Compute Wα for the two probes of a draw."""
-    weighted = map(group.observation.weighting.response, _drawn(group, index, widened=True)[0])
-    chunks.write(store, outputs[0], np.array([*weighted], np.complex64))
+    weighting, alpha = (
+        bench.group.observation.weighting,
+        _drawn(bench.group, index, widened=True)[0],
+    )
+    return [np.array([*map(weighting.response, alpha)], np.complex64)]
 
 
-def _left(
-    store: Store, group: Group, outputs: Sequence[Entry], make: Callable, chunk: range, skies: Entry
-) -> None:
+def _left(bench: Bench, make: Callable[..., Job], chunk: range, skies: Entry) -> Outputs:
     """Compute Q[Wα1, Wα2], with the job that `make` gives."""
-    q = run_job(store, outputs[0], group.job(make, chunk), [*chunks.read(store, skies)])[1]
-    chunks.write(store, outputs[0], q)
+    return bench.run(bench.group.job(make, chunk), [*bench.read(skies)])[1:]
 
 
-def _right(store: Store, group: Group, outputs: Sequence[Entry], chunk: range, index: int) -> None:
+def _right(bench: Bench, chunk: range, index: int) -> Outputs:
     """Compute Q[A⁻¹α1, A⁻¹α2]."""
+    group = bench.group
     skies = _drawn(group, index, widened=bool(group.spill and chunk in group.spill.jobs))[1]
-    q = run_job(store, outputs[0], _right_job(group, chunk), [*skies])[1]
-    chunks.write(store, outputs[0], q)
+    return bench.run(_right_job(group, chunk), [*skies])[1:]
 
 
-def _columns(
-    store: Store, group: Group, outputs: Sequence[Entry], right: Entry, lefts: Sequence[Entry]
-) -> None:
+def _columns(bench: Bench, right: Entry, lefts: Sequence[Entry]) -> Outputs:
     """Apply W to a chunk of the `right` Q, and take its products with all of the left."""
-    whole = chunks.read(store, right)
+    group, whole = bench.group, bench.read(right)
     q = whole[..., : alm_size(group.templates.lmax)]  # a foreground's Q is longer before W
     for row, weighted in zip(whole, q, strict=True):
-        store.check_lease()
+        bench.store.check_lease()
         weighted[:] = group.observation.weighting.response(row)
     step = max(1, _LEFT_BYTES // q[0].nbytes)
     rows = [
-        responses(chunks.read(store, left, slice(start, start + step)), q)
+        responses(bench.read(left, slice(start, start + step)), q)
         for left, chunk in zip(lefts, group.chunks, strict=True)
         for start in range(0, len(chunk), step)
     ]
-    chunks.write(store, outputs[0], np.concatenate(rows, axis=1))
+    return [np.concatenate(rows, axis=1)]
 
 
-def _own_moments(
-    store: Store, group: Group, outputs: Sequence[Entry], index: int, weighted: Entry
-) -> None:
-    moments = group.soft_modes.moments(chunks.read(store, weighted), _drawn(group, index)[1])
-    chunks.write(store, outputs[0], moments)
+def _own_moments(bench: Bench, index: int, weighted: Entry) -> Outputs:
+    return [bench.group.soft_modes.moments(bench.read(weighted), _drawn(bench.group, index)[1])]
 
 
-def _mean_moments(
-    store: Store, group: Group, outputs: Sequence[Entry], index: int, number: int
-) -> None:
-    rng = _stream(group, f"soft modes of fisher {index}", number)
-    chunks.write(store, outputs[0], group.soft_modes.mean_moments(group.observation.weighting, rng))
+def _mean_moments(bench: Bench, index: int, number: int) -> Outputs:
+    rng = _stream(group := bench.group, f"soft modes of fisher {index}", number)
+    return [group.soft_modes.mean_moments(group.observation.weighting, rng)]
 
 
-def _model(
-    store: Store, group: Group, outputs: Sequence[Entry], moments: Sequence[Entry], part: int
-) -> None:
-    matrices = np.array([chunks.read(store, entry) for entry in moments])
-    chunks.write(store, outputs[0], group.soft_modes.responses(matrices, part, _MODEL_PARTS))
+def _model(bench: Bench, moments: Sequence[Entry], part: int) -> Outputs:
+    matrices = np.array([*map(bench.read, moments)])
+    return [bench.group.soft_modes.responses(matrices, part, _MODEL_PARTS)]
 
 
-def _draw(
-    store: Store,
-    group: Group,
-    outputs: Sequence[Entry],
-    columns: Sequence[Entry],
-    models: Sequence[Entry],
-) -> None:
-    """Put the columns of a draw side by side, and take its soft modes' noise out."""
-    sums = np.concatenate([chunks.read(store, entry) for entry in columns], axis=2)
+def _draw(bench: Bench, columns: Sequence[Entry], models: Sequence[Entry]) -> Outputs:
+    """Put the columns of a draw side by side, and take any soft modes' noise out."""
+    sums = np.concatenate([*map(bench.read, columns)], axis=2)
     draw, deviations = sums[0], sums[:0]
     if models:
-        modelled = np.sum([chunks.read(store, entry) for entry in models], axis=0)
-        draw, deviations = group.soft_modes.corrected(draw, sums[1:], modelled)
-    chunks.write(store, outputs[0], np.concatenate([draw[None], deviations]))
+        modelled = np.sum([*map(bench.read, models)], axis=0)
+        draw, deviations = bench.group.soft_modes.corrected(draw, sums[1:], modelled)
+    return [np.concatenate([draw[None], deviations])]
 
 
-def _ideal_part(
-    store: Store, group: Group, outputs: Sequence[Entry], part: int, samples: int | None
-) -> None:
+def _ideal_part(bench: Bench, part: int, samples: int | None) -> Outputs:
     """Sum the full-sky Fisher matrix over one sample of triples, or over its share of all."""
-    lmin = group.observation.experiment.lmin
-    lmax = max(lmin + 1, *(block.leg_lmax.max() for block in group.templates.blocks))
+    templates, observation = bench.group.templates, bench.group.observation
+    lmin = observation.experiment.lmin
+    lmax = max(lmin + 1, *(block.leg_lmax.max() for block in templates.blocks))
     if samples is None:
         triples = all_triples(lmin, lmax)[part::_IDEAL_PARTS]
     else:
-        seed = _stream(group, "ideal", part).integers(2**32)
+        seed = _stream(bench.group, "ideal", part).integers(2**32)
         triples = sample_triples(lmin, lmax, -(-samples // _IDEAL_PARTS), int(seed))
-    parts = whitened(group.templates, group.observation.weight)
-    chunks.write(store, outputs[0], ideal_fisher(parts, triples, len(group.templates)))
+    return [ideal_fisher(whitened(templates, observation.weight), triples, len(templates))]

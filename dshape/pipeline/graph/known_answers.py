@@ -19,8 +19,8 @@ from dshape._jit import kernel_folders
 from dshape.estimator.jobs import Job, every_leg
 from dshape.estimator.kernels import sweep
 from dshape.estimator.passes import Pass
+from dshape.sky import inpaint
 from dshape.sky.alm import multipoles
-from dshape.sky.weighting import inpaint
 from dshape.templates import radial
 from dshape.templates.ideal import Whitened, ideal_fisher
 from dshape.templates.separable import Block, Family, Terms

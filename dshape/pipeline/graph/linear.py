@@ -11,7 +11,7 @@ from dshape.estimator.numerator import linear_term, soft_lmax
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.skies import add_batch, add_weighted, piece_work, sky_jobs
 from dshape.pipeline.graph.timing import Timer
-from dshape.pipeline.graph.units import Cost, Units, run_job
+from dshape.pipeline.graph.units import Bench, Cost, Outputs, Units
 from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.chunks import Skies
 from dshape.pipeline.store.directory import Store
@@ -98,9 +98,9 @@ class Soft(LinearTerm):
         return [self._sum(purpose, b) for purpose, n in counts for b in self.group.batches(n)]
 
     def _add_means(self, units: Units) -> None:
-        sums, share = self._sums(), 1 / sum(self.request.counts.values())
-        shares, cost = [(entry, share) for entry in sums], Cost(memory=3 * self._mean.n_bytes)
-        units.add("q-mean", self.group, _combine, [self._mean], (shares,), sums, cost=cost)
+        mean, sums, share = self._mean, self._sums(), 1 / sum(self.request.counts.values())
+        shares, cost = [(entry, share) for entry in sums], Cost(memory=3 * mean.n_bytes)
+        units.add("q-mean", self.group, _combine, [mean], (shares, mean.shape), sums, cost=cost)
 
     def scratch_bytes(self, slots: int) -> float:
         """Count the pieces of the batches that are under way."""
@@ -142,7 +142,7 @@ class Full(LinearTerm):
             if sims.start:
                 shares.append((self._mean(chunk, sims.start), sims.start / sims.stop))
             used, mean = [entry for entry, _ in shares], self._mean(chunk, sims.stop)
-            units.add("q-mean", group, _combine, [mean], (shares,), used, used)
+            units.add("q-mean", group, _combine, [mean], (shares, mean.shape), used, used)
 
     def scratch_bytes(self, slots: int) -> float:
         """Count a sum and an earlier mean for each batch that is under way."""
@@ -157,40 +157,29 @@ def linear_term_of(group: Group, request: Request) -> LinearTerm:
     return (kind if is_fed else LinearTerm)(group, request)
 
 
-def _q_batch(
-    store: Store, group: Group, outputs: Sequence[Entry], chunk: range, skies: Sequence[Entry]
-) -> None:
+def _q_batch(bench: Bench, chunk: range, skies: Sequence[Entry]) -> Outputs:
     """Compute Σ Q[α̃, α̃] over a batch of weighted `skies`, with every leg open."""
-    job = group.job(q_job, chunk, len(skies), False)
-    chunks.write(store, outputs[0], run_job(store, outputs[0], job, Skies(store, skies))[1])
+    return bench.run(bench.group.job(q_job, chunk, len(skies), False), Skies(bench.store, skies))[
+        1:
+    ]
 
 
-def _combine(
-    store: Store, group: Group, outputs: Sequence[Entry], shares: Sequence[tuple[Entry, float]]
-) -> None:
+def _combine(bench: Bench, shares: Sequence[tuple[Entry, float]], shape: tuple) -> Outputs:
     """Sum arrays (output, field, lm) with their weights, in double precision."""
-    mean = np.empty(outputs[0].shape, np.complex64)
+    mean = np.empty(shape, np.complex64)
     step = max(_ROWS, 2**27 // mean[0].nbytes)
     for start in range(0, len(mean), step):
         rows = slice(start, start + step)
-        mean[rows] = sum(np.float64(share) * chunks.read(store, e, rows) for e, share in shares)
-    chunks.write(store, outputs[0], mean)
+        mean[rows] = sum(np.float64(share) * bench.read(entry, rows) for entry, share in shares)
+    return [mean]
 
 
 def _linear_terms(
-    store: Store,
-    group: Group,
-    outputs: Sequence[Entry],
-    skies: Sequence[Entry],
-    means: Sequence[Entry],
-    lmax: int,
-    own: Sequence[Entry],
-    count: int,
-) -> None:
+    bench: Bench, skies: list[Entry], means: list[Entry], lmax: int, own: list[Entry], count: int
+) -> Outputs:
     """Compute −(1/2) ã·Q̄. `own` holds these skies' part of Q̄, if they are among its `count`."""
-    weighted = np.stack([resize(sky, lmax) for sky in Skies(store, skies)])
-    terms = np.hstack([linear_term(weighted, chunks.read(store, mean)) for mean in means])
+    weighted = np.stack([resize(bench.read(sky), lmax) for sky in skies])
+    terms = np.hstack([linear_term(weighted, bench.read(mean)) for mean in means])
     for total in own:
-        terms = count * terms - linear_term(weighted, chunks.read(store, total))
-        terms /= count - len(skies)
-    chunks.write_missing(store, outputs, terms)
+        terms = (count * terms - linear_term(weighted, bench.read(total))) / (count - len(skies))
+    return [*terms]

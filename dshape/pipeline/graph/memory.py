@@ -2,7 +2,6 @@
 
 import math
 
-from dshape._pixels import pixel_count
 from dshape.estimator.jobs import alm_bytes, batch_size
 from dshape.models.registry import NOT_PRIMORDIAL, STANDARD
 from dshape.pipeline.description import Observation
@@ -23,7 +22,7 @@ def weighting_bytes(observation: Observation) -> tuple[float, float]:
         return 0, 0
     fields, pixels = observation.experiment.fields, 12 * observation.footprint.nside**2
     alm = alm_bytes(observation.experiment.lmax, len(fields))
-    passing = 12 * alm + 16 * (len(fields) + ("E" in fields)) * pixels
+    passing = 12 * alm + 16 * len(fields.stokes) * pixels
     if observation.draw_settings.lensed:
         grid = grid_shape(observation.reach, observation.reach + REACH)
         passing = max(passing, _LENSING_BYTES * math.prod(grid))
@@ -34,7 +33,7 @@ def weighting_bytes(observation: Observation) -> tuple[float, float]:
 def _reading_bytes(analysis: Analysis) -> float:
     """Return what one of the user's simulations takes while it is read."""
     files = analysis.inputs.simulations
-    return 24 * len(files.grid.fields) * pixel_count(files.grid.native) if files else 0
+    return 24 * len(files.grid.fields) * files.grid.native.size if files else 0
 
 
 def least_memory(analysis: Analysis) -> float:

@@ -10,10 +10,9 @@ from dshape.estimator.numerator import soft_job
 from dshape.pipeline.description import Group, Observation, Purpose, Sky
 from dshape.pipeline.graph.memory import weighting_bytes
 from dshape.pipeline.graph.timing import Timer
-from dshape.pipeline.graph.units import SMALL_WORK, Cost, Units, run_job
-from dshape.pipeline.store import chunks, entries
+from dshape.pipeline.graph.units import SMALL_WORK, Bench, Cost, Outputs, Units
+from dshape.pipeline.store import entries
 from dshape.pipeline.store.chunks import Skies
-from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry, label, scratch
 
 _PIECES, _PIECE_WORK = 8, (4.0, 180.0)  # of a batch, within these nominal seconds each
@@ -61,60 +60,40 @@ def add_batch(units: Units, group: Group, skies: Sequence[Sky], total: Entry | N
     weighted = add_weighted(units, group, skies) if cubic or not units.has(*outputs) else []
     if units.has(*outputs):
         return
-    kind, pieces = (len(skies), cubic, total is not None), []
+    kind, stage, pieces = (len(skies), cubic, bool(total)), "cubic" if cubic else "q-batch", []
     for number, (span, job) in enumerate(sky_jobs(group, *kind)):
         for steps in job.pieces(piece_work(job.work)):
             stem = f"{skies[0]}-of-{'-'.join(map(str, kind))}/{number}-{label(steps)}"
             parts = [scratch(group, f"{stem}-{name}") for name in ("cubic", "q")[: 1 + bool(total)]]
-            stage, cost = "cubic" if cubic else "q-batch", Cost.of_job(group, job, steps)
-            units.add(
-                stage, group, _piece, parts, (weighted, kind, number, steps), weighted, (), cost
-            )
+            arguments, cost = (weighted, kind, number, steps), Cost.of_job(group, job, steps)
+            units.add(stage, group, _piece, parts, arguments, weighted, cost=cost)
             pieces.append((span, parts))
     used, memory = [part for _, parts in pieces for part in parts], total.n_bytes if total else 0
     units.add("gather", group, _gather, outputs, (pieces,), used, used, Cost(memory=3 * memory))
 
 
-def _weight(store: Store, group: Group, outputs: Sequence[Entry], maps: Entry | np.ndarray) -> None:
+def _weight(bench: Bench, maps: Entry | np.ndarray) -> Outputs:
     """Apply S⁻¹ to `maps`, and note their digest."""
-    maps = chunks.read(store, maps) if isinstance(maps, Entry) else maps[0]
-    weighted, origin = outputs
-    if not chunks.is_stored(store, weighted):
-        chunks.write(store, weighted, group.observation.weighting(maps).astype(np.complex64))
-    chunks.write(store, origin, np.frombuffer(bytes.fromhex(digest(maps)), np.uint8))
+    maps = bench.read(maps) if isinstance(maps, Entry) else maps[0]
+    weighted = bench.group.observation.weighting(maps).astype(np.complex64)
+    return weighted, np.frombuffer(bytes.fromhex(digest(maps)), np.uint8)
 
 
-def _piece(
-    store: Store,
-    group: Group,
-    outputs: Sequence[Entry],
-    skies: Sequence[Entry],
-    kind: tuple[int, bool, bool],
-    number: int,
-    steps: range,
-) -> None:
+def _piece(bench: Bench, skies: list[Entry], kind: tuple, number: int, steps: range) -> Outputs:
     """Run some `steps` of a batch's job. Its filtered fields never leave this task."""
-    job = sky_jobs(group, *kind)[number][1]
-    chunks.write_missing(
-        store, outputs, run_job(store, outputs[0], job, Skies(store, skies), steps)
-    )
+    return bench.run(sky_jobs(bench.group, *kind)[number][1], Skies(bench.store, skies), steps)
 
 
-def _gather(
-    store: Store,
-    group: Group,
-    outputs: Sequence[Entry],
-    pieces: Sequence[tuple[range, Sequence[Entry]]],
-) -> None:
+def _gather(bench: Bench, pieces: Sequence[tuple[range, Sequence[Entry]]]) -> Outputs:
     """Sum the `pieces` of a batch, each of some outputs, in a fixed order."""
 
     def total(which: int, axis: int) -> np.ndarray:
         sums: dict[range, np.ndarray] = {}
         for span, parts in pieces:
-            values = chunks.read(store, parts[which])
+            values = bench.read(parts[which])
             sums[span] = np.add(sums[span], values, out=values) if span in sums else values
         dtype = np.complex64 if which else np.float64
         return np.concatenate([*sums.values()], axis=axis, dtype=dtype)
 
     q = [total(1, 0)] if len(pieces[0][1]) > 1 else []
-    chunks.write_missing(store, outputs, [*q, *total(0, 1)])
+    return [*q, *total(0, 1)]

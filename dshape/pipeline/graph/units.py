@@ -15,6 +15,7 @@ from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry
 
+Outputs = Sequence[np.ndarray]
 SMALL_WORK = 0.01
 CHECKPOINT_SECONDS = 600.0  # longer than any task but those of a full Q̄ at high lmax
 
@@ -54,7 +55,7 @@ class Cost:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Unit:
-    """One task, called with the store, its group, its `outputs` and its `arguments`.
+    """One task, which is called with a `Bench` and its `arguments`, and returns its `outputs`.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ class Unit:
 
     stage: str
     folder: str
-    task: Callable[..., None]
+    task: Callable[..., Outputs]
     outputs: Sequence[Entry]
     arguments: tuple[object, ...] = ()
     needs: Sequence[Entry] = ()
@@ -79,8 +80,13 @@ class Unit:
     simulation: Sky | None = None
 
     def perform(self, store: Store, group: Group, *maps: object) -> None:
-        """Compute and store the outputs."""
-        self.task(store, group, self.outputs, *self.arguments, *maps)
+        """Compute the outputs, and store those that an earlier try has not."""
+        bench = Bench(store, group, f"{self.outputs[0].array}.progress")
+        for entry, values in zip(
+            self.outputs, self.task(bench, *self.arguments, *maps), strict=False
+        ):
+            if not chunks.is_stored(store, entry):
+                chunks.write(store, entry, values)
 
 
 class Units(list[Unit]):
@@ -103,22 +109,39 @@ class Units(list[Unit]):
             self._listed.update(unit.outputs)
 
 
-def run_job(
-    store: Store, entry: Entry, job: Job, skies: Sequence[np.ndarray], steps: range | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Run `job` for `entry`, saving the running sums now and then, and going on from saved ones."""
-    steps, sums, saved = steps or range(len(job.steps)), None, time.monotonic()
-    cut = digest(LANES, [(step.index, step.band.theta[0]) for step in job.steps])
-    name = f"{entry.array}.progress/{cut}.npz"  # packed for one kind of CPU, so of no use as zarr
-    if store.has(name):
-        state = store.read(name, replaceable=True)
-        steps, sums = range(int(state["done"]), steps.stop), Sums(state["cubic"], state["q"])
+@dataclasses.dataclass(frozen=True)
+class Bench:
+    """What a task works with. Its running sums are saved in the folder `progress`."""
 
-    def after_step(step: int, sums: Sums) -> None:
-        nonlocal saved
-        store.check_lease()  # frees the worker soon after its run has ended
-        if time.monotonic() - saved > CHECKPOINT_SECONDS:
-            store.write(name, done=np.array(step + 1), **vars(sums))
-            saved = time.monotonic()
+    store: Store
+    group: Group
+    progress: str
 
-    return job(skies, steps, sums, after_step)
+    def read(self, entry: Entry, rows: slice = slice(None)) -> np.ndarray:
+        """Read an entry, or some of its rows."""
+        return chunks.read(self.store, entry, rows)
+
+    def run(
+        self, job: Job, skies: Sequence[np.ndarray], steps: range | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run `job`, saving the running sums now and then, and going on from saved ones."""
+        store, steps, sums, saved = (
+            self.store,
+            steps or range(len(job.steps)),
+            None,
+            time.monotonic(),
+        )
+        cut = digest(LANES, [(step.index, step.band.theta[0]) for step in job.steps])
+        name = f"{self.progress}/{cut}.npz"  # packed for one kind of CPU, so of no use as zarr
+        if store.has(name):
+            state = store.read(name, replaceable=True)
+            steps, sums = range(int(state["done"]), steps.stop), Sums(state["cubic"], state["q"])
+
+        def after_step(step: int, sums: Sums) -> None:
+            nonlocal saved
+            store.check_lease()  # frees the worker soon after its run has ended
+            if time.monotonic() - saved > CHECKPOINT_SECONDS:
+                store.write(name, done=np.array(step + 1), **vars(sums))
+                saved = time.monotonic()
+
+        return job(skies, steps, sums, after_step)

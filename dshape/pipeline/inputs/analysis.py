@@ -10,16 +10,8 @@ from dshape._errors import DshapeWarning, InputError
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import Config, ConfigLike, load_config
 from dshape.models.registry import ISW_LENSING, in_order
-from dshape.pipeline.description import (
-    FEWEST_SHARED,
-    Draws,
-    Observation,
-    Purpose,
-    Request,
-    WeightingSettings,
-)
+from dshape.pipeline.description import FEWEST_SHARED, Draws, Observation, Purpose, Request
 from dshape.pipeline.inputs.load import Inputs, load_inputs
-from dshape.sky.drawn import DrawSettings
 from dshape.templates.build import Recipe
 
 _MOST_DRAWS = 10  # by default
@@ -63,7 +55,6 @@ class Analysis:
     """
 
     inputs: Inputs
-    observation: Observation
     recipe: Recipe
     reported: tuple[str, ...]
     removal: Removal
@@ -72,6 +63,11 @@ class Analysis:
     record: dict[str, Any]
     chose_linear_term: bool
     chose_n_fisher: bool
+
+    @property
+    def observation(self) -> Observation:
+        """That which the files describe."""
+        return self.inputs.observation
 
     def continuing(self, last: Request | None, draws: Draws) -> "Analysis":
         """Settle the defaults for a store with this `last` request, and this kind of `draws`."""
@@ -96,20 +92,12 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
     """Read the files of `config`. For a `forecast` the pixels are then left out."""
     inputs, estimator, counts = load_inputs(config), config.estimator, config.monte_carlo
     if forecast:
-        inputs = dataclasses.replace(inputs, footprint=None, maps=None, simulations=None)
-    observation = Observation(
-        inputs.experiment,
-        inputs.footprint,
-        config.cosmology,
-        inputs.theory,
-        WeightingSettings(**dict(config.weighting)),
-        DrawSettings(counts.seed, counts.noise_seed, counts.lensed, inputs.null),
-    )
+        observation = dataclasses.replace(inputs.observation, footprint=None)
+        inputs = dataclasses.replace(inputs, observation=observation, maps=None, simulations=None)
     # ISW-lensing is always built, so that subtracting it is free.
     direct, greedy = in_order({*estimator.direct, ISW_LENSING}), estimator.radii == "greedy"
     return Analysis(
         inputs,
-        observation,
         Recipe(config.binning, direct, config.cosmology, estimator.tolerance, greedy),
         estimator.direct,
         _removal(config, inputs),
@@ -123,7 +111,9 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
 
 def _removal(config: Config, inputs: Inputs) -> Removal:
     estimator, marginalised = config.estimator, config.estimator.marginalise or ()
-    if inputs.null or inputs.maps is None:  # there is no sky, and so nothing on it
+    if (
+        inputs.observation.draw_settings.null or inputs.maps is None
+    ):  # there is no sky, and so nothing on it
         return Removal(marginalised, {}, {})
     # What is said of the user's simulations does not hold for those that dshape draws.
     own = inputs.simulations and inputs.simulations.count(Purpose.COVARIANCE) and config.simulations
@@ -136,7 +126,7 @@ def _removal(config: Config, inputs: Inputs) -> Removal:
 
 def _request(config: Config, inputs: Inputs) -> Request:
     counts, estimator, files = config.monte_carlo, config.estimator, inputs.simulations
-    ideal = estimator.fisher_samples, inputs.experiment.f_sky
+    ideal = estimator.fisher_samples, inputs.observation.experiment.f_sky
     if inputs.maps is None:
         return Request(None, 0, 0, 0, *ideal, "full")
     # By default, as many hard modes in all as one draw has at Planck's resolution.

@@ -16,6 +16,7 @@ from dshape.files.curves.spectra import theory_spectra
 from dshape.files.maps.mismatch import ModelCheck, PowerRatio
 from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Source
+from dshape.pipeline.description import Observation, WeightingSettings
 from dshape.pipeline.inputs.layout import (
     InputFiles,
     check_every_simulation,
@@ -32,6 +33,7 @@ from dshape.pipeline.inputs.noise import (
     with_planck,
 )
 from dshape.pipeline.inputs.simulations import SimulationFiles
+from dshape.sky.drawn import DrawSettings
 from dshape.sky.grids import pixel_window
 
 
@@ -41,43 +43,22 @@ class Inputs:
 
     Parameters
     ----------
-    experiment
-        Its beam includes the pixel window and the transfer function.
-    footprint
-        None with neither ``[data]`` nor ``experiment.nside``.
     maps
         The data on the footprint's grid, shape (stokes, pixel), µK, float32, zero where bad.
-    theory
-        The user's spectra, as long as the beam, and NaN wherever the table has no value.
     layout
         What the headers decided.
     checked
         Which of "data" and "simulations" are to be compared with the model.
-    null
-        Whether the maps hold noise alone.
     bands
         The power of the data against the model's, once it has been found.
     """
 
-    experiment: Experiment
-    footprint: Footprint | None
+    observation: Observation
     maps: np.ndarray | None
     simulations: SimulationFiles | None
-    theory: Spectra | None
     layout: InputFiles
     checked: tuple[str, ...]
-    null: bool = False
     bands: list[PowerRatio] = dataclasses.field(default_factory=list)
-
-    def spectra(self, computed: Spectra) -> Spectra:
-        """Return the user's spectra, with `computed` ones wherever their table has no value."""
-        if self.theory is None:
-            return computed
-        merged = {name: values.copy() for name, values in vars(computed).items()}
-        for name, values in merged.items():
-            given = getattr(self.theory, name)[: len(values)]
-            np.copyto(values[: len(given)], given, where=~np.isnan(given))
-        return Spectra(**merged)
 
 
 def load_inputs(config: Config) -> Inputs:
@@ -123,14 +104,16 @@ def load_inputs(config: Config) -> Inputs:
     )
     present = {"data": maps is not None and config.data, "simulations": config.simulations}
     checked = tuple(name for name, section in present.items() if section and section.check)
-    return Inputs(experiment, footprint, maps, layout.simulations, theory, layout, checked, null)
+    counts, weighting = config.monte_carlo, WeightingSettings(**dict(config.weighting))
+    draws = DrawSettings(counts.seed, counts.noise_seed, counts.lensed, null)
+    observation = Observation(experiment, footprint, config.cosmology, theory, weighting, draws)
+    return Inputs(observation, maps, layout.simulations, layout, checked)
 
 
 def _model(inputs: Inputs, spectra: Spectra) -> ModelCheck:
-    assert inputs.footprint is not None
-    if inputs.null:
+    if (observation := inputs.observation).draw_settings.null:
         spectra = Spectra(**{name: 0 * values for name, values in vars(spectra).items()})
-    return ModelCheck(inputs.experiment, inputs.footprint, spectra)
+    return ModelCheck(observation.experiment, observation.grid, spectra)
 
 
 def data_against_model(inputs: Inputs, spectra: Spectra) -> list[PowerRatio]:
@@ -153,7 +136,7 @@ def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
     InputError
         For a gross mismatch, naming its likely cause. A lesser one gives a warning.
     """
-    layout, footprint, simulations = inputs.layout, inputs.footprint, inputs.simulations
+    layout, footprint, simulations = inputs.layout, inputs.observation.footprint, inputs.simulations
     if footprint is None or (grid := layout.grid) is None:
         return
     model = _model(inputs, spectra)

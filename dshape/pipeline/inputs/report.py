@@ -29,6 +29,7 @@ def _columns(source: Source) -> str:
 def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
     """Yield labelled facts about how each input was read."""
     inputs, layout, binning = analysis.inputs, analysis.inputs.layout, analysis.recipe.binning
+    observation = analysis.observation
     for source in layout.sky:
         order = "nested" if source.nested else "ring"
         if not isinstance(source.pixels, Healpix):
@@ -50,9 +51,11 @@ def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
             yield "pixels", str(grid.pixels)
         yield "frame", grid.frame or "not stated; assumed to be the same in all files"
     yield "pixel window", f"that of {layout.window}" if layout.window else "none"
-    yield from ((label, str(fact)) for label, fact in inputs.experiment._facts().items())
-    if inputs.theory is not None:
-        given = [name.upper() for name, cl in vars(inputs.theory).items() if np.isfinite(cl).any()]
+    yield from ((label, str(fact)) for label, fact in observation.experiment._facts().items())
+    if observation.theory is not None:
+        given = [
+            name.upper() for name, cl in vars(observation.theory).items() if np.isfinite(cl).any()
+        ]
         yield "theory", f"{', '.join(given)} from the table; the rest from CAMB"
     for purpose, numbers in inputs.simulations.numbers.items() if inputs.simulations else ():
         files = (
@@ -61,5 +64,5 @@ def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
         yield purpose, files
     if binning is not None:
         yield from ((label, str(fact)) for label, fact in binning._facts().items())
-    if inputs.null:
+    if observation.draw_settings.null:
         yield "null test", "the maps and the simulations hold noise alone"

@@ -31,7 +31,7 @@ def warn_of_result(result: xr.Dataset, store: Store, groups: Groups, analysis: A
     if analysis.reported:
         _warn_of_templates(result, recipe.tolerance)
     has_sky = analysis.request.data and not observation.draw_settings.null
-    if has_sky and "T" in observation.experiment.fields:
+    if has_sky and observation.experiment.fields.has_temperature:
         _warn_of_foregrounds(result, store, groups, analysis)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 import healpy
 import numpy as np
 
-from dshape._pixels import to_json
 from dshape.inference.origin import Origin
 from dshape.pipeline.description import Observation, Purpose, Sky
 from dshape.pipeline.inputs.analysis import Analysis
@@ -49,7 +48,7 @@ def _simulations(observation: Observation, analysis: Analysis) -> dict[str, Any]
     if (files := analysis.inputs.simulations) and files.count(Purpose.COVARIANCE):
         return {"numbers": files.numbers[Purpose.COVARIANCE]}
     experiment, grid, draws = observation.experiment, observation.grid, observation.draw_settings
-    pixels = to_json(grid.pixels)
+    pixels = grid.pixels.to_json()
     return {
         "monte_carlo.seed": draws.seed,
         "monte_carlo.lensed": draws.lensed,

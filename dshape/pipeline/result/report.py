@@ -17,6 +17,7 @@ from dshape._filesystem import patient
 from dshape.cosmology import Spectra
 from dshape.inference.measurement import Measurement
 from dshape.inference.null import null_test
+from dshape.models.registry import STANDARD
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.load import data_against_model
 from dshape.pipeline.inputs.report import describe_inputs
@@ -25,8 +26,6 @@ from dshape.pipeline.result.summary import summary_rows
 from dshape.pipeline.store.directory import FIGURE, REPORT, Store
 from dshape.plot import _null, summary
 from dshape.plot._figures import save
-
-_STANDARD = ("local", "equilateral", "orthogonal")
 
 
 @patient
@@ -43,20 +42,20 @@ def write_report(store: Store, result: xr.Dataset, analysis: Analysis, spectra: 
         if bands := data_against_model(inputs, spectra):
             page["spectra"] = _png(_null.spectra(bands))
         try:
-            if inputs.null:
+            if measurement._is_null:
                 test = null_test(measurement)
                 page["null"] = _png(
                     _null.null_test(dataclasses.replace(test, name="Half-difference"))
                 )
             else:
-                page["fit"] = measurement.fit(*_STANDARD)._repr_html_()
+                page["fit"] = measurement.fit(*STANDARD)._repr_html_()
         except InputError as error:
             notes.append(str(error))
     notes += [str(note.message) for note in caught if issubclass(note.category, DshapeWarning)]
     text = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
     html = jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
         page,
-        title=f"dshape {'null test' if inputs.null else result.kind}: {store.directory.name}",
+        title=f"dshape {'null test' if measurement._is_null else result.kind}: {store.directory.name}",
         summary=summary_rows(result).items(),
         warnings=list(dict.fromkeys(notes)),
         inputs=list(describe_inputs(analysis)),

@@ -20,7 +20,7 @@ def summary_rows(result: xr.Dataset) -> dict[str, str]:
     measurement = Measurement.load(result)
     kept = result.isel(bin=result.informative.values)
     rows = {"Bins": f"{measurement.dof} of {len(measurement)} hold information"}
-    if is_null := any(origin.null for origin in measurement._origins):
+    if is_null := measurement._is_null:
         rows["Null test"] = null_test(measurement)._verdict()
     elif result.kind == "measurement":
         snr = kept.estimate / kept.error

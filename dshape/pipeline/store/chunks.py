@@ -1,7 +1,7 @@
 """The zarr arrays of a store. A task's result is one chunk of an array, or a whole one."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -91,13 +91,6 @@ def write(store: Store, entry: Entry, values: np.ndarray) -> None:
             while files:
                 key, content = files.popitem()
                 _put(partial / key, content)
-
-
-def write_missing(store: Store, entries: Sequence[Entry], values: Iterable[np.ndarray]) -> None:
-    """Store those of `entries` that an earlier try has not."""
-    for entry, own in zip(entries, values, strict=False):
-        if not is_stored(store, entry):
-            write(store, entry, own)
 
 
 def write_dataset(folder: Path, dataset: "xr.Dataset", **options: Any) -> None:

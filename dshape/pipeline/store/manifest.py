@@ -9,7 +9,7 @@ import numpy as np
 
 from dshape._cache import Arrays
 from dshape._errors import InputError
-from dshape._pixels import from_json, to_json
+from dshape._pixels import pixels_from_json
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, Footprint
 from dshape.files.maps.masks import LEAST_WEIGHT
@@ -76,13 +76,14 @@ def load_observation(store: Store, cg_max_iterations: int = 1) -> Observation:
     keys, arrays = old_formats.observation_keys(manifest), store.read(INPUTS)
     keys["weighting.cg_max_iterations"] = cg_max_iterations
     spectra, pixels = store.read(SPECTRA), keys["pixels"]
+    maps = arrays.get("mask"), arrays.get("noise_variance")
 
     def section(name: str) -> dict[str, Any]:
         return {k.partition(".")[2]: v for k, v in keys.items() if k.startswith(f"{name}.")}
 
     return Observation(
         Experiment(beam=arrays["beam"], noise=arrays["noise"], **section("experiment")),
-        pixels and Footprint(from_json(pixels), arrays.get("mask"), arrays.get("noise_variance")),
+        pixels and Footprint(pixels_from_json(pixels), *maps),
         Cosmology(**section("cosmology")),
         Spectra(*arrays["theory"]) if "theory" in arrays else None,
         WeightingSettings(**section("weighting")),
@@ -107,7 +108,7 @@ def _keys(observation: Observation) -> dict[str, Any]:
         "monte_carlo.noise_seed": draws.noise_seed,
         "monte_carlo.lensed": draws.lensed,
         "data.null": draws.null,
-        "pixels": observation.footprint and to_json(observation.footprint.pixels),
+        "pixels": observation.footprint and observation.footprint.pixels.to_json(),
     }
 
 
