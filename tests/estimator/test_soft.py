@@ -154,14 +154,27 @@ def test_summing_pixels_is_exact_for_pair_products_that_they_resolve(stride):
     assert error(found[1], expected[1]) < 1e-4
 
 
-def test_the_tail_of_a_hard_family_keeps_its_lowest_multipoles():
-    l = np.arange(401.0)[:, None, None]
+@pytest.mark.parametrize("cut", [66, 100, 200])
+def test_the_tail_of_a_hard_family_is_the_shortest_that_loses_a_hundredth(cut):
+    """Of a leg's whole power, in the mean over legs, where a mode counts (cut/l)³ times."""
+    rng, l = np.random.default_rng(7), np.arange(401.0)[:, None, None]
     basis = np.cos(l * np.arange(12) / 150 + np.arange(2)[:, None]) * (l > 1) * (l + 1) ** 0.5
-    family = Family(np.random.default_rng(7).normal(size=(4, 5, 12)), basis)
-    tail = numerator._tail(family, 100, np.tile(np.eye(2), (401, 1, 1)))
-    found, expected = (
-        np.einsum("lfj,arj->lfar", f.basis[:101], f.expansion) for f in (tail, family)
+    sizes = np.array([1, 10, 0.1, 100])[:, None, None]  # every leg counts alike, whatever its size
+    family = Family(sizes * rng.normal(size=(4, 5, 12)), basis)
+    weight = np.array([[1, -2], [-2, 9]]) / (l + 10) ** np.array([[2, 1.5], [1.5, 1]])
+    tail = numerator._tail(family, cut, weight)
+    assert tail.lmax == cut
+
+    root = np.sqrt(2 * l + 1) * np.linalg.cholesky(weight, upper=True)
+    found, whole = (
+        np.einsum("lgf,lfj,arj->arlg", root[: f.lmax + 1], f.basis, f.expansion)
+        for f in (tail, family)
     )
-    assert (tail.lmax, tail.rank < 8) == (100, True)
-    assert error(found[:20], expected[:20]) < 0.1
-    assert error(found, expected) < 0.5
+    power = (whole**2).sum(axis=(1, 2, 3), keepdims=True)
+    scale = (cut / l[: cut + 1, 0].clip(1)) ** 1.5 / np.sqrt(len(power) * power)
+    found, expected = ((scale * legs[:, :, : cut + 1]).reshape(20, -1) for legs in (found, whole))
+    # No matrix of a given rank loses less than the singular values beyond it (Eckart & Young).
+    squares = np.linalg.svd(expected, compute_uv=False) ** 2
+    loss = ((found - expected) ** 2).sum()
+    assert loss == pytest.approx(squares[tail.rank :].sum(), rel=1e-6)
+    assert loss <= 0.01 < squares[tail.rank - 1 :].sum()
