@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, reject, settings
 from hypothesis import strategies as st
 from scipy.special import roots_legendre, sph_harm_y, spherical_jn
 from sympy.physics.wigner import wigner_3j
@@ -169,20 +169,68 @@ FORMULAS = st.recursive(
 )
 
 
+def positive_functions_of(momentum):
+    """Return formulas that stay positive and finite, so that any may be a base or a divisor."""
+    return st.recursive(
+        st.sampled_from([momentum, momentum, "0.7", "pi"]),
+        lambda parts: st.one_of(
+            st.builds("({} {} {})".format, parts, st.sampled_from("+*/"), parts),
+            st.builds("({})**{}".format, parts, st.sampled_from(["2", "-1", "0.5"])),
+            st.builds("(2 + {}({}))".format, st.sampled_from(["sin", "cos", "tanh"]), parts),
+            st.builds(str.format, st.sampled_from(["sqrt({})", "log(2 + {})"]), parts),
+        ),
+        max_leaves=3,
+    )
+
+
+# Each of these is a sum of products by an identity: of angles, exponents, logarithms or binomials.
+SEPARABLE = [
+    "{a} * {b} - {c}",
+    "-{a} / {b} / (k1 * sqrt({c}))",
+    "({a} - {b} + {c})**3",
+    "({a} + {b}) * ({b} - {c}) / {a}",
+    "sin({a} - {b} + 2*{c})",
+    "cos({a} + {b} - {c} + 0.7)",
+    "exp(1 - {a} - {b}) * {c}",
+    "log(2 * k1 * sqrt({b}) / {c})",
+    "sqrt(k1 * sqrt({b}) / {c})",
+    "2**(-{a} - {b}) + {c}**k3",
+]
+MOMENTA = np.array([[0.31, 1.7, 0.9], [0.83, 0.4, 1.3], [0.57, 1.1, 2.2]])
+
+
+def by_python(formula):
+    return eval(formula, vars(np) | dict(zip(["k1", "k2", "k3"], MOMENTA, strict=True)))
+
+
+@pytest.mark.parametrize("form", SEPARABLE)
+@given(st.tuples(*map(positive_functions_of, ["k1", "k2", "k3"])))
+@settings(max_examples=20, derandomize=True, deadline=None)
+def test_a_separable_formula_is_accepted_and_expands_to_its_own_values(form, legs):
+    formula = form.format(**{name: f"({leg})" for name, leg in zip("abc", legs, strict=True)})
+    found = evaluated(expanded(formula), MOMENTA)
+    np.testing.assert_allclose(found, by_python(formula), rtol=1e-7, atol=1e-7, equal_nan=False)
+
+
+@pytest.mark.xfail(raises=ValueError, strict=True, reason="the product is multiplied out first")
+@pytest.mark.parametrize("form", ["1 / ({})", "sqrt({})", "log({})"])
+def test_a_function_of_a_product_of_sums_is_accepted(form):
+    formula = form.format("(1 + k1) * (1 + k2)")
+    np.testing.assert_allclose(evaluated(expanded(formula), MOMENTA), by_python(formula), 1e-7)
+
+
 @given(FORMULAS)
 @settings(max_examples=400, derandomize=True, deadline=None)
-def test_a_formula_expands_to_its_own_values_or_is_refused(formula):
-    k = np.array([[0.31, 1.7, 0.9], [0.83, 0.4, 1.3], [0.57, 1.1, 2.2]])
+def test_any_formula_expands_to_its_own_values_or_is_refused(formula):
     try:
         terms = expanded(formula)
     except ValueError:
-        return
+        reject()  # which fails the test if it is the fate of all
     with np.errstate(all="ignore"):
-        expected = (
-            eval(formula, vars(np) | dict(zip(["k1", "k2", "k3"], k, strict=True))) + 0 * k[0]
-        )
-        found = evaluated(terms, k) + 0 * k[0]
+        expected = by_python(formula) + 0 * MOMENTA[0]
+        found = evaluated(terms, MOMENTA) + 0 * MOMENTA[0]
     usable = np.isfinite(found) & (abs(expected) < 1e8)  # the rest is refused with the cosmology
+    assume(usable.any())
     np.testing.assert_allclose(found[usable], expected[usable], rtol=1e-7, atol=1e-7)
 
 
