@@ -8,6 +8,7 @@ import dask
 import healpy
 import numpy as np
 import pytest
+import scipy.stats
 import tiny_run as tiny
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -20,8 +21,8 @@ from dshape.templates.foregrounds import UNIT
 
 BARE = {"unit": "uK", "ordering": "ring"}
 ALONE = {"n_linear": 0, "n_covariance": 0, "n_fisher": 1}
-MANY = {"n_linear": 0, "n_covariance": 20}
-IDEAL = {"fisher": "ideal", "direct": []}
+MANY = {"n_linear": 0, "n_covariance": 21}  # one more than a null test needs
+IDEAL = {"fisher": "ideal", "direct": [], "linear_term": "full"}
 
 
 def skies(count, first=0, **changes):
@@ -82,10 +83,9 @@ def test_a_sky_gives_one_result_on_healpix_and_car_and_is_known_in_any_frame(tmp
         "healpix": {"map": healpy.alm2map(alm, 16), **BARE},
         "galactic": {"map": healpy.alm2map(turned, 16), **BARE},
     }
+    changes = {"estimator": tiny.FULL, "monte_carlo": ALONE}
     car, healpix, galactic = (
-        Measurement.load(
-            tiny.run(tmp_path / name, client, data=data | {"mask": None}, monte_carlo=ALONE)
-        )
+        Measurement.load(tiny.run(tmp_path / name, client, data=data | {"mask": None}, **changes))
         for name, data in forms.items()
     )
     assert abs(car.snr - healpix.snr).max() < 0.03
@@ -134,27 +134,61 @@ def analyse(tmp_path_factory, client):
     return run
 
 
+def simulated_maps(out):
+    return dshape.Run(out).simulations().compute(scheduler="synchronous")
+
+
+def assert_noise(maps, times):
+    """Check that `maps` (sim, stokes, pixel) hold `times` the stated noise power, and no sky."""
+    levels = tiny.sky_config()["experiment"]["noise_uk_arcmin"]
+    area = healpy.nside2pixarea(tiny.NSIDE, degrees=True) * 60**2
+    stated = np.array([levels[field] for field in "TEE"]) ** 2 / area
+    error = np.sqrt(2 / maps[:, 0].size)  # 1.1%, which is 3.3% in χ²
+    assert_allclose(np.mean(maps**2, axis=(0, 2)), times * stated, 4 * error)
+
+
+def assert_judged_as_the_first_simulation(*outs):
+    """Check the χ² of runs whose data are their simulation 0, against the other simulations."""
+    results = [dshape.Run(out).result for out in outs]
+    skies = sum(sign * r.simulations.values for sign, r in zip((1, -1), results, strict=False))
+    root = np.linalg.cholesky(sum(np.linalg.inv(r.fisher) for r in results))
+    modes = np.linalg.solve(root, skies.T).T
+    student = scipy.stats.ttest_ind(modes[:1], modes[1:])
+    expected = (student.statistic**2 / scipy.stats.t(student.df).var()).sum()
+    test = dshape.null_test(*(r.isel(sim=slice(1, None)) for r in results))
+    assert test.dof == len(root)
+    assert test.chi2 == pytest.approx(expected, rel=1e-3)  # the maps have single precision
+    assert dshape.null_test(*outs).simulated_chi2[0] == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_half_difference_is_judged_against_noise(analyse, tmp_path, capsys):
-    # Each split has the stated noise, so their half-difference has 1/√2 of it.
+    """One χ² of five bins says little, so show that the data are as one of the simulations."""
+    # Each split has twice the stated noise power, so their half-difference has the stated one.
     first, second = (split(n).copy(data=split(n).values * np.sqrt(2)) for n in (1, 2))
     out = analyse("null", half_missions=[first, second], null=True)
-    clean, result = dshape.null_test(out), Measurement.load(out)
-    assert 0.1 * clean.dof < clean.chi2 < 5 * clean.dof
+    clean, result, noise = dshape.null_test(out), Measurement.load(out), simulated_maps(out).values
+    assert_noise(noise, 1)
+    halves = [first.copy(data=first.values + sign * noise[:1]) for sign in (1, -1)]
+    assert_judged_as_the_first_simulation(analyse("null", half_missions=halves, null=True))
     assert (result.error < 0.1 * result.with_covariance("fisher").error).all()
     dirty = with_sources(first, 10, 2.0)
     analyse("null", half_missions=[dirty, second], null=True, check=False)
     assert main(["null", str(out), "--json", "--figure", str(tmp_path / "null.pdf")]) == 0
     printed = json.loads(capsys.readouterr().out)
-    assert printed["p_value"] == 1 / 21
+    assert printed["p_value"] == 1 / 22
     assert printed["chi2"] > 20 * clean.dof
     assert (tmp_path / "null.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_two_splits_are_compared_and_never_combined(analyse):
-    first, second = (Measurement.load(analyse(f"split{n}", n, map=split(n))) for n in (1, 2))
-    test = dshape.null_test(first, second)
-    assert 0.1 * test.dof < test.chi2 < 5 * test.dof
-    assert (test.error < first.error).all()
+    outs = [analyse(f"split{n}", n, map=split(n)) for n in (1, 2)]
+    first, second = map(Measurement.load, outs)
+    assert (dshape.null_test(first, second).error < first.error).all()
+    maps = [simulated_maps(out) for out in outs]
+    assert_noise(maps[0].values - maps[1].values, 2)
+    for n, own in enumerate(maps, 1):
+        analyse(f"split{n}", n, map=own[:1], lensed=False)
+    assert_judged_as_the_first_simulation(*outs)
     with pytest.raises(InputError, match=r"share a sky.*null_test"):
         first.combine(second)
     other = Measurement.load(analyse("split1", 1, map=skies(1, 51)))
