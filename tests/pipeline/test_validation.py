@@ -40,20 +40,58 @@ def test_injected_templates_come_back_through_the_shape(survey, tmp_path, client
     np.testing.assert_allclose(closure.error_ratio(result), 1, atol=0.12)
 
 
-def test_fisher_errors_are_the_scatter_of_masked_skies(survey, tmp_path, client):
-    config = survey | {
-        "binning": {"k_min": 2e-4, "k_max": 3.2e-3, "per_octave": 1, "k3_min": 1e-3},
-        "weighting": errors.WEIGHTINGS["exact"],
-        "monte_carlo": {"n_linear": 50, "n_covariance": 60, "n_fisher": 4},
-    }
-    result = dshape.run(config, tmp_path, client=client, progress=False)
-    ratio, error = errors.mean_scatter(errors.in_fisher_errors(result))
-    cubic, _ = errors.mean_scatter(errors.in_fisher_errors(result, "simulations_cubic"))
-    assert error < 0.07
-    assert ratio == pytest.approx(
-        np.sqrt(1 + 3 / (50 + 60 - 16)), abs=3 * error
-    )  # with the noise of Q̄
+FEW, MANY = 12, 48  # simulations in Q̄, of which n add 3/n of the Fisher variance
+
+
+@pytest.fixture(scope="module")
+def masked(survey, tmp_path_factory, client):
+    """Give the results of the same Gaussian skies, by the number of simulations in Q̄."""
+    out, results = tmp_path_factory.mktemp("masked"), {}
+    for count in FEW, MANY:
+        config = survey | {
+            "binning": {"k_min": 2e-4, "k_max": 3.2e-3, "per_octave": 2, "k3_min": 1e-3},
+            "weighting": errors.WEIGHTINGS["exact"],
+            "estimator": {"linear_term": "full"},
+            "monte_carlo": {"n_linear": count, "n_covariance": 160, "n_fisher": 4},
+        }
+        with without_figure():
+            results[count] = dshape.run(config, out, client=client, progress=False)
+    return results
+
+
+@pytest.mark.slow
+def test_fisher_errors_are_the_scatter_of_masked_skies(masked):
+    result = masked[MANY]
+    ratio, from_skies = errors.mean_scatter(errors.in_fisher_errors(result))
+    # The bins share the Fisher matrix's draws, so the noise of those may not average down.
+    error = np.hypot(from_skies, result["fisher_error_uncertainty"].mean().item())
+    assert error < 0.033  # so that errors which are 10% wrong lie outside
+    assert ratio == pytest.approx(np.sqrt(1 + 3 / MANY), abs=3 * error)
+
+
+@pytest.mark.slow
+def test_the_linear_term_takes_the_excess_scatter_out_of_a_squeezed_numerator(masked):
+    """The mean field is smooth in k, so the estimates of narrow bins show little of it."""
+    result = masked[MANY]
+    n = result["x"].values.argmin()
+    row = result["response"].values[n] / np.sqrt(result["fisher"].values[n, n])
+    (ratio, error), (cubic, _) = (
+        errors.mean_scatter(result[name].values @ row[:, None])
+        for name in ("simulations", "simulations_cubic")
+    )
+    assert ratio == pytest.approx(np.sqrt(1 + 3 / MANY), abs=3 * error)
     assert cubic > ratio + 3 * error
+
+
+@pytest.mark.slow
+def test_the_noise_of_the_linear_term_falls_with_its_simulations(masked):
+    """The cubic terms, whose scatter hides that noise, cancel between the two results."""
+    change = errors.in_fisher_errors(masked[FEW]) - errors.in_fisher_errors(masked[MANY])
+    ratio, from_skies = errors.mean_scatter(change / np.sqrt(3 / FEW - 3 / MANY))
+    # Two thirds of the variance follow the power that the few have in a leg: 9 modes each at least.
+    error = np.hypot(from_skies, np.sqrt(2 / (9 * FEW)) / 3)
+    assert error < 0.06
+    assert ratio == pytest.approx(1, abs=3 * error)
 
 
 def test_planck_maps_agree_between_estimators_and_with_each_other(shared, tmp_path, client):
@@ -75,6 +113,7 @@ def test_a_signal_at_one_scale_is_found_at_that_scale(survey, tmp_path, client):
     keys = {"k_min": 2e-4, "k_max": 1.6e-3, "per_octave": 1, "k3_min": 5e-4, "projection": "3d"}
     keys["shapes"] = [(1, 1), (0.5, 1)]
     config = survey | {"binning": keys, "monte_carlo": {"n_linear": 0, "n_covariance": 0}}
+    config["estimator"] = {"linear_term": "full"}
     binning, amplitude = dshape.Binning(**keys), 100.0
     signal = amplitude * np.isclose(binning.k_centres[binning.triplets], 1.6e-3).all(axis=1)
     found = []
