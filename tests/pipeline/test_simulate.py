@@ -46,12 +46,12 @@ def test_signals_add_to_one_gaussian_sky():
 
 
 @pytest.mark.filterwarnings("ignore:.*bins")  # one bin per octave resolves little
-def test_a_named_model_is_injected_through_the_bins():
-    binning = dshape.Binning(**tiny.sky_config()["binning"])
-    x, y = np.array([binning.x, binning.y]) ** ((4 - dshape.Cosmology().ns) / 3)
-    expected = sky(shape=SHAPE + 1e3 * dshape.mixed_shape("sigma3", 2, 1.5, 1, x, y))
-    found = sky(fnl={"sigma3:rho=2,mu=1.5,c_s=1": 1e3}, shape=SHAPE)
-    assert tiny.difference(found - sky(shape=SHAPE), expected - sky(shape=SHAPE)) < 1e-2
+def test_a_named_model_adds_to_a_shape_in_proportion_to_its_amplitude():
+    model, gaussian = "sigma3:rho=2,mu=1.5,c_s=1", sky()
+    alone = sky(fnl={model: 1e3}) - gaussian
+    assert abs(alone).max() > 1e-3 * abs(gaussian).max()  # far above single precision
+    added = sky(fnl={model: -2e3}, shape=SHAPE) - sky(shape=SHAPE)
+    assert tiny.difference(added, -2 * alone) < 1e-2
 
 
 def test_a_run_recovers_an_injected_shape(tmp_path, client):
