@@ -82,7 +82,8 @@ def simulate(
     if not all(a.dtype.kind in "biuf" and not a.ndim and np.isfinite(a) for a in amplitudes):
         raise InputError("The signal holds amplitudes that are not finite numbers; replace them.")
     for label, value in given.items():  # two spellings of one name add up
-        fnl[name] = fnl.get(name := shape_of(str(label)).name, 0) + value
+        name = shape_of(str(label)).name
+        fnl[name] = fnl.get(name, 0) + value
     if (models := [name for name in fnl if not is_separable(name)]) and not config.binning:
         raise InputError(f"{models[0]} is injected through the bins; add a [binning].")
     analysis = resolve(config)

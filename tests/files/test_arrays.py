@@ -124,7 +124,7 @@ def test_spectra():
         {"TT": SPECTRA.tt, "TE": SPECTRA.te, "EE": SPECTRA.ee},
         {"array": table, "columns": ["TT", "EE", "TE"]},
     ):
-        assert_allclose(load(None, {"theory": given}).theory.te, SPECTRA.te[:33])
+        assert_allclose(load(None, {"theory": given}).observation.theory.te, SPECTRA.te[:33])
 
 
 def test_a_variance():

@@ -150,14 +150,16 @@ THEORY_FORMS = {
 
 @pytest.mark.parametrize("form", THEORY_FORMS)
 def test_each_form_of_theory_spectra(form):
-    theory = load(None, {"theory": THEORY_FORMS[form]()}).theory
+    theory = load(None, {"theory": THEORY_FORMS[form]()}).observation.theory
     for name in ("TT", "TE", "EE"):
         np.testing.assert_allclose(getattr(theory, name.lower()), CL[name][: LMAX + 1], rtol=1e-6)
     assert np.isnan(theory.tphi).all()
 
 
 def test_what_the_table_lacks_is_left_for_camb():
-    theory = load(None, {"nside": NSIDE, "theory": text([L[:41], CL["TT"][:41]], "l TT")}).theory
+    theory = load(
+        None, {"nside": NSIDE, "theory": text([L[:41], CL["TT"][:41]], "l TT")}
+    ).observation.theory
     np.testing.assert_allclose(theory.tt, np.where(L <= 40, CL["TT"], np.nan)[: 3 * NSIDE])
     assert np.isnan(theory.ee).all()
 

@@ -45,10 +45,10 @@ def check_planck(shared, data=None, **experiment):
     inputs = load_inputs(config)
     assert (
         inputs.observation.experiment.beam.shape[1]
-        == len(inputs.theory.tt)
+        == len(inputs.observation.theory.tt)
         == inputs.layout.reach + 1
     )
-    check_against_model(inputs, inputs.theory)
+    check_against_model(inputs, inputs.observation.theory)
     return inputs
 
 
@@ -77,7 +77,7 @@ def test_filling_a_real_mask_before_degrading_keeps_the_response(shared, tmp_pat
     mask = shared / "sky/common_mask_T_n128.fits"
     keys = {"fields": "T", "lmax": 128, "beam_fwhm_arcmin": 0}
     keys["theory"] = shared / "sky/planck2018_theory_dl.txt"
-    spectra = load(None, keys | {"lmax": 640}).theory
+    spectra = load(None, keys | {"lmax": 640}).observation.theory
     l = healpy.Alm.getlm(640)[0]
     alm = np.sqrt(spectra.tt[l] / 2) * np.random.default_rng(0).normal(size=2 * len(l)).view(
         complex

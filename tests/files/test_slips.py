@@ -54,7 +54,7 @@ def noise(entry, **keys):
 
 
 def theory(entry):
-    return load(None, T | {"theory": entry}).theory.tt
+    return load(None, T | {"theory": entry}).observation.theory.tt
 
 
 @pytest.mark.parametrize("unit", ["mu_K^2", r"$\mu \rm K^2$", r"$\mu~K^2$"])

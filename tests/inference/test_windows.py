@@ -8,7 +8,6 @@ from unittest import mock
 import numpy as np
 import pytest
 import tiny_run as tiny
-from dshape.pipeline.setup import load_setup
 from numpy.testing import assert_allclose
 from tiny_run import client_fixture  # noqa: F401
 from validation import windows as benchmark
@@ -17,11 +16,10 @@ import dshape
 from dshape import DshapeWarning, InputError, Measurement, Template
 from dshape._cells import Cells
 from dshape.cli import main
-from dshape.pipeline import windows as pipeline_windows
-from dshape.pipeline.store import Store
+from dshape.pipeline.result import windows as pipeline_windows
 from dshape.templates.camb import transfer_functions
 from dshape.templates.dense import Dense
-from dshape.templates.ideal import ideal_fisher, matrix_power
+from dshape.templates.ideal import ideal_fisher, matrix_power, whitened
 from dshape.templates.radial import radial_filters
 from dshape.templates.separable import Terms
 from dshape.templates.triples import all_triples
@@ -58,7 +56,7 @@ def test_standard_shapes_have_unit_response(forecast, case):
 
 def exact_estimates(out, legs, rows, coefficients):
     """Return the mean estimates for S = Σ coefficient × (a product of legs(k) + 5 permutations)."""
-    setup, cosmology = load_setup(Store(out)), dshape.Cosmology()
+    group, cosmology = tiny.group(out), dshape.Cosmology()
     transfer = transfer_functions(cosmology, tiny.LMAX, 0.205)
     u = np.arange(-4.9, 5.5, 0.02)
     radii = transfer.r_star + 200 * np.sinh(u)
@@ -67,13 +65,17 @@ def exact_estimates(out, legs, rows, coefficients):
         return legs(k) * cosmology.primordial_power(k) ** (2 / 3) * np.exp(-((k / 0.17) ** 12))
 
     filters = radial_filters(transfer, "TE", (1e-5, 0.205), weight, radii).swapaxes(0, 1)
-    n, zeros = len(setup.templates), np.zeros(len(filters), int)
+    n, zeros = len(group.templates), np.zeros(len(filters), int)
     terms = Terms(np.array(rows), np.full(len(rows), n), 18 / 5 * np.array(coefficients))
-    root, weights = matrix_power(setup.weight, 0.5), 4 * np.cosh(u) * radii**2
+    root, weights = matrix_power(group.observation.weight, 0.5), 4 * np.cosh(u) * radii**2
     model = Dense.of(
         radii, weights, [*filters], terms, root, labels=zeros, family=zeros, dtype=float
     )
-    fisher = ideal_fisher([*setup.whitened(), model.whitened()], all_triples(2, tiny.LMAX), n + 1)
+    fisher = ideal_fisher(
+        [*whitened(group.templates, group.observation.weight), model.whitened()],
+        all_triples(2, tiny.LMAX),
+        n + 1,
+    )
     bins = np.flatnonzero(Measurement.load(out).informative)
     return np.linalg.solve(fisher[np.ix_(bins, bins)], fisher[bins, n])
 
@@ -198,7 +200,7 @@ def test_windows_follow_their_bins_through_exports_cuts_and_combinations(forecas
 
 def test_a_stored_run_gains_windows_and_repeats_nothing(tmp_path):
     out = tiny.copy_of_reference(tmp_path)
-    shutil.rmtree(out / "store/ideal")
+    shutil.rmtree(tiny.stored_path("ideal", out))
     made = mock.Mock(wraps=pipeline_windows.window_sums)
     with tiny.watching() as done, mock.patch.object(pipeline_windows, "window_sums", made):
         for _ in range(2):

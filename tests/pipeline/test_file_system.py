@@ -31,7 +31,7 @@ WHOLE, CHUNK = (
 def fill(store):
     chunks.declare(store, [CHUNK])
     chunks.write(store, CHUNK, VALUES[0])
-    with mock.patch.object(chunks, "_FILE_BYTES", 50):
+    with mock.patch.object(chunks, "FILE_BYTES", 50):
         chunks.write(store, WHOLE, VALUES)
     return store
 

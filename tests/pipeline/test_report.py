@@ -80,4 +80,4 @@ def test_a_long_step_shows_signs_of_life(capsys, monkeypatch):
     with notices.announcing(True) as announce:
         announce()
         wait_for(lambda: seen.append(capsys.readouterr().err) or "gone" in "".join(seen), "a tick")
-    assert "".join(seen).startswith("Making transfer functions\n  still at work, 00:0")
+    assert "".join(seen).startswith(f"{notices._PREPARING}\n  still at work, 00:0")

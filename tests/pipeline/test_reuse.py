@@ -149,7 +149,7 @@ def test_finer_units_give_the_same_result(tmp_path, client):
         mock.patch.object(groups, "chunk_edges", lambda t: np.union1d(edges(t), [2])),
         mock.patch.object(description, "batch_size", return_value=2),
         mock.patch.object(skies, "_PIECE_WORK", (2e-3, 2e-3)),
-        mock.patch.object(chunks, "_FILE_BYTES", 5000),
+        mock.patch.object(chunks, "FILE_BYTES", 5000),
     ):
         result, stages = stages_of(tmp_path, client, estimator=tiny.FULL)
     with mock.patch.object(_lazy, "_CHUNK_BYTES", 7000):  # which cuts across the stored chunks

@@ -86,7 +86,7 @@ def test_a_run_recovers_an_injected_shape(tmp_path, client):
         ({"count": 1.5}, "whole"),
         ({"first": -1}, "first >= 0"),
         ({"count": 10**10}, "1000000 skies at most"),
-        ({"fnl": {"folded": 1}}, "no direct template 'folded'"),
+        ({"fnl": {"folded": 1}}, 'template "folded"; use one of'),
         ({"fnl": {"local": np.nan}}, "finite"),
         ({"fnl": {"local": "large"}}, "finite"),
         ({"shape": [1, 2]}, "each of the 5 bins"),

@@ -13,12 +13,10 @@ from dshape.pipeline.graph.skies import add_batch, add_weighted, piece_work, sky
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.graph.units import Bench, Cost, Outputs, Units
 from dshape.pipeline.store import chunks, entries
-from dshape.pipeline.store.chunks import Skies
+from dshape.pipeline.store.chunks import FILE_BYTES, Skies
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry, label, scratch
 from dshape.sky.alm import resize
-
-_ROWS = 8  # outputs that are folded into a mean at once
 
 
 class LinearTerm:
@@ -70,6 +68,14 @@ class LinearTerm:
     def _add_means(self, units: Units) -> None:
         pass
 
+    def _add_mean(
+        self, units: Units, mean: Entry, shares: dict[Entry, float], *, consumes: bool
+    ) -> None:
+        # Beside the mean lie a file's rows as read, and then twice in double precision.
+        cost = Cost(memory=mean.n_bytes + 6 * min(mean.n_bytes, FILE_BYTES))
+        arguments, used = (shares, mean.shape), [*shares]
+        units.add("q-mean", self.group, _combine, [mean], arguments, used, used * consumes, cost)
+
 
 class Soft(LinearTerm):
     """Q̄ has only soft legs open, and every simulation feeds it."""
@@ -99,8 +105,7 @@ class Soft(LinearTerm):
 
     def _add_means(self, units: Units) -> None:
         mean, sums, share = self._mean, self._sums(), 1 / sum(self.request.counts.values())
-        shares, cost = [(entry, share) for entry in sums], Cost(memory=3 * mean.n_bytes)
-        units.add("q-mean", self.group, _combine, [mean], (shares, mean.shape), sums, cost=cost)
+        self._add_mean(units, mean, dict.fromkeys(sums, share), consumes=False)
 
     def scratch_bytes(self, slots: int) -> float:
         """Count the pieces of the batches that are under way."""
@@ -138,11 +143,10 @@ class Full(LinearTerm):
             total = scratch(group, f"q-{label(chunk)}-sims-{label(sims)}")
             cost = Cost.of_job(group, group.job(q_job, chunk, len(sims), False))
             units.add("q-batch", group, _q_batch, [total], (chunk, skies), skies, cost=cost)
-            shares = [(total, 1 / sims.stop)]
+            shares = {total: 1 / sims.stop}
             if sims.start:
-                shares.append((self._mean(chunk, sims.start), sims.start / sims.stop))
-            used, mean = [entry for entry, _ in shares], self._mean(chunk, sims.stop)
-            units.add("q-mean", group, _combine, [mean], (shares, mean.shape), used, used)
+                shares[self._mean(chunk, sims.start)] = sims.start / sims.stop
+            self._add_mean(units, self._mean(chunk, sims.stop), shares, consumes=True)
 
     def scratch_bytes(self, slots: int) -> float:
         """Count a sum and an earlier mean for each batch that is under way."""
@@ -164,13 +168,15 @@ def _q_batch(bench: Bench, chunk: range, skies: Sequence[Entry]) -> Outputs:
     ]
 
 
-def _combine(bench: Bench, shares: Sequence[tuple[Entry, float]], shape: tuple) -> Outputs:
+def _combine(bench: Bench, shares: dict[Entry, float], shape: tuple) -> Outputs:
     """Sum arrays (output, field, lm) with their weights, in double precision."""
     mean = np.empty(shape, np.complex64)
-    step = max(_ROWS, 2**27 // mean[0].nbytes)
+    step = max(1, FILE_BYTES // mean[0].nbytes)
     for start in range(0, len(mean), step):
         rows = slice(start, start + step)
-        mean[rows] = sum(np.float64(share) * bench.read(entry, rows) for entry, share in shares)
+        mean[rows] = sum(
+            np.float64(share) * bench.read(entry, rows) for entry, share in shares.items()
+        )
     return [mean]
 
 

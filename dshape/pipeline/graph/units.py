@@ -50,7 +50,8 @@ class Cost:
             (group.templates.lmax, group.templates.n_fields),
         )
         work = sum(job.steps[n].work for n in steps)
-        return cls(work, job.n_bytes + 2 * alm_bytes(*alm), job, steps)
+        writing = 3 * min(job.n_bytes, chunks.FILE_BYTES)  # zarr's copies of one file
+        return cls(work, job.n_bytes + 2 * alm_bytes(*alm) + writing, job, steps)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

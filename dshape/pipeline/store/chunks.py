@@ -20,7 +20,7 @@ from dshape.pipeline.store.entries import Entry
 if TYPE_CHECKING:
     import xarray as xr
 
-_FILE_BYTES = 2**25
+FILE_BYTES = 2**25
 _METADATA = "zarr.json"
 _KEEP_ALL: Any = {"write_empty_chunks": True}
 
@@ -81,7 +81,7 @@ def write(store: Store, entry: Entry, values: np.ndarray) -> None:
         array[entry.index] = values
         store.write_bytes(entry.name, files[Path(entry.name).name].as_numpy_array().data)
         return
-    n_files = -(-values.nbytes // _FILE_BYTES)  # zarr pads the last to the size of the others
+    n_files = -(-values.nbytes // FILE_BYTES)  # zarr pads the last to the size of the others
     chunks, files = (-(-len(values) // n_files), *values.shape[1:]), {}
     options = _options(values.dtype, entry.dims)
     array = zarr.create_array(files, shape=values.shape, chunks=chunks, **options)
