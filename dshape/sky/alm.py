@@ -5,8 +5,6 @@ import math
 
 import numpy as np
 
-from dshape._errors import InputError
-
 
 def alm_size(lmax: int) -> int:
     """Return the number of coefficients with 0 <= m <= l <= `lmax`."""
@@ -15,13 +13,7 @@ def alm_size(lmax: int) -> int:
 
 def alm_lmax(alm: np.ndarray) -> int:
     """Return the band limit of `alm`, of shape (..., n_lm)."""
-    size = alm.shape[-1]
-    lmax = (math.isqrt(8 * size + 1) - 3) // 2
-    if lmax < 0 or alm_size(lmax) != size:
-        raise InputError(
-            f"No lmax has {size} coefficients; give alm in healpy's order, with mmax = lmax."
-        )
-    return lmax
+    return (math.isqrt(8 * alm.shape[-1] + 1) - 3) // 2
 
 
 @functools.lru_cache(maxsize=16)

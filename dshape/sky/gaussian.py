@@ -9,13 +9,11 @@ from dshape._errors import InputError
 from dshape.cosmology import Spectra
 from dshape.experiment import FIELDS, Experiment, Fields, Footprint
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix, multipoles
-from dshape.sky.healpix import check_footprint, synthesis
+from dshape.sky.healpix import synthesis
 
 
 def random_stream(seed: int, purpose: str, index: int) -> np.random.Generator:
     """Return the generator of draw `index` for `purpose`, the same in every process."""
-    if not all(isinstance(n, int | np.integer) and n >= 0 for n in (seed, index)):
-        raise InputError(f"The seed is {seed!r} and the index {index!r}; give whole numbers >= 0.")
     words = np.frombuffer(hashlib.sha256(purpose.encode()).digest(), dtype="<u4").tolist()
     sequence = np.random.SeedSequence(int(seed), spawn_key=(*words, int(index)))
     return np.random.Generator(np.random.PCG64(sequence))
@@ -23,11 +21,6 @@ def random_stream(seed: int, purpose: str, index: int) -> np.random.Generator:
 
 def signal_factor(spectra: Spectra, fields: str, lmax: int) -> np.ndarray:
     """Return the lower triangular L with L Lᵀ = C_l, shape (lmax + 1, field, field), in µK."""
-    if len(spectra.tt) <= lmax:
-        raise InputError(
-            f"The theory spectra end at l = {len(spectra.tt) - 1}, but the sky reaches l = {lmax}; "
-            "compute them that far, or shorten the beam."
-        )
     cl = spectra.matrix(fields, lmax).astype(float)
     power = np.einsum("lii->li", cl)
     valid = np.isfinite(cl).all(axis=(1, 2)) & (power >= 0).all(axis=1)
@@ -59,6 +52,16 @@ def unit_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
 def gaussian_sky(spectra: Spectra, fields: str, lmax: int, rng: np.random.Generator) -> np.ndarray:
     """Draw beam-free coefficients with the TT, TE and EE of `spectra`, (field, n_lm), in µK."""
     return apply_matrix(signal_factor(spectra, fields, lmax), unit_alm(len(fields), lmax, rng))
+
+
+def check_variance(footprint: Footprint) -> None:
+    """Refuse a noise variance that a huge level or a tiny scale has taken past single precision."""
+    values = footprint.noise_variance
+    if values is not None and not (values.min() >= 0 and values.max() <= np.finfo("f4").max):
+        raise InputError(
+            f"The noise variance runs from {values.min():g} to {values.max():g}; give values "
+            "finite and >= 0."
+        )
 
 
 def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np.ndarray | None:
@@ -97,15 +100,10 @@ def observe(
         Maps in µK, shape (stokes, pixel), float32.
     """
     fields = experiment.fields
-    lmax, top = alm_lmax(alm), experiment.beam.shape[1] - 1
-    seen = fields + "B" * (fields.polarised and alm.shape[:-1] == (len(fields) + 1,))
-    if alm.shape[:-1] != (len(seen),) or lmax > top:
-        raise InputError(
-            f"The sky has shape {alm.shape}, which is lmax = {lmax}; give one row for each of the "
-            f"fields {fields}, up to the end of the beam at l = {top}."
-        )
-    check_footprint(footprint, fields)
-    smoothed = experiment.beam[[*range(len(fields)), -1][: len(seen)]][:, multipoles(lmax)] * alm
+    seen = fields + "B" * (len(alm) > len(fields))
+    check_variance(footprint)
+    beam = experiment.beam[[*range(len(fields)), -1][: len(seen)]]
+    smoothed = beam[:, multipoles(alm_lmax(alm))] * alm
     maps = synthesis(smoothed.astype(np.complex64), seen, footprint.pixels)
     if rng is not None:
         for row in range(len(fields)):

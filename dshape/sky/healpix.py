@@ -12,9 +12,8 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from dshape._errors import InputError
 from dshape._pixels import Healpix, Pixels
-from dshape.experiment import FIELDS, Fields, Footprint
+from dshape.experiment import FIELDS, Fields
 from dshape.sky.alm import alm_lmax, alm_size
 from dshape.sky.grids import OPERATIONS
 from dshape.sky.regrid import fill_holes, nside_of
@@ -28,30 +27,6 @@ def map_shape(modes: str, pixels: Pixels) -> tuple[int, int]:
 @functools.cache
 def _fields(modes: str) -> Fields:
     return Fields("".join(name for name in modes if name in FIELDS))
-
-
-def check_footprint(footprint: Footprint, fields: str) -> None:
-    """Raise `InputError` unless the arrays of `footprint` suit its grid and `fields`."""
-    pixels = footprint.pixels
-    nside = pixels.nside if isinstance(pixels, Healpix) else footprint.nside
-    if not (isinstance(nside, int | np.integer) and nside >= 1):
-        raise InputError(f"nside = {nside!r}; give a whole number >= 1.")
-    shape = (len(fields), pixels.size)
-    for name, values, top, allowed in (
-        ("mask", footprint.mask, 1, "from 0 to 1"),
-        ("noise variance", footprint.noise_variance, np.finfo("f4").max, "finite and >= 0"),
-    ):
-        if values is None:
-            continue
-        if np.shape(values) != shape:
-            raise InputError(
-                f"The {name} has shape {np.shape(values)}; give one row for each of the fields "
-                f"{fields} at {pixels}, shape {shape}."
-            )
-        if not (values.min() >= 0 and values.max() <= top):
-            raise InputError(
-                f"The {name} runs from {values.min():g} to {values.max():g}; give values {allowed}."
-            )
 
 
 @functools.lru_cache(maxsize=8)

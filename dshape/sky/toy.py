@@ -5,11 +5,9 @@ from collections.abc import Mapping
 import healpy
 import numpy as np
 
-from dshape._errors import InputError
 from dshape._pixels import Healpix
-from dshape.experiment import Fields, Footprint, white_noise
+from dshape.experiment import Footprint, white_noise
 from dshape.sky.gaussian import random_stream
-from dshape.sky.healpix import check_footprint
 
 # For each field: the fractions of the sky in the galactic cut and in holes.
 _HIDDEN = {"T": (0.22, 0.03), "E": (0.25, 0.015)}
@@ -33,10 +31,7 @@ def toy_footprint(
     seed
         Selects the edges of the cuts and the holes.
     """
-    for field in Fields(fields):
-        if not 0 <= noise_uk_arcmin.get(field, -1) < np.inf:
-            raise InputError(f"noise_uk_arcmin needs a finite level >= 0 for {field}; add one.")
-    check_footprint(Footprint(pixels := Healpix(nside)), fields)
+    pixels = Healpix(nside)
     x, y, z = (v.astype(np.float32) for v in healpy.pix2vec(nside, np.arange(12 * nside**2)))
     longitude = np.arctan2(y, x)
     mask = [_mask(nside, z, longitude, field, seed) for field in fields]

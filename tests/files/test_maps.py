@@ -238,8 +238,6 @@ def test_written_maps_are_read_by_healpy_and_by_us_with_no_hint(fields, rows):
             1,
         )
     assert [path.name for path in Path("out").iterdir()] == ["a.fits"]
-    with pytest.raises(InputError, match="do not suit"):
-        write_map("b.fits", SKY[rows][:, 1:], fields)
 
 
 def test_temperature_and_polarisation_take_their_own_masks():

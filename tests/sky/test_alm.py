@@ -2,7 +2,6 @@ import healpy
 import numpy as np
 import pytest
 
-from dshape import InputError
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix, multiplicity, multipoles, resize
 
 ALM = np.random.default_rng(0).normal(size=(2, 2 * 55)).view(complex)  # lmax 9
@@ -28,8 +27,3 @@ def test_apply_matrix_sums_over_the_last_index():
     matrix = np.random.default_rng(1).normal(size=(12, 2, 2))
     expected = [sum(healpy.almxfl(ALM[j], matrix[:, i, j]) for j in (0, 1)) for i in (0, 1)]
     np.testing.assert_allclose(apply_matrix(matrix, ALM), expected, rtol=1e-13)
-
-
-def test_a_length_of_no_lmax_is_refused():
-    with pytest.raises(InputError, match="No lmax has 54"):
-        resize(ALM[:, 1:], 4)

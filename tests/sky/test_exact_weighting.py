@@ -140,5 +140,3 @@ def test_what_it_cannot_model_is_refused():
         exact(dataclasses.replace(experiment, noise=experiment.noise * [[1], [0]]), footprint)
     with pytest.raises(InputError, match="spectrum of T is not flat"):
         exact(dataclasses.replace(experiment, noise=experiment.noise / experiment.beam), footprint)
-    with pytest.raises(InputError, match="the sky reaches l = 500"):
-        exact(experiment_of("TE", LMAX, top=500), footprint)

@@ -6,14 +6,7 @@ import sys
 import healpy
 import numpy as np
 import pytest
-from sky.analytic_sky import (
-    NOISE,
-    SPECTRA,
-    experiment_of,
-    healpy_maps,
-    power_law_spectra,
-    relative_error,
-)
+from sky.analytic_sky import NOISE, SPECTRA, experiment_of, healpy_maps, relative_error
 
 from dshape import InputError
 from dshape.experiment import Footprint
@@ -40,8 +33,6 @@ def test_a_stream_is_the_same_in_another_process():
 def test_streams_differ_in_each_argument():
     keys = [(s, p, i) for s in (0, 1, 2**32) for p in ("", "a", "b") for i in (0, 1, 2**32)]
     assert len({random_stream(*key).random() for key in keys}) == len(keys)
-    with pytest.raises(InputError, match="seed is -1"):
-        random_stream(-1, "sky", 0)
 
 
 def test_skies_scatter_about_the_spectra_by_cosmic_variance():
@@ -92,9 +83,5 @@ def test_simulations_reach_the_end_of_the_beam_and_draw_the_sky_first():
 
 
 def test_bad_input_is_refused():
-    with pytest.raises(InputError, match="end at l = 9"):
-        gaussian_sky(power_law_spectra(9), "T", 10, stream())
     with pytest.raises(InputError, match="no covariance at l = 2"):
         gaussian_sky(dataclasses.replace(SPECTRA, te=SPECTRA.tt), "TE", 10, stream())
-    with pytest.raises(InputError, match="end of the beam at l = 10"):
-        observe(np.zeros((1, alm_size(11))), experiment_of("T", 10), Footprint(8), None)

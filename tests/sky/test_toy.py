@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from sky.analytic_sky import NOISE
 
-from dshape import InputError
 from dshape.sky.toy import toy_footprint
 
 
@@ -22,8 +21,3 @@ def test_a_mask_depends_on_the_seed_and_not_on_the_other_field():
     mask = toy_footprint(16, "TE", NOISE, seed=3).mask[1]
     np.testing.assert_array_equal(toy_footprint(16, "E", NOISE, seed=3).mask[0], mask)
     assert (toy_footprint(16, "E", NOISE, seed=4).mask[0] != mask).any()
-
-
-def test_a_missing_noise_level_is_refused():
-    with pytest.raises(InputError, match=r"level .* for E"):
-        toy_footprint(8, "TE", {"T": 1.0})

@@ -143,33 +143,20 @@ def test_the_planck_mask_gives_a_variance_near_the_response(shared):
 
 
 @pytest.mark.parametrize(
-    ("footprint", "options", "message"),
+    ("footprint", "message"),
     [
-        (FOOTPRINT, {"method": "wiener"}, "weighting.method"),
-        (FOOTPRINT, {"inpaint_iterations": -1}, "weighting.inpaint_iterations"),
-        (FOOTPRINT, {"cg_max_iterations": 0}, "weighting.cg_max_iterations"),
-        (FOOTPRINT, {"cg_tolerance": np.nan}, "weighting.cg_tolerance"),
-        (Footprint(8), {}, "lower it to 23"),
-        (Footprint(NSIDE, FOOTPRINT.mask[0]), {}, "mask has shape"),
-        (Footprint(NSIDE, 2 * FOOTPRINT.mask), {}, "from 0 to 1"),
-        (Footprint(NSIDE, np.nan * FOOTPRINT.mask), {}, "from 0 to 1"),
-        (Footprint(NSIDE, FOOTPRINT.mask * [[1], [0]]), {}, "E hides the whole sky"),
-        (Footprint(NSIDE, np.array([Z.max() == Z] * 2)), {}, "too little sky"),
-        (Footprint(NSIDE, None, -FOOTPRINT.noise_variance), {}, "finite and >= 0"),
+        (Footprint(NSIDE, np.array([Z.max() == Z] * 2)), "too little sky"),
+        (Footprint(NSIDE, None, -FOOTPRINT.noise_variance), "finite and >= 0"),
     ],
 )
-def test_a_bad_set_up_is_refused(footprint, options, message):
+def test_a_bad_set_up_is_refused(footprint, message):
     with pytest.raises(InputError, match=message):
-        make_weighting(EXPERIMENT, footprint, SPECTRA, **options)
+        make_weighting(EXPERIMENT, footprint, SPECTRA)
 
 
 def test_bad_maps_and_skies_are_refused(weighting):
     for value in (np.nan, healpy.UNSEEN):
         with pytest.raises(InputError, match="that the mask keeps"):
             weighting(np.where(Z > 0.9, value, maps()))
-    with pytest.raises(InputError, match="maps have shape"):
-        weighting(maps()[:2])
-    with pytest.raises(InputError, match="sky has shape"):
-        weighting.response(sky()[:1])
     with pytest.raises(InputError, match="NaN"):
         weighting.response(np.nan * sky())

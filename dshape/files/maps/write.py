@@ -7,12 +7,10 @@ import healpy
 import numpy as np
 from astropy.io import fits
 
-from dshape._errors import InputError
 from dshape._pixels import Healpix, Pixels
 from dshape._publish import published
 from dshape.experiment import Fields
 from dshape.files.formats.wcs import wcs_header
-from dshape.sky.healpix import map_shape
 from dshape.sky.regrid import nside_of
 
 Labels = tuple[tuple[int, ...], tuple[str, ...], dict[str, np.ndarray], dict[str, object]]
@@ -39,14 +37,8 @@ def write_map(
     pixels
         The grid of the maps, if it is not HEALPix.
     """
-    path, maps = Path(path), np.atleast_2d(maps)
     pixels = pixels or Healpix(nside_of(maps))
-    if maps.shape != map_shape(fields := Fields(fields), pixels):
-        raise InputError(
-            f"Maps of shape {maps.shape} do not suit the fields {fields!r}; give rows of 12 nside² "
-            'pixels: I for "T"; Q, U for "E"; I, Q, U for "TE".'
-        )
-    with published(path) as partial:
+    with published(Path(path)) as partial:
         if isinstance(pixels, Healpix):
             stated = [("COORDSYS", frame.upper())] if frame else []
             healpy.write_map(
@@ -54,7 +46,7 @@ def write_map(
                 maps,
                 dtype=[np.float32] * len(maps),
                 fits_IDL=maps.shape[1] % 1024 == 0,
-                column_names=[f"{name}_STOKES" for name in fields.stokes],
+                column_names=[f"{name}_STOKES" for name in Fields(fields).stokes],
                 column_units="uK_CMB",
                 extra_header=[("POLCCONV", "COSMO"), *stated],
             )

@@ -11,9 +11,9 @@ from dshape.cosmology import Spectra
 from dshape.experiment import Experiment, Footprint, inverse_variance_filter
 from dshape.sky.alm import apply_matrix
 from dshape.sky.dipole import Dipole
-from dshape.sky.gaussian import observe, signal_factor
+from dshape.sky.gaussian import check_variance, observe, signal_factor
 from dshape.sky.grids import OPERATIONS
-from dshape.sky.healpix import analysis, check_footprint, map_shape
+from dshape.sky.healpix import analysis, map_shape
 from dshape.sky.weighting.exact import ExactFilter
 
 _FULL_SKY_ITERATIONS = 5
@@ -64,12 +64,7 @@ class Weighting:
             Shape (field, n_lm) up to the experiment's lmax, zero below its lmin; complex128, 1/µK.
         """
         fields = self.experiment.fields
-        if np.shape(maps) != (shape := map_shape(fields, self.pixels)):
-            raise InputError(
-                f"The maps have shape {np.shape(maps)}; the fields {fields} at "
-                f"{self.pixels} need (stokes, pixel) = {shape}."
-            )
-        maps = np.asarray(maps)
+        shape = map_shape(fields, self.pixels)
         kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
         for row, stokes in enumerate(fields.rows):
             seen = True if self._mask is None else self._mask[row].astype(bool, copy=False)
@@ -96,16 +91,11 @@ class Weighting:
         numpy.ndarray
             Shape (field, n_lm) up to lmax, complex128, in the unit of `alm` over µK².
         """
-        experiment = self.experiment
-        if np.shape(alm)[:-1] != (len(experiment.fields),):
-            raise InputError(
-                f"The sky has shape {np.shape(alm)}; give one row for each of {experiment.fields}."
-            )
         if not math.isfinite(largest := float(np.abs(alm).max())):
             raise InputError("The sky holds NaN or infinite coefficients; give finite ones.")
         # A power of two keeps the maps within the range of float32 and changes no digit.
         scale = np.ldexp(1.0, math.frexp(largest)[1])
-        return scale * self(observe(alm / scale, experiment, Footprint(self.pixels), None))
+        return scale * self(observe(alm / scale, self.experiment, Footprint(self.pixels), None))
 
 
 class _DiagonalFilter:
@@ -149,9 +139,6 @@ def _compact_mask(footprint: Footprint, fields: str) -> np.ndarray | None:
         pixels = footprint.pixels
         return np.ones((len(fields), pixels.size), dtype=bool) if pixels.is_patch else None
     mask = footprint.mask.astype(np.float32)
-    for field, row in zip(fields, mask, strict=True):
-        if not row.any():
-            raise InputError(f"The mask of {field} hides the whole sky; set kept pixels to 1.")
     return mask.astype(bool) if ((mask == 0) | (mask == 1)).all() else mask
 
 
@@ -187,24 +174,9 @@ def make_weighting(
     cg_tolerance, cg_max_iterations
         Exact method: the relative error to reach, and the steps allowed for it.
     """
-    if method not in ("diagonal", "exact"):
-        raise InputError(f'weighting.method = {method!r}; use "diagonal" or "exact".')
-    for key, count, least in (
-        ("inpaint_iterations", inpaint_iterations, 0),
-        ("cg_max_iterations", cg_max_iterations, 1),
-    ):
-        if not (isinstance(count, int | np.integer) and count >= least):
-            raise InputError(f"weighting.{key} = {count!r}; give a whole number >= {least}.")
-    if not 0 < cg_tolerance < 1:
-        raise InputError(f"weighting.cg_tolerance = {cg_tolerance}; give a number in (0, 1).")
-    check_footprint(footprint, experiment.fields)
+    check_variance(footprint)
     pixels = footprint.pixels
-    if experiment.lmax >= pixels.band_limit:
-        raise InputError(
-            f"experiment.lmax = {experiment.lmax} is beyond maps of {pixels}; "
-            f"lower it to {pixels.band_limit - 1} or less, or give finer maps."
-        )
-    signal_factor(spectra, experiment.fields, experiment.lmax)  # refuses short or invalid spectra
+    signal_factor(spectra, experiment.fields, experiment.lmax)  # refuses invalid spectra
     mask = _compact_mask(footprint, experiment.fields)
     dipole = None
     if experiment.fields.has_temperature:
