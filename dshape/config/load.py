@@ -24,7 +24,6 @@ from dshape.binning import Binning
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.in_memory import with_arrays
 from dshape.config.messages import explain
-from dshape.config.presets import with_preset
 from dshape.config.sections import (
     NOISE_KEYS,
     BinningKeys,
@@ -37,6 +36,7 @@ from dshape.config.sections import (
     WeightingConfig,
     binning_keys,
     check_each_field,
+    with_preset,
 )
 from dshape.config.types import Section, absolute_path
 from dshape.cosmology import Cosmology

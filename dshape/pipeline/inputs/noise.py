@@ -4,7 +4,7 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape.config.load import Config
-from dshape.config.presets import PRESETS
+from dshape.config.sections import PRESETS
 from dshape.config.types import CurveFile, NoiseFiles, SpectraFile
 from dshape.experiment import gaussian_beam, white_noise
 from dshape.files.curves.noise import noise_spectrum
