@@ -14,9 +14,7 @@ _HIDDEN = {"T": (0.22, 0.03), "E": (0.25, 0.015)}
 _ECLIPTIC_POLE = healpy.ang2vec(96.4, 29.8, lonlat=True)
 
 
-def toy_footprint(
-    nside: int, fields: str, noise_uk_arcmin: Mapping[str, float], seed: int = 0
-) -> Footprint:
+def toy_footprint(nside: int, fields: str, noise_uk_arcmin: Mapping[str, float]) -> Footprint:
     """Make binary masks that keep about 75% of the sky, and uneven noise.
 
     Parameters
@@ -28,13 +26,11 @@ def toy_footprint(
     noise_uk_arcmin
         For each field, the white level that has the same variance averaged over the whole sky.
         The variance is ten times lower at the ecliptic poles than on the ecliptic.
-    seed
-        Selects the edges of the cuts and the holes.
     """
     pixels = Healpix(nside)
     x, y, z = (v.astype(np.float32) for v in healpy.pix2vec(nside, np.arange(12 * nside**2)))
     longitude = np.arctan2(y, x)
-    mask = [_mask(nside, z, longitude, field, seed) for field in fields]
+    mask = [_mask(nside, z, longitude, field) for field in fields]
 
     # Great circles through the poles revisit a pixel in proportion to 1 / cos(latitude).
     height = sum(float(p) * v for p, v in zip(_ECLIPTIC_POLE, (x, y, z), strict=True))
@@ -44,9 +40,9 @@ def toy_footprint(
     return Footprint(pixels, np.array(mask, dtype=np.float32), np.array(variance))
 
 
-def _mask(nside: int, z: np.ndarray, longitude: np.ndarray, field: str, seed: int) -> np.ndarray:
+def _mask(nside: int, z: np.ndarray, longitude: np.ndarray, field: str) -> np.ndarray:
     """Return which pixels of `field` are kept, shape (pixel,)."""
-    rng = random_stream(seed, f"toy mask {field}", 0)
+    rng = random_stream(0, f"toy mask {field}", 0)
     cut, holes = _HIDDEN[field]
     knots = np.linspace(-np.pi, np.pi, 721)
     order = np.arange(2, 13)[:, None]

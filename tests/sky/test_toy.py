@@ -17,7 +17,6 @@ def test_sky_fraction_and_noise_level(nside):
     np.testing.assert_allclose(variance.max(axis=1) / variance.min(axis=1), 10, rtol=0.1)
 
 
-def test_a_mask_depends_on_the_seed_and_not_on_the_other_field():
-    mask = toy_footprint(16, "TE", NOISE, seed=3).mask[1]
-    np.testing.assert_array_equal(toy_footprint(16, "E", NOISE, seed=3).mask[0], mask)
-    assert (toy_footprint(16, "E", NOISE, seed=4).mask[0] != mask).any()
+def test_a_mask_does_not_depend_on_the_other_field():
+    mask = toy_footprint(16, "TE", NOISE).mask[1]
+    np.testing.assert_array_equal(toy_footprint(16, "E", NOISE).mask[0], mask)

@@ -1,7 +1,8 @@
 """Private: the weighting S⁻¹, which turns maps into the coefficients that the estimator takes."""
 
+import dataclasses
 import math
-from typing import Protocol
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,32 +24,18 @@ _POLARISATION_ITERATIONS = 3
 _LARGEST_VALUE = 1e20
 
 
-class _Method(Protocol):
-    def __call__(self, maps: np.ndarray) -> np.ndarray:
-        """Weight maps that are zero where hidden and free of a dipole, and may be overwritten."""
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Weighting:
     """S⁻¹ for one experiment and footprint. It can be pickled, and shared between threads.
 
-    Attributes
-    ----------
-    experiment
-        The fields, multipoles and beam.
-    pixels
-        The grid of the maps.
+    `method` weights maps that are zero where hidden and free of a dipole, and may overwrite them.
     """
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        pixels: Pixels,
-        mask: np.ndarray | None,
-        method: _Method,
-        dipole: Dipole | None,
-    ) -> None:
-        self.experiment, self.pixels = experiment, pixels
-        self._mask, self._method, self._dipole = mask, method, dipole
+    experiment: Experiment
+    pixels: Pixels
+    mask: np.ndarray | None
+    method: Callable[[np.ndarray], np.ndarray]
+    dipole: Dipole | None
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
         """Return ã = S⁻¹a.
@@ -67,16 +54,16 @@ class Weighting:
         shape = map_shape(fields, self.pixels)
         kept = np.zeros(shape, dtype=np.float32 if maps.dtype.itemsize <= 4 else float)
         for row, stokes in enumerate(fields.rows):
-            seen = True if self._mask is None else self._mask[row].astype(bool, copy=False)
+            seen = True if self.mask is None else self.mask[row].astype(bool, copy=False)
             np.copyto(kept[stokes], maps[stokes], where=seen)
         if not (kept.min() > -_LARGEST_VALUE and kept.max() < _LARGEST_VALUE):
             raise InputError(
                 "The maps hold NaN, infinite or missing pixels that the mask keeps; "
                 "set the mask to zero there."
             )
-        if self._dipole is not None:
-            self._dipole.remove(kept[:1])
-        return self._method(kept)
+        if self.dipole is not None:
+            self.dipole.remove(kept[:1])
+        return self.method(kept)
 
     def response(self, alm: np.ndarray) -> np.ndarray:
         """Return W a = S⁻¹P a: the weighting of the noiseless maps of a sky.
@@ -181,7 +168,7 @@ def make_weighting(
     dipole = None
     if experiment.fields.has_temperature:
         dipole = Dipole(pixels, None if mask is None else mask[0])
-    chosen: _Method
+    chosen: ExactFilter | _DiagonalFilter
     if method == "exact":
         chosen = ExactFilter(experiment, footprint, spectra, cg_tolerance, cg_max_iterations)
     else:
