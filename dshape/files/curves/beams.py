@@ -49,19 +49,14 @@ def beam_column(curves: Curves, field: str, column: str | None = None) -> str:
 
 
 def _chosen(curves: Curves, column: str) -> str:
-    found = [name for name in curves.columns if plain(name) == plain(column)]
-    if len(found) != 1:
-        raise InputError(
-            f"No column of {curves.path} is named {column!r}; set {curves.key}.column to the "
-            f"amplitude, not its square, from {', '.join(curves.columns)}."
-        )
-    if is_square(found[0]):
+    name = curves.named(column, f"set {curves.key}.column to the amplitude, not its square,")
+    if is_square(name):
         warnings.warn(
             f"{curves.key}.column = {column!r} is named as a square, but is used as the amplitude.",
             DshapeWarning,
             stacklevel=3,
         )
-    return found[0]
+    return name
 
 
 def tabulated_beam(curves: Curves, name: str, lmin: int, lmax: int, reach: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from dshape.files.curves.read import Curves
 from dshape.files.curves.spectra import as_cl, missing_column, spectrum_columns
 from dshape.files.formats.conventions import TO_MICROKELVIN_SQUARED
 from dshape.files.formats.headers import Statement, other_formula, read_statement
-from dshape.files.formats.names import is_spectrum, is_unnamed, plain, spectrum_pair
+from dshape.files.formats.names import is_spectrum, is_unnamed, spectrum_pair
 
 _CHOICES = {"form": '"Cl" or "Dl"', "unit": '"K2", "mK2" or "uK2"'}
 
@@ -68,13 +68,7 @@ def noise_spectrum(
 
 def _column(curves: Curves, field: str, chosen: str | None, *, alone: bool) -> str:
     if chosen:
-        found = [name for name in curves.columns if plain(name) == plain(chosen)]
-        if len(found) != 1:
-            raise InputError(
-                f"No column of {curves.path} is named {chosen!r}; choose {curves.key}.column from "
-                f"{', '.join(curves.columns)}."
-            )
-        return found[0]
+        return curves.named(chosen, f"choose {curves.key}.column")
     column = spectrum_columns(curves, [2 * field.lower()]).get(2 * field.lower())
     if column is None and alone and len(curves.columns) == 1:
         column = next((n for n in curves.columns if is_spectrum(n) or is_unnamed(n)), None)

@@ -43,6 +43,15 @@ class Curves:
     header: str
     notes: dict[str, str]
 
+    def named(self, name: str, fix: str) -> str:
+        """Return the column that the user's `name` means, or refuse it and say how to `fix` it."""
+        found = [column for column in self.columns if plain(column) == plain(name)]
+        if len(found) != 1:
+            raise InputError(
+                f"No column of {self.path} is named {name!r}; {fix} from {', '.join(self.columns)}."
+            )
+        return found[0]
+
     def sample(
         self, name: str, lmin: int, lmax: int, reach: int, *, from_monopole: bool = False
     ) -> np.ndarray:
@@ -254,9 +263,8 @@ def _array_table(array: Array) -> Table:
         names = ("l", *(names or (f"col{n + 2}" for n in range(values.shape[1]))))
         values = np.column_stack([array.multipoles, values])
     table = _upright(Table(values, names, "", ()))
-    return dataclasses.replace(
-        table, notes=(str(array.stated.get("unit", "")),) * table.values.shape[1]
-    )
+    unit = str(array.stated.get("unit", ""))
+    return dataclasses.replace(table, notes=(unit,) * table.values.shape[1])
 
 
 def _fits_table(path: Path, key: str, hdu: int | None) -> Table:

@@ -61,12 +61,9 @@ def as_cl(curves: Curves, form: str, factor: float) -> Curves:
 def _mean_dl(curves: Curves, name: str, first: int, last: int) -> float:
     """Return the mean l(l+1)C_l/2π over part of a table of C_l; NaN if it has no row there."""
     within = (curves.l >= first) & (curves.l <= last)
-    l = curves.l[within]
-    return (
-        float(np.mean(curves.columns[name][within] * l * (l + 1)) / (2 * np.pi))
-        if l.size
-        else np.nan
-    )
+    if not (l := curves.l[within]).size:
+        return np.nan
+    return float(np.mean(curves.columns[name][within] * l * (l + 1)) / (2 * np.pi))
 
 
 def theory_convention(curves: Curves, form: str | None, unit: str | None) -> tuple[str, str]:

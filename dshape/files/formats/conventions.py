@@ -15,16 +15,8 @@ TO_MICROKELVIN_SQUARED = {f"{name}2": factor**2 for name, factor in TO_MICROKELV
 FACTORS = TO_MICROKELVIN | TO_MICROKELVIN_SQUARED
 FACTORS |= {f"1/{name}": 1 / factor for name, factor in TO_MICROKELVIN_SQUARED.items()}
 
-_PREFIXES = {
-    "": "",
-    "m": "m",
-    "milli": "m",
-    "u": "u",
-    "mu": "u",
-    "micro": "u",
-    "n": "n",
-    "nano": "n",
-}
+_PREFIXES = {prefix: prefix for prefix in ("", "m", "u", "n")}
+_PREFIXES |= {"milli": "m", "mu": "u", "micro": "u", "nano": "n"}
 _KELVIN = r"(|m|milli|u|mu|micro|n|nano)k(?:elvins?)?"
 _THERMODYNAMIC = r"(?:t?cmb|thermodynamic|thermo?|td)?"
 _SQUARED = r"(?:2|sq|squared)"

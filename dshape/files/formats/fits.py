@@ -112,15 +112,12 @@ class Extension:
             return np.asarray(kind.fromstring(_unit(self.header, raw)).data)
 
     def _nulls_as_nan(self, values: np.ndarray, position: int) -> np.ndarray:
-        null, scale, zero = (
-            self.header.get(f"{k}{position + 1}") for k in ("TNULL", "TSCAL", "TZERO")
-        )
+        null = self.header.get(f"TNULL{position + 1}")
         if not isinstance(null, int) or self._is_text:
             return values
-        step = scale or 1
-        return np.where(
-            abs(values - float(null * step + (zero or 0))) < abs(step) / 2, np.nan, values
-        )
+        step = self.header.get(f"TSCAL{position + 1}") or 1
+        scaled_null = float(null * step + (self.header.get(f"TZERO{position + 1}") or 0))
+        return np.where(abs(values - scaled_null) < abs(step) / 2, np.nan, values)
 
     def _read(self, sizes: Sequence[int]) -> Iterator[bytes]:
         with open_bytes(self.path) as stream:

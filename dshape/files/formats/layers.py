@@ -200,10 +200,8 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
         if count < 12 and (nside := _nside_of(path, length)) and stated_nside in (None, nside):
             named = count == 1 and title not in (None, "PRIMARY")
             names = [str(title)] if named else _row_names(count, _UNNAMED.get(count))
-            yield from (
-                Layer(path, name, n, Healpix(nside), None, extension)
-                for n, name in enumerate(names)
-            )
+            for n, name in enumerate(names):
+                yield Layer(path, name, n, Healpix(nside), None, extension)
         return
     columns = extension.columns
     pixels = next((n for n, (name, _) in columns.items() if name.upper() == "PIXEL"), None)
@@ -217,9 +215,8 @@ def _map_layers(extension: Extension) -> Iterator[Layer]:
             nside = stated_nside if isinstance(stated_nside, int) and stated_nside > 0 else None
         if is_healpix and n != pixels and nside and stated_nside in (None, nside):
             # HEALPix's cut-sky files give each Stokes parameter an extension of its own.
-            label = (
-                str(title) if name.upper() == "SIGNAL" and title and pixels is not None else name
-            )
+            is_titled = name.upper() == "SIGNAL" and title and pixels is not None
+            label = str(title) if is_titled else name
             yield Layer(path, label, n, Healpix(nside), None, extension, pixels)
 
 

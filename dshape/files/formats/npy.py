@@ -26,10 +26,8 @@ def read_header(stream: IO[bytes], name: object) -> tuple[tuple[int, ...], np.dt
         raise _damaged(name, error) from None
     if dtype.hasobject:
         return shape, dtype
-    if (
-        min(shape, default=0) < 0
-        or math.prod(n or 1 for n in (*shape, dtype.itemsize)) > _MAX_BYTES
-    ):
+    claimed = math.prod(n or 1 for n in (*shape, dtype.itemsize))
+    if min(shape, default=0) < 0 or claimed > _MAX_BYTES:
         raise FileError(
             f"{name} claims an array of shape {str(shape)[:60]}, past the limit of "
             f"{_MAX_BYTES >> 30} GB; its header is damaged, so write it again."

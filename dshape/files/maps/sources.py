@@ -72,9 +72,8 @@ class Source:
 
     def overrides(self) -> Iterator[str]:
         """Yield a message for each hint that contradicts the header."""
-        for layer, name in itertools.product(
-            self.layers, ("unit", "ordering", "frame", "convention")
-        ):
+        names = "unit", "ordering", "frame", "convention"
+        for layer, name in itertools.product(self.layers, names):
             given, text = getattr(self.hints, name), layer.stated(name)
             if given and text is not None and conventions.standard_name(name, text) != given:
                 yield (

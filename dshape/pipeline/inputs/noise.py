@@ -41,9 +41,7 @@ def stated_noise(config: Config, beam: np.ndarray, problems: list[str]) -> np.nd
                 raise InputError(f"{key}.column serves one field; write {{ T = ..., E = ... }}.")
             curves = curves_in(config, table, key)
             limits = settings.planck_below or settings.lmin, settings.lmax
-            keys = {
-                name: getattr(table, name) for name in ("form", "unit", "deconvolved", "column")
-            }
+            keys = table.model_dump(include={"form", "unit", "deconvolved", "column"})
             rows.append(noise_spectrum(curves, field, *limits, row, alone=alone, **keys))
     return np.array(rows)
 

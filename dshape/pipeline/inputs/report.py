@@ -52,16 +52,11 @@ def describe_inputs(analysis: Analysis) -> Iterator[tuple[str, str]]:
         yield "frame", grid.frame or "not stated; assumed to be the same in all files"
     yield "pixel window", f"that of {layout.window}" if layout.window else "none"
     yield from ((label, str(fact)) for label, fact in observation.experiment._facts().items())
-    if observation.theory is not None:
-        given = [
-            name.upper() for name, cl in vars(observation.theory).items() if np.isfinite(cl).any()
-        ]
+    if (theory := observation.theory) is not None:
+        given = [name.upper() for name, cl in vars(theory).items() if np.isfinite(cl).any()]
         yield "theory", f"{', '.join(given)} from the table; the rest from CAMB"
-    for purpose, numbers in inputs.simulations.numbers.items() if inputs.simulations else ():
-        files = (
-            f"{len(numbers)} from files, {numbers[0]} to {numbers[-1]}" if numbers else "no files"
-        )
-        yield purpose, files
+    for purpose, used in inputs.simulations.numbers.items() if inputs.simulations else ():
+        yield purpose, f"{len(used)} from files, {used[0]} to {used[-1]}" if used else "no files"
     if binning is not None:
         yield from ((label, str(fact)) for label, fact in binning._facts().items())
     if observation.draw_settings.null:

@@ -21,7 +21,6 @@ from dshape.files.maps.masks import DepthFile, PixelFile
 from dshape.files.maps.observed import Grid
 from dshape.files.maps.sources import Hints, Source, sky_source
 
-PURPOSES = ("linear", "covariance")
 # Stores hold digests of the records below, so their keys are a format. These are of `Hints`.
 _HINT_KEYS = ("key", "columns", "hdu", "unit", "ordering", "frame", "convention")
 
@@ -132,7 +131,7 @@ class SimulationFiles:
 
     def members(self) -> list[tuple[str, int]]:
         """Return the purpose and the index of each simulation."""
-        return [(purpose, n) for purpose in PURPOSES for n in range(self.count(purpose))]
+        return [(purpose, n) for purpose in self.numbers for n in range(self.count(purpose))]
 
     def paths(self, purpose: str, index: int) -> list[Place]:
         """Return the files whose sum is one simulation, or its array."""
