@@ -69,14 +69,8 @@ class Healpix:
 class Car:
     """A rectangle of pixels, even in latitude and longitude. Maps run along one row after another.
 
-    Parameters
-    ----------
-    latitude, longitude
-        The centre of the first pixel, in degrees.
-    row_step, column_step
-        Degrees, with either sign. A whole number of columns would go round the sphere.
-    frame
-        That which its axes name.
+    `latitude` and `longitude` are the centre of the first pixel. They and the steps, which may have
+    either sign, are in degrees. A whole number of columns would go round the sphere.
     """
 
     rows: int
@@ -85,7 +79,7 @@ class Car:
     longitude: float
     row_step: float
     column_step: float
-    frame: str
+    frame: str  # that which its axes name
 
     def __str__(self) -> str:
         south, north = sorted(self.latitudes[[0, -1]])

@@ -32,19 +32,10 @@ def multiplicity(lmax: int) -> np.ndarray:
 
 
 def apply_matrix(matrix: np.ndarray, alm: np.ndarray) -> np.ndarray:
-    """Mix fields multipole by multipole.
+    """Mix the fields of `alm` (field in, n_lm) multipole by multipole, giving (field out, n_lm).
 
-    Parameters
-    ----------
-    matrix
-        Shape (l, field out, field in), from l = 0 to the band limit of `alm` or beyond.
-    alm
-        Shape (field in, n_lm).
-
-    Returns
-    -------
-    numpy.ndarray
-        Shape (field out, n_lm), in the higher precision of the two.
+    `matrix` has shape (l, field out, field in), from l = 0 to the band limit of `alm` or beyond.
+    The result has the higher precision of the two.
     """
     l = multipoles(alm_lmax(alm))
     mixed = np.zeros((matrix.shape[1], len(l)), dtype=np.result_type(matrix, alm))

@@ -85,12 +85,8 @@ def analysis(
 def degrade(maps: np.ndarray, kept: np.ndarray, fields: Fields, new: Healpix) -> np.ndarray:
     """Resample HEALPix maps in harmonic space, up to the `new` band limit, with no window.
 
-    Parameters
-    ----------
-    maps
-        Shape (stokes, pixel). They are overwritten.
-    kept
-        Shape (field, pixel). The other pixels are filled first, so that they cannot ring.
+    `maps` (stokes, pixel) are overwritten. The pixels outside `kept` (field, pixel) are filled
+    first, so that they cannot ring.
     """
     # The quadrature error falls with the resolution, while the cost of refining it grows.
     old, parts = Healpix(nside_of(maps)), []

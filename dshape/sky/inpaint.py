@@ -22,12 +22,8 @@ class Inpainter:
     Hidden pixels start from zero. Small holes tend to the solution of Laplace's equation; in a
     wide cut the map fades away from the edge, and pixels over 3 √iterations deep stay zero.
 
-    Parameters
-    ----------
-    hidden
-        Boolean, shape (pixel,), in RING order.
-    iterations
-        Number of Jacobi steps, which is fixed so that the result is linear in the map.
+    `hidden` is boolean, shape (pixel,), in RING order. The number of Jacobi steps, `iterations`, is
+    fixed so that the result is linear in the map.
     """
 
     def __init__(self, hidden: np.ndarray, iterations: int) -> None:

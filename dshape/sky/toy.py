@@ -17,15 +17,9 @@ _ECLIPTIC_POLE = healpy.ang2vec(96.4, 29.8, lonlat=True)
 def toy_footprint(nside: int, fields: str, noise_uk_arcmin: Mapping[str, float]) -> Footprint:
     """Make binary masks that keep about 75% of the sky, and uneven noise.
 
-    Parameters
-    ----------
-    nside
-        Resolution of the grid.
-    fields
-        ``"T"``, ``"E"`` or ``"TE"``. Each has its own ragged galactic cut and point-source holes.
-    noise_uk_arcmin
-        For each field, the white level that has the same variance averaged over the whole sky.
-        The variance is ten times lower at the ecliptic poles than on the ecliptic.
+    Each field has its own ragged galactic cut and point-source holes. Its `noise_uk_arcmin` is the
+    white level that has the same variance averaged over the whole sky. The variance is ten times
+    lower at the ecliptic poles than on the ecliptic.
     """
     pixels = Healpix(nside)
     x, y, z = (v.astype(np.float32) for v in healpy.pix2vec(nside, np.arange(12 * nside**2)))

@@ -26,22 +26,15 @@ _MAX_CURVES = 16  # in a table that runs along its rows
 class Curves:
     """The columns of a table against l. `key` is its place in the configuration, for messages.
 
-    Parameters
-    ----------
-    l
-        Rising multipoles, shape (row,).
-    columns
-        By name, without l. Unnamed ones are col1, col2, ..., counted as in the file.
-    header, notes
-        The titles, and for each column the unit or remark that goes with its name.
+    Unnamed columns are col1, col2, ..., counted as in the file.
     """
 
     path: Place
     key: str
-    l: np.ndarray
-    columns: dict[str, np.ndarray]
-    header: str
-    notes: dict[str, str]
+    l: np.ndarray  # rising multipoles, shape (row,)
+    columns: dict[str, np.ndarray]  # by name, without l
+    header: str  # the titles
+    notes: dict[str, str]  # for each column, the unit or remark that goes with its name
 
     def named(self, name: str, fix: str) -> str:
         """Return the column that the user's `name` means, or refuse it and say how to `fix` it."""

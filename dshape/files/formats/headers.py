@@ -82,25 +82,13 @@ _NO_AMPLITUDE = re.compile(
 
 @dataclasses.dataclass(frozen=True)
 class Statement:
-    """What a header says of a spectrum.
-
-    Parameters
-    ----------
-    form, unit
-        None unless stated beyond doubt.
-    doubts
-        For "form" and "unit", the text that casts doubt on it, if any does.
-    deconvolved
-        The line that says that the beam is divided out.
-    beam
-        A line that speaks of the beam in any other way than to give its width.
-    """
+    """What a header says of a spectrum. `form` and `unit` are None unless beyond doubt."""
 
     form: str | None
     unit: str | None
-    doubts: dict[str, str]
-    deconvolved: str | None
-    beam: str | None
+    doubts: dict[str, str]  # for "form" and "unit", the text that casts doubt on it, if any does
+    deconvolved: str | None  # the line that says that the beam is divided out
+    beam: str | None  # a line that speaks of the beam in any other way than to give its width
 
 
 def _take_apart(line: str) -> tuple[set[str], set[str], str]:

@@ -35,27 +35,15 @@ _ALM_COLUMNS = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layer:
-    """One map, or one set of alm, with what its header states in the header's own words.
-
-    Parameters
-    ----------
-    position
-        The column of a table, or the row of an array.
-    pixels, lmax
-        The grid of a map, or the band limit of alm.
-    extension
-        None for an array or an .npy file.
-    pixel_column
-        In a partial map, the position of the pixel numbers.
-    """
+    """One map, or one set of alm, with what its header states in the header's own words."""
 
     path: Place
     name: str
-    position: int
-    pixels: Pixels | None = None
-    lmax: int | None = None
-    extension: Extension | None = None
-    pixel_column: int | None = None
+    position: int  # the column of a table, or the row of an array
+    pixels: Pixels | None = None  # the grid of a map
+    lmax: int | None = None  # the band limit of alm
+    extension: Extension | None = None  # None for an array or an .npy file
+    pixel_column: int | None = None  # in a partial map, the position of the pixel numbers
 
     @property
     def nside(self) -> int | None:
@@ -253,11 +241,8 @@ def _alm_layer(extension: Extension) -> Layer:
 def read_layers(layers: Sequence[Layer]) -> np.ndarray:
     """Read layers of one file and one resolution, with no change of unit or order.
 
-    Returns
-    -------
-    numpy.ndarray
-        Maps of shape (layer, pixel) in float32, NaN where bad or missing; or complex alm of shape
-        (layer, n_lm) in healpy's order.
+    Maps have shape (layer, pixel), in float32, with NaN where bad or missing. Alm are complex, of
+    shape (layer, n_lm), in healpy's order.
     """
     if layers[0].lmax is not None:
         return _read_alm(layers, layers[0].lmax)

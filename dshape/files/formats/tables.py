@@ -33,24 +33,12 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """A table of numbers.
+    """A table of numbers. It has `names` and `notes` only if a line names the columns."""
 
-    Parameters
-    ----------
-    values
-        Shape (row, column), float64. NaN and infinities stay as the file has them.
-    names
-        One for each column, without units in brackets. None if no line names the columns.
-    header
-        The text above the first row, but for the names and their notes.
-    notes
-        What stands in brackets after each name, if there are names.
-    """
-
-    values: np.ndarray
-    names: tuple[str, ...] | None = None
-    header: str = ""
-    notes: tuple[str, ...] = ()
+    values: np.ndarray  # (row, column), float64; NaN and infinities stay as the file has them
+    names: tuple[str, ...] | None = None  # one for each column, without units in brackets
+    header: str = ""  # the text above the first row, but for the names and their notes
+    notes: tuple[str, ...] = ()  # what stands in brackets after each name
 
 
 class _NameLine(NamedTuple):

@@ -176,18 +176,10 @@ class PixelFile:
 
 @dataclasses.dataclass(frozen=True)
 class DepthFile(PixelFile):
-    """A map that is high where the noise is low, and zero where nothing was observed.
+    """A map that is high where the noise is low, and zero where nothing was observed."""
 
-    Parameters
-    ----------
-    hits
-        Whether it holds counts, which give the variance only up to a factor.
-    scale
-        A factor on its values.
-    """
-
-    hits: bool = False
-    scale: float = 1.0
+    hits: bool = False  # whether it holds counts, which give the variance only up to a factor
+    scale: float = 1.0  # a factor on its values
 
     def variance_source(self) -> Source:
         """Find the counts, or the inverse variance in 1/µK², from the header alone."""

@@ -21,26 +21,14 @@ _FILLED_FRACTION = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """How every sky of an analysis is brought to its pixels.
-
-    Parameters
-    ----------
-    native
-        The grid on which skies are summed and masked.
-    coarse
-        That to which they are then degraded, if they are. Only HEALPix maps can be.
-    frame
-        That of the data, if any file states it.
-    masks
-        Those of each field are multiplied. With none, every pixel is kept.
-    """
+    """How every sky of an analysis is brought to its pixels."""
 
     fields: Fields
     lmax: int
-    native: Pixels
-    coarse: Healpix | None
-    frame: str | None = None
-    masks: tuple[PixelFile, ...] = ()
+    native: Pixels  # the grid on which skies are summed and masked
+    coarse: Healpix | None  # that to which they are then degraded, if any; only HEALPix maps can be
+    frame: str | None = None  # that of the data, if any file states it
+    masks: tuple[PixelFile, ...] = ()  # multiplied for each field; with none, every pixel is kept
 
     @property
     def pixels(self) -> Pixels:

@@ -49,25 +49,15 @@ class Hints:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Source:
-    """Layers of one file with every convention settled. Only `read` touches their values.
-
-    Parameters
-    ----------
-    pixels, lmax
-        The grid of maps, or the band limit of alm.
-    factors
-        For each layer, what converts its unit and sign.
-    frame
-        None if nothing states it.
-    """
+    """Layers of one file with every convention settled. Only `read` touches their values."""
 
     path: Place
-    pixels: Pixels | None
-    lmax: int | None
+    pixels: Pixels | None  # the grid of maps
+    lmax: int | None  # the band limit of alm
     layers: tuple[Layer, ...]
-    factors: tuple[float, ...]
+    factors: tuple[float, ...]  # for each layer, what converts its unit and sign
     nested: bool
-    frame: str | None
+    frame: str | None  # None if nothing states it
     hints: Hints
 
     def overrides(self) -> Iterator[str]:

@@ -26,16 +26,8 @@ def write_map(
 ) -> None:
     """Write a FITS file that is either whole or absent, replacing any that is there.
 
-    Parameters
-    ----------
-    maps
-        Shape (stokes, pixel) in µK, RING order, with HEALPix's sign of U.
-    fields
-        ``"T"``, ``"E"`` or ``"TE"``.
-    frame
-        ``"galactic"``, ``"equatorial"`` or ``"ecliptic"``. None states no frame.
-    pixels
-        The grid of the maps, if it is not HEALPix.
+    `maps` has shape (stokes, pixel), in µK, with HEALPix's sign of U. They are HEALPix maps in RING
+    order unless `pixels` gives another grid. With no `frame`, the file states none.
     """
     pixels = pixels or Healpix(nside_of(maps))
     with published(Path(path)) as partial:

@@ -28,29 +28,17 @@ _COARSEST = 64
 class InputFiles:
     """The files of an analysis, checked against each other but not yet read.
 
-    Parameters
-    ----------
-    grid
-        None for a forecast with no pixels.
-    reach
-        The last multipole of the beam and noise.
-    window
-        The grid whose pixel window the skies carry, if any.
-    sky, halves
-        The parts that sum to the data, and to each half of the mission. The data of a null test
-        are half the difference of the halves, if there are any.
-    overrides
-        The warnings to give, about keys that contradict a header.
+    The `sky` of a null test is half the difference of the `halves`, if there are any.
     """
 
-    reach: int
-    window: Pixels | None
-    grid: Grid | None = None
-    sky: Sequence[Source] = ()
-    halves: Sequence[Sequence[Source]] = ()
+    reach: int  # the last multipole of the beam and noise
+    window: Pixels | None  # the grid whose pixel window the skies carry, if any
+    grid: Grid | None = None  # None for a forecast with no pixels
+    sky: Sequence[Source] = ()  # the parts that sum to the data
+    halves: Sequence[Sequence[Source]] = ()  # those that sum to each half of the mission
     variances: Sequence[PixelFile] = ()
     simulations: SimulationFiles | None = None
-    overrides: Sequence[str] = ()
+    overrides: Sequence[str] = ()  # the warnings to give, about keys that contradict a header
 
 
 @contextlib.contextmanager

@@ -39,25 +39,14 @@ from dshape.sky.grids import pixel_window
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Inputs:
-    """What the files of a configuration hold.
-
-    Parameters
-    ----------
-    maps
-        The data on the footprint's grid, shape (stokes, pixel), µK, float32, zero where bad.
-    layout
-        What the headers decided.
-    checked
-        Which of "data" and "simulations" are to be compared with the model.
-    bands
-        The power of the data against the model's, once it has been found.
-    """
+    """What the files of a configuration hold."""
 
     observation: Observation
-    maps: np.ndarray | None
+    maps: np.ndarray | None  # the data on the footprint: (stokes, pixel), µK, float32, 0 where bad
     simulations: SimulationFiles | None
-    layout: InputFiles
-    checked: tuple[str, ...]
+    layout: InputFiles  # what the headers decided
+    checked: tuple[str, ...]  # which of "data" and "simulations" are to be compared with the model
+    # The power of the data against the model's, once it has been found.
     bands: list[PowerRatio] = dataclasses.field(default_factory=list)
 
 
@@ -124,17 +113,9 @@ def data_against_model(inputs: Inputs, spectra: Spectra) -> list[PowerRatio]:
 
 
 def check_against_model(inputs: Inputs, spectra: Spectra) -> None:
-    """Compare the spectra of the data, and of the first simulation, with the model.
+    """Compare the data and the first simulation with theory `spectra`, to the end of the beam.
 
-    Parameters
-    ----------
-    spectra
-        The theory, to the end of the beam.
-
-    Raises
-    ------
-    InputError
-        For a gross mismatch, naming its likely cause. A lesser one gives a warning.
+    A gross mismatch raises `InputError`, naming its likely cause. A lesser one gives a warning.
     """
     layout, footprint, simulations = inputs.layout, inputs.observation.footprint, inputs.simulations
     if footprint is None or (grid := layout.grid) is None:
