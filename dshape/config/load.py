@@ -1,4 +1,4 @@
-"""The configuration of an analysis, from a TOML file or a mapping."""
+"""The configuration of an analysis, or only its cluster, from a TOML file or a mapping."""
 
 import dataclasses
 import json
@@ -100,7 +100,7 @@ class Config(Section):
     @classmethod
     def _resolve_cluster_paths(cls, given: Any, info: ValidationInfo) -> Any:
         folder = (info.context or {}).get("folder", Path.cwd())
-        return with_absolute_paths(given, folder) if isinstance(given, dict) else given
+        return _with_absolute_paths(given, folder) if isinstance(given, dict) else given
 
     @model_validator(mode="after")
     def _check_sections_agree(self) -> Self:
@@ -153,7 +153,7 @@ class Config(Section):
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any] | Config
 
 
-def with_absolute_paths(cluster: dict[str, Any], folder: Path, prefix: str = "") -> dict[str, Any]:
+def _with_absolute_paths(cluster: dict[str, Any], folder: Path, prefix: str = "") -> dict[str, Any]:
     """Return the keys of ``[cluster]`` with their paths taken from `folder`."""
     paths = {}
     for key in cluster.keys() & ClusterConfig.PATH_KEYS:
@@ -186,7 +186,7 @@ def load_config(source: ConfigLike) -> Config:
         given, folder, prefix = with_arrays(source), Path.cwd(), ""
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        given, folder, prefix = read_toml(path), path.absolute().parent, f"{path}: "
+        given, folder, prefix = _read_toml(path), path.absolute().parent, f"{path}: "
     else:
         raise InputError(f"A configuration is a path or a mapping, not {type(source).__name__}.")
     sections = _plain(given, keep=(Binning, Cosmology, Array))
@@ -195,6 +195,38 @@ def load_config(source: ConfigLike) -> Config:
     except ValidationError as failure:
         keys = {name: list(model.model_fields) for name, model in _SECTIONS.items()}
         raise InputError(prefix + explain(failure, sections, keys)) from None
+
+
+class _Profile(BaseModel):
+    cluster: ClusterConfig
+
+
+def load_profile(path: str | os.PathLike[str]) -> ClusterConfig:
+    """Return the cluster that a file names.
+
+    Parameters
+    ----------
+    path
+        A profile, which is a TOML file with only a ``[cluster]`` section; a whole configuration,
+        whose other sections are not checked; or the connection file of ``dshape cluster``.
+    """
+    path = Path(path).expanduser()
+    if path.suffix == ".json" or read_text(path).lstrip().startswith("{"):
+        return ClusterConfig(connection_file=path.absolute())
+    sections = _read_toml(path)
+    if "cluster" not in sections and "experiment" in sections:
+        return ClusterConfig()
+    keys = sections.get("cluster")
+    if not isinstance(keys, dict):
+        raise InputError(f"{path} has no [cluster] section; add that line above its keys.")
+    if stray := sections.keys() & ClusterConfig.model_fields.keys():
+        raise InputError(f"{path}: move {', '.join(sorted(stray))} below [cluster].")
+    keys = _with_absolute_paths(keys, path.absolute().parent, f"{path}: ")
+    try:
+        return _Profile.model_validate({"cluster": keys}).cluster
+    except ValidationError as failure:
+        known = {"cluster": list(ClusterConfig.model_fields)}
+        raise InputError(f"{path}: {explain(failure, sections, known)}") from None
 
 
 def _check_size(value: Any, name: object, keys: tuple[str, ...] = (), depth: int = 0) -> None:
@@ -231,7 +263,7 @@ def _plain(value: Any, keep: tuple[type, ...]) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> dict[str, Any]:
     """Return the sections of a file, or name the slip that keeps it from being TOML."""
     text = read_text(path)
     if _DEEP_KEY.search(text):

@@ -8,8 +8,7 @@ import pytest
 from dshape._errors import InputError
 from dshape.cluster.client import worker_slots
 from dshape.cluster.spec import ClusterConfig
-from dshape.config.load import load_config
-from dshape.config.profile import load_profile
+from dshape.config.load import load_config, load_profile
 
 ROOT = Path(__file__).parents[2]
 PROFILES = ROOT / "cluster"

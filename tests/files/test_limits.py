@@ -10,8 +10,7 @@ import pytest
 from files.input_files import load
 
 from dshape import InputError
-from dshape.config.load import load_config
-from dshape.config.profile import load_profile
+from dshape.config.load import load_config, load_profile
 from dshape.files.formats.tables import read_table
 from dshape.inference.npz import read_npz
 
