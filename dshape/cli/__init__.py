@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dshape import __version__
 from dshape._errors import DshapeError, DshapeWarning
 
-# Command NAME lives in NAME.py, as add_arguments(parser) and run(arguments). Only the chosen
-# one is imported, which keeps --help and fits quick.
+# Command NAME is add_NAME(parser) and run_NAME(arguments), in NAME.py or, for _JOBS, in job.py.
+# Only the chosen one is imported, which keeps --help and fits quick.
+_JOBS = ("demo", "run", "forecast", "plan", "status")
 _COMMANDS = {
     "demo": "measure the shape of a simulated sky, with no input",
     "run": "measure the shape from maps; run again to resume",
@@ -36,9 +37,9 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         if words and words[0] == name:
-            module = importlib.import_module(f"{__name__}.{name}")
-            module.add_arguments(command)
-            command.set_defaults(handler=module.run)
+            module = importlib.import_module(".job" if name in _JOBS else f".{name}", __name__)
+            getattr(module, f"add_{name}")(command)
+            command.set_defaults(handler=getattr(module, f"run_{name}"))
     return parser.parse_args(words)
 
 

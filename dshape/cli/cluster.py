@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_cluster(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument(
         "profile",
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_cluster(arguments: argparse.Namespace) -> None:
     """Serve until interrupted or terminated."""
     # Imported here to keep --help quick.
     from dask.utils import format_bytes

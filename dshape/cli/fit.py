@@ -8,7 +8,7 @@ from dshape.models.registry import PRIMORDIAL, STANDARD
 from dshape.models.template import Template
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_fit(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
     add_result_arguments(parser)
     parser.add_argument(
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         formats.add_argument(f"--{name.lower()}", action="store_true", help=f"print {name}")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_fit(arguments: argparse.Namespace) -> None:
     """Print the fit."""
     templates = dict.fromkeys(arguments.template or STANDARD)
     fit = load_result(arguments).fit(

@@ -6,7 +6,7 @@ from pathlib import Path
 from dshape._errors import InputError
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_inspect(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments."""
     parser.add_argument(
         "files",
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_inspect(arguments: argparse.Namespace) -> None:
     """Describe each file. One that is refused does not hide the others."""
     from dshape.files.describe import describe_file
     from dshape.pipeline.inputs.report import describe_config

@@ -1,8 +1,12 @@
-"""What the commands that take a configuration share."""
+"""The commands of a run: ``demo``, ``run``, ``forecast``, ``plan`` and ``status``."""
 
 import argparse
+import dataclasses
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import dshape
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,10 +42,80 @@ def read_config(arguments: argparse.Namespace) -> "Config":
     return config
 
 
-def report(result: "xr.Dataset", directory: Path) -> None:
+def _report(result: "xr.Dataset", directory: Path) -> None:
     """Print the summary of a result, and where it is."""
     from dshape.pipeline.result.summary import summarise
 
     print(summarise(result))
     print(f"Wrote {directory / 'result.zarr'} and {directory / 'shape.png'}")
     print(f"Report: {directory / 'report.html'}")
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    add_config_arguments(parser)
+    add_output_arguments(parser)
+
+
+add_forecast = add_run
+add_demo = add_output_arguments
+
+
+def run_run(arguments: argparse.Namespace) -> None:
+    """Run or resume, and print the summary."""
+    config = read_config(arguments)
+    _report(dshape.run(config, arguments.out, progress=not arguments.quiet), arguments.out)
+
+
+def run_forecast(arguments: argparse.Namespace) -> None:
+    """Forecast, and print the errors of the standard templates."""
+    config = read_config(arguments)
+    result = dshape.forecast(config, arguments.out, progress=not arguments.quiet)
+    _report(result, arguments.out)
+    print(dshape.Measurement.load(result).fit("local", "equilateral", "orthogonal"))
+
+
+def run_demo(arguments: argparse.Namespace) -> None:
+    """Simulate, measure, and print the signal beside what is recovered."""
+    from dshape.pipeline.demo import SIGNAL, draw_demo, write_demo_inputs
+    from dshape.pipeline.graph.progress import say
+
+    say("Simulating a masked T+E sky with uneven noise and a signal", not arguments.quiet)
+    config = write_demo_inputs(arguments.out / "demo-inputs")
+    result = dshape.run(config, arguments.out, progress=not arguments.quiet)
+    _report(result, arguments.out)
+    measurement = dshape.Measurement.load(result)
+    draw_demo(measurement, arguments.out)
+    for name, injected in SIGNAL.items():
+        binned, direct = measurement.fit(name), measurement.fit_direct(name)
+        print(f"\nInjected {name} f_NL  {injected:.0f}")
+        print(f"  from the binned shape    {binned.fnl[0]:.0f} ± {binned.sigma[0]:.0f}")
+        print(f"  from the direct template {direct.fnl[0]:.0f} ± {direct.sigma[0]:.0f}")
+    print("Neighbouring bins are anticorrelated, so a fit sees far more than any one bin.")
+    print(f"\nThe configuration, to copy for your own maps, is {config}")
+
+
+def add_plan(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    add_config_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON, in seconds and bytes")
+
+
+def run_plan(arguments: argparse.Namespace) -> None:
+    """Print the plan."""
+    config = read_config(arguments)
+    plan = dshape.plan(config)
+    fields = {"core_hours": plan.core_hours, **dataclasses.asdict(plan)}
+    print(json.dumps(fields) if arguments.json else plan)
+
+
+def add_status(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of this command."""
+    parser.add_argument("directory", type=Path, help="the --out of a run")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run_status(arguments: argparse.Namespace) -> None:
+    """Print the status."""
+    status = dshape.Run(arguments.directory).status()
+    print(json.dumps(dataclasses.asdict(status)) if arguments.json else status)

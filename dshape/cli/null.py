@@ -7,7 +7,7 @@ from pathlib import Path
 import dshape
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_null(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
     parser.add_argument("result", metavar="RESULT", help="a run; alone, one with data.null = true")
     parser.add_argument("other", nargs="?", metavar="OTHER", help="another run on the same sky")
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_null(arguments: argparse.Namespace) -> None:
     """Print χ² and p."""
     test = dshape.null_test(arguments.result, arguments.other)
     if arguments.figure:

@@ -11,7 +11,7 @@ from dshape.cli.result import add_result_arguments, load_result
 _FIGURES = ("summary", "squeezed", "errors", "contours")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_plot(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
     add_result_arguments(parser, also=", a scan.zarr")
     parser.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="default: here")
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_plot(arguments: argparse.Namespace) -> None:
     """Write each figure, and print its path."""
     from dshape.plot._figures import FIGURES, refuse_foreign_figure, save, scan_maps
 

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 _MAX_COUNT = 10**7  # values on one axis: more could not be scanned, and are slow even to list
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_scan(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
     add_result_arguments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="write scan.zarr and scan.png here")
@@ -70,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of those draws")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_scan(arguments: argparse.Namespace) -> None:
     """Scan, print the largest significances, and write the dataset and its heat maps."""
     if arguments.seed < 0:
         raise InputError(f"--seed {arguments.seed} is negative; give 0 or more.")
@@ -152,23 +153,21 @@ def _report(
     for vertex in scan["vertex"].to_numpy():
         print(f"  {vertex:<{width}} {_summary(scan.sel(vertex=vertex))}")
     if measurement.kind != "forecast":
-        overall = look_elsewhere(measurement, scan, draws=arguments.draws, rng=arguments.seed)
+        search = partial(look_elsewhere, measurement, draws=arguments.draws, rng=arguments.seed)
+        overall = search(scan)
         print(f"Global significance: {overall._facts()['global']}")
-        if "tachyonic" in scan and scan["tachyonic"].any():
-            stable = scan.assign(template=scan["template"].where(~scan["tachyonic"]))
-            if scan["snr"].where(~scan["tachyonic"]).count():
-                part = look_elsewhere(
-                    measurement, stable, draws=arguments.draws, rng=arguments.seed
-                )._facts()
-                print(f"  where m² ≥ 0: {part['global']}, for |S/N| {part['largest |S/N|']}")
+        unstable = scan.get("tachyonic")
+        if unstable is not None and unstable.any() and scan["snr"].where(~unstable).count():
+            part = search(scan.assign(template=scan["template"].where(~unstable)))._facts()
+            print(f"  where m² ≥ 0: {part['global']}, for |S/N| {part['largest |S/N|']}")
         scan = scan.assign_attrs(global_p_value=overall.p_value, draws=overall.draws)
 
     if arguments.out:
         from dshape.pipeline.store.chunks import write_dataset
         from dshape.plot._figures import save, scan_maps
 
-        with published(arguments.out / f"{stem}.zarr") as partial:
-            write_dataset(partial, scan.drop_dims("bin"), zarr_format=2, consolidated=True)
+        with published(arguments.out / f"{stem}.zarr") as target:
+            write_dataset(target, scan.drop_dims("bin"), zarr_format=2, consolidated=True)
         if scan["sigma"].size > scan.sizes["vertex"]:
             save(scan_maps(scan), arguments.out / f"{stem}.png")
 

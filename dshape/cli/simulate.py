@@ -20,7 +20,7 @@ def _amplitude(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form local=100") from None
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_simulate(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of this command."""
     add_config_arguments(parser)
     add_output_arguments(parser)
@@ -55,7 +55,7 @@ def _read_shape(path: Path, binning: "dshape.Binning | None") -> "np.ndarray":
     return values[:, -1]
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_simulate(arguments: argparse.Namespace) -> None:
     """Write ``sim_0000.fits`` and so on."""
     from tqdm import tqdm
 
