@@ -5,12 +5,16 @@ Each function draws on the matplotlib axes `ax`, or on new ones, and returns the
 """
 
 from dshape.plot._contours import contours
+from dshape.plot._curves import (
+    error_comparison,
+    scale_errors,
+    scale_signal_to_noise,
+    squeezed_limit,
+)
 from dshape.plot._figures import scan_maps, summary
 from dshape.plot._null import null_test
 from dshape.plot._plane import errors, signal_to_noise
-from dshape.plot._scale import scale_errors, scale_signal_to_noise
 from dshape.plot._scan import scan_map
-from dshape.plot._squeezed import error_comparison, squeezed_limit
 
 __all__ = [
     "contours",

@@ -15,10 +15,14 @@ from dshape.inference.measurement import Measurement
 from dshape.inference.scale import measured_paper_shapes, scale_dependence
 from dshape.models.registry import STANDARD
 from dshape.plot._contours import contours, corner_axes
+from dshape.plot._curves import (
+    error_comparison,
+    scale_errors,
+    scale_signal_to_noise,
+    squeezed_limit,
+)
 from dshape.plot._plane import errors, signal_to_noise
-from dshape.plot._scale import scale_errors, scale_signal_to_noise
 from dshape.plot._scan import draw_panels
-from dshape.plot._squeezed import error_comparison, squeezed_limit
 from dshape.plot._style import literal
 
 _MAX_SHAPES = 6
@@ -52,28 +56,25 @@ def summary(measurement: Measurement) -> Figure:
     has_data = measurement.kind != "forecast"
     if measurement.projection == "2d":
         figure = _figure(0.6 + 5.6 * (1 + has_data), 4.2)
-        *upper, lower = figure.subplots(1, 1 + has_data, squeeze=False)[0]
+        axes = figure.subplots(1, 1 + has_data, squeeze=False)[0]
+        errors(measurement, ax=axes[-1])
+        if has_data:
+            signal_to_noise(measurement, ax=axes[0])
     else:
         figure = _figure(9, 0.4 + 3.0 * (1 + has_data))
         *upper, lower = figure.subplots(1 + has_data, squeeze=False, sharex=True)[:, 0]
-    if measurement.projection == "2d":
-        errors(measurement, ax=lower)
-        for ax in upper:
-            signal_to_noise(measurement, ax=ax)
-    elif measurement.projection == "3d":
-        scales = scale_dependence(measurement, _shapes_to_show(measurement))
-        scale_errors(scales, ax=lower)
-        for ax in upper:
-            scale_signal_to_noise(scales, ax=ax)
-    else:
-        lower.semilogy(measurement.error, "o")
-        lower.set(xlabel="bin", ylabel=r"$\sigma(S)$")
-        lower.locator_params("x", integer=True)
-        for ax in upper:
-            ax.errorbar(np.arange(len(measurement)), measurement.snr, 1, fmt="o")
-            ax.set_ylabel(r"$S\,/\,\sigma(S)$")
-    for ax in upper if measurement.projection != "2d" else ():
-        ax.set_xlabel("")
+        if measurement.projection == "3d":
+            scales = scale_dependence(measurement, _shapes_to_show(measurement))
+            scale_errors(scales, ax=lower)
+            for ax in upper:
+                scale_signal_to_noise(scales, ax=ax).set_xlabel("")
+        else:
+            lower.semilogy(measurement.error, "o")
+            lower.set(xlabel="bin", ylabel=r"$\sigma(S)$")
+            lower.locator_params("x", integer=True)
+            for ax in upper:
+                ax.errorbar(np.arange(len(measurement)), measurement.snr, 1, fmt="o")
+                ax.set_ylabel(r"$S\,/\,\sigma(S)$")
     chi2 = rf"$\chi^2$ = {measurement.chi2:.1f} for zero signal in {measurement.dof} bins"
     forecast = f"Forecast for {literal(measurement._experiment or measurement.name)}"
     figure.suptitle(chi2 if has_data else forecast, fontsize="medium", wrap=True)

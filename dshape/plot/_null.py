@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dshape.inference.null import NullTest
-from dshape.plot._style import PLAIN_NUMBER, literal
+from dshape.plot._style import label_ratio, literal
 
 if TYPE_CHECKING:
     from dshape.files.maps.mismatch import PowerRatio
@@ -25,8 +25,7 @@ def null_test(test: NullTest) -> Figure:
     limit = 1.1 * max(3, abs(snr).max())
     bins.set(xscale="log", ylim=(-limit, limit), xlabel=r"$x = k_1/k_3$")
     bins.set_ylabel(r"$\Delta S\,/\,\sigma(\Delta S)$")
-    bins.xaxis.set_major_formatter(PLAIN_NUMBER)
-    bins.xaxis.set_minor_formatter(lambda v, _: f"{v:g}" if f"{v:e}"[0] in "25" else "")
+    label_ratio(bins)
 
     simulated = test.simulated_chi2
     far = test.chi2 > 5 * simulated.max()
@@ -57,6 +56,5 @@ def spectra(bands: "Sequence[PowerRatio]") -> Figure:
         ratios.axhline(1, color="0.4", lw=0.8)
         ratios.errorbar(l, ratio, sigma, fmt="o", ms=4)
         ratios.set(xlabel=r"$\ell$", ylabel="data / model")
-        ratios.xaxis.set_major_formatter(PLAIN_NUMBER)
-        ratios.xaxis.set_minor_formatter(lambda v, _: f"{v:g}" if f"{v:e}"[0] in "25" else "")
+        label_ratio(ratios)
     return figure

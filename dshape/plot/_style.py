@@ -15,7 +15,7 @@ from matplotlib.ticker import (
 from dshape._errors import InputError
 from dshape.models.labels import typeset
 
-PLAIN_NUMBER = FuncFormatter(lambda value, _: f"{value:g}")
+_PLAIN_NUMBER = FuncFormatter(lambda value, _: f"{value:g}")
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -50,10 +50,10 @@ def panel_below(ax: Axes, share: float) -> Axes:
     return panel
 
 
-def label_ratio(ax: Axes, low: float) -> None:
-    """Put plain numbers on a logarithmic x axis that runs from `low` to about 1."""
+def label_ratio(ax: Axes, low: float = 1.0) -> None:
+    """Put plain numbers on a logarithmic x axis, and fewer if it starts at a very `low` value."""
     labelled = "25" if low > 0.005 else ""  # the leading digits of the minor ticks with a label
-    ax.xaxis.set_major_formatter(PLAIN_NUMBER)
+    ax.xaxis.set_major_formatter(_PLAIN_NUMBER)
     ax.xaxis.set_minor_formatter(lambda v, _: f"{v:g}" if f"{v:e}"[0] in labelled else "")
 
 
@@ -69,7 +69,7 @@ def label_logarithmic(axis: Axis, low: float, high: float) -> None:
     narrow = high < 2.5 * low
     axis.set_major_locator(MaxNLocator(5) if narrow else LogLocator(subs=tuple(steps), numticks=99))
     powers = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
-    axis.set_major_formatter(PLAIN_NUMBER if narrow or 1e-3 < low < high < 1e4 else powers)
+    axis.set_major_formatter(_PLAIN_NUMBER if narrow or 1e-3 < low < high < 1e4 else powers)
     axis.set_minor_formatter(NullFormatter())
 
 

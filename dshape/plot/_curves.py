@@ -1,9 +1,11 @@
-"""Figures along the edge y = 1, from the squeezed limit to the equilateral corner."""
+"""Curves of estimates and errors: against x along the edge y = 1, and against scale."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from dshape._errors import InputError
 from dshape.inference.measurement import Measurement
@@ -17,11 +19,13 @@ from dshape.plot._style import (
     label_logarithmic,
     label_ratio,
     panel_below,
+    require_data,
     template_label,
 )
 
 _MODELS = ("local", "equilateral", "collider:mu=4.8")  # the last has a mass of 5 H
 _X_LABEL = r"$x = k_1/k_3$, at $y = 1$"
+_K_LABEL = r"$k = k_3$ [1/Mpc]"
 
 
 def squeezed_limit(
@@ -110,13 +114,13 @@ def error_comparison(measurement: Measurement, *, ax: Axes | None = None) -> Axe
     lowest = ax = axes_or_new(ax, (6.4, 5.0))
     x = measurement.x[bins]
     statistics = {name: values[bins] for name, values in bin_statistics(measurement).items()}
-    draw_errors(ax, x, statistics, ("k", "C3", "C0"))
+    _draw_errors(ax, x, statistics, ("k", "C3", "C0"))
     if {"fisher_error", "simulation_error"} <= set(statistics):
         assert measurement.simulations is not None
         lowest, scatter = panel_below(ax, 0.3), (2 * len(measurement.simulations) - 2) ** -0.5
         lowest.axhspan(1 - scatter, 1 + scatter, color="0.87", lw=0)
         ratios = {name: v / statistics["fisher_error"] for name, v in statistics.items()}
-        draw_errors(lowest, x, ratios, ("k", "C3", "C0"))
+        _draw_errors(lowest, x, ratios, ("k", "C3", "C0"))
         lowest.set_ylabel("over Fisher")
         label_logarithmic(lowest.yaxis, *lowest.get_ylim())
     ax.set_ylabel(r"$\sigma(S)$")
@@ -126,7 +130,49 @@ def error_comparison(measurement: Measurement, *, ax: Axes | None = None) -> Axe
     return ax
 
 
-def draw_errors(
+def scale_signal_to_noise(scales: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw the S/N against k from `dshape.scale_dependence`, and the simulations' mean as lines."""
+    require_data(scales.attrs["kind"])
+    ax = axes_or_new(ax)
+    ax.axhspan(-1, 1, color="0.92", lw=0)
+    ax.axhline(0, color="0.5", lw=0.5)
+    count = scales.sizes["shape"]
+    for n in range(count):
+        shape = scales.isel(shape=n)
+        k = shape["k"] * 1.04 ** (n - (count - 1) / 2)  # side by side, not on top of each other
+        style = {"fmt": "o", "color": f"C{n}", "ms": 3.5, "lw": 0.6}
+        ax.errorbar(k, shape["snr"], 1, label=str(shape["shape"].item()), **style)  # type: ignore[arg-type]
+        if "simulation_mean" in shape:
+            ax.plot(k, shape["simulation_mean"] / shape["error"], color=f"C{n}", lw=0.8)
+    limit = np.nanmax(abs(scales["snr"].to_numpy()), initial=2) + 1
+    ax.set(
+        xscale="log", xlabel=_K_LABEL, ylabel=r"$S\,/\,\sigma(S)$", ylim=(-1.1 * limit, 1.4 * limit)
+    )
+    ax.legend(ncols=2, fontsize="small", frameon=False, loc="upper center")
+    return ax
+
+
+def scale_errors(scales: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw the errors against k from `dshape.scale_dependence`: Fisher, simulated and cubic."""
+    ax = axes_or_new(ax)
+    handles, kinds = [], []
+    for n in range(scales.sizes["shape"]):
+        shape, before = scales.isel(shape=n), len(ax.lines)
+        statistics = {str(name): values.to_numpy() for name, values in shape.items()}
+        _draw_errors(ax, shape["k"].to_numpy(), statistics, 3 * [f"C{n}"])
+        handles.append(Line2D([], [], color=f"C{n}", lw=4, label=str(shape["shape"].item())))
+        kinds = list(ax.lines[before:])
+    for line in kinds:
+        key = Line2D([], [])
+        key.update_from(line)
+        key.set_color("0.3")
+        handles.append(key)
+    ax.set(xlabel=_K_LABEL, ylabel=r"$\sigma(S)$")
+    ax.legend(handles=handles, fontsize="small", frameon=False)
+    return ax
+
+
+def _draw_errors(
     ax: Axes, at: np.ndarray, statistics: dict[str, np.ndarray], colours: Sequence[str]
 ) -> None:
     """Draw Fisher errors as a line, simulated ones as dots and cubic-only ones as circles."""
