@@ -41,10 +41,6 @@ class Likelihood:
             white[np.vecdot(white, white) < _ABSORBED * before] = 0
         return white
 
-    def chi2(self, models: np.ndarray) -> np.ndarray:
-        """Take S (..., bin) to its χ², shape (...)."""
-        return ((self.data - self.whiten(models)) ** 2).sum(axis=-1)
-
     def amplitudes(self, templates: np.ndarray, nuisance: ArrayLike = ()) -> tuple[np.ndarray, ...]:
         """Return f_NL and σ of each template (..., bin), with the rows of `nuisance` left free.
 

@@ -380,7 +380,7 @@ class Measurement(Described):
                 "as evaluate() does."
             )
         self._warn_of_covariance()
-        return -0.5 * self._likelihood.chi2(model)
+        return -0.5 * ((self._likelihood.data - self._likelihood.whiten(model)) ** 2).sum(axis=-1)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """Return the labels, estimate and error, one row for each bin."""

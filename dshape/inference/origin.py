@@ -74,11 +74,8 @@ def unmatched(first: Origin, second: Origin) -> str | None:
 
     if "numbers" in a or "numbers" in b:
         pairs = zip(a.get("numbers", [None]), b.get("numbers", [None]), strict=False)
-        return (
-            "give both runs simulations with the same numbers"
-            if any(i != j for i, j in pairs)
-            else None
-        )
+        matched = all(i == j for i, j in pairs)
+        return None if matched else "give both runs simulations with the same numbers"
     if keys := differing("monte_carlo.seed", "monte_carlo.lensed", "frame"):
         return f"give both runs the same {keys}"
     seeds = a["noise_seed"], b["noise_seed"]

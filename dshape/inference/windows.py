@@ -31,23 +31,17 @@ class Windows:
         """Take them from the variables and attributes of a file, which may have none."""
         if "window_function" not in stored:
             return None
-        found = cls._checked(
-            np.asarray(stored["window_function"]), stored.get("cells_per_octave"), where
-        )
-        centres = stored.get("window_of_centres")
-        if centres is not None and not _is_matrix(np.asarray(centres), 2 * (len(found.response),)):
-            raise InputError(f"window_of_centres in {where} is damaged; write it again.")
-        return dataclasses.replace(found, of_centres=centres)
-
-    @classmethod
-    def _checked(cls, response: np.ndarray, per_octave: object, where: object) -> Self:
+        response, per_octave = np.asarray(stored["window_function"]), stored.get("cells_per_octave")
         cells = Cells.counting(per_octave, response.shape[1]) if response.ndim == 2 else None
         if cells is None or not _is_matrix(response, response.shape):
             raise InputError(
                 f"window_function in {where} is damaged, or has lost some of its cells; copy it "
                 "whole, or drop that variable."
             )
-        return cls(cells, response)
+        centres = stored.get("window_of_centres")
+        if centres is not None and not _is_matrix(np.asarray(centres), 2 * (len(response),)):
+            raise InputError(f"window_of_centres in {where} is damaged; write it again.")
+        return cls(cells, response, centres)
 
     def to_arrays(self) -> Arrays:
         """Return what `read` takes."""
@@ -91,9 +85,10 @@ def planck_windows() -> tuple[Windows, np.ndarray, np.ndarray]:
     """Return the windows of a forecast at the set-up of the published Planck shape, and x and y."""
     with np.load(PLANCK, allow_pickle=False) as archive:
         arrays = dict(archive)
-    found = Windows._checked(arrays["counts"], arrays["per_octave"].item(), PLANCK)
-    response = arrays["mixing"] @ (arrays["counts"] * arrays["units"][found.cells.shape])
-    return Windows(found.cells, response.astype(np.float32)), arrays["x"], arrays["y"]
+    cells = Cells.counting(arrays["per_octave"].item(), arrays["counts"].shape[1])
+    assert cells is not None
+    response = arrays["mixing"] @ (arrays["counts"] * arrays["units"][cells.shape])
+    return Windows(cells, response.astype(np.float32)), arrays["x"], arrays["y"]
 
 
 def _is_matrix(values: np.ndarray, shape: tuple[int, ...]) -> bool:

@@ -103,18 +103,6 @@ class Triangles:
         """Return x and y, flat. The tilt replaces k by k^((4 − n_s)/3)."""
         return self._tilted if tilt else (self.x.ravel(), self.y.ravel())
 
-    def to_bins(self, values: np.ndarray) -> np.ndarray:
-        """Average flat values (..., triangle) into bins, (..., bin)."""
-        return _summed(values, self.weights)
-
-    def offsets(self, values: np.ndarray) -> np.ndarray:
-        """Estimate the error of `to_bins`, (..., bin). It is taken as zero with no `checks`."""
-        return _summed(values, 0 * self.weights if self.checks is None else self.checks)
-
-
-def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.einsum("...bp,bp->...b", values.reshape(*values.shape[:-1], *weights.shape), weights)
-
 
 def sorted_sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the sides in increasing order, with the longest 1, shape (3, triangle)."""

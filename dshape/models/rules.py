@@ -38,11 +38,12 @@ class Rule:
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to (..., bin)."""
-        return self.triangles.to_bins(values)
+        return _summed(values, self.triangles.weights)
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to vectors whose length is the error of their prediction."""
-        return self.triangles.offsets(values) @ self.white.T
+        weights, checks = self.triangles.weights, self.triangles.checks
+        return _summed(values, 0 * weights if checks is None else checks) @ self.white.T
 
     def doubt(self, binned: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the length of `errors` over that of the prediction `binned` (..., bin)."""
@@ -70,6 +71,10 @@ class Rule:
                     stacklevel=2,
                 )
         return binned, float(self.doubt(binned, self.errors(values)))
+
+
+def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.einsum("...bp,bp->...b", values.reshape(*values.shape[:-1], *weights.shape), weights)
 
 
 class WindowRule(Rule):
@@ -154,6 +159,5 @@ class WindowRule(Rule):
         missed = fit.left_over(sharpened) ** 2 + (np.diff(values, 4, axis=0) / 10) ** 2
         place = cells.splines.sum(axis=1), cells.shape
         binned = self.response @ (sharpened @ fit.solve.T)[place]
-        return binned, float(
-            self.doubt(binned, np.sqrt((missed @ fit.mean.T)[place] * self._cell_variance))
-        )
+        errors = np.sqrt((missed @ fit.mean.T)[place] * self._cell_variance)
+        return binned, float(self.doubt(binned, errors))

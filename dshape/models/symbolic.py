@@ -1,18 +1,13 @@
 """A SymPy expression, as a function of arrays."""
 
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeGuard
+from typing import Any
 
 from dshape._errors import InputError
 
 _MOMENTA = (("k1", "k2", "k3"), ("k_1", "k_2", "k_3"), ("x", "y"))
-
-
-def is_symbolic(source: object) -> TypeGuard[Hashable]:
-    """Tell a SymPy expression, without importing SymPy."""
-    return hasattr(source, "free_symbols")
 
 
 @lru_cache(maxsize=16)  # a scan asks once for each of its points

@@ -1,10 +1,10 @@
 """One model of the shape, whatever form the user has it in."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,7 @@ from dshape.models.registry import (
     guess,
     shape_of,
 )
-from dshape.models.symbolic import as_function, is_symbolic
+from dshape.models.symbolic import as_function
 from dshape.models.tabulated import Interpolated, arrange_columns, read_template
 
 TemplateLike: TypeAlias = "Template | str | os.PathLike[str] | Callable[..., Any] | ArrayLike"
@@ -83,7 +83,8 @@ class Template(Described):
     ) -> None:
         self._tilt, self._normalise = tilt, normalise
         self._named: Shape | None = None
-        source = as_function(source) if is_symbolic(source) else source
+        if hasattr(source, "free_symbols"):  # a SymPy expression, told without importing SymPy
+            source = as_function(cast(Hashable, source))
         if isinstance(source, str) and family_of(source) in MODELS:
             self._named = shape_of(source, **parameters)
             label, parameters = self._named.name, {}
@@ -179,12 +180,10 @@ class Template(Described):
         """Return finite floats, or say where the template fails."""
         bad = ~np.isfinite(values) | (abs(values.imag) > 1e-8 * abs(values.real) + 1e-300)
         if bad.any():
-            n, cause = (
-                bad.argmax(),
-                self._shape.failure if isinstance(self._shape, Formula) else None,
-            )
+            n = int(bad.argmax())
+            cause = self._shape.failure if isinstance(self._shape, Formula) else None
             raise NotFiniteError(
-                f"Template {self.name} is {values[n]} at {place(int(n))}; it must be real and "
+                f"Template {self.name} is {values[n]} at {place(n)}; it must be real and "
                 f"finite.{f' It raised {cause!r}.' if cause else ''}"
             ) from cause
         return values.real.astype(float)
