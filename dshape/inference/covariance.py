@@ -1,4 +1,7 @@
-"""The three covariances of a binned shape, on plain arrays over the informative bins."""
+"""The three covariances of a binned shape, on plain arrays over the informative bins.
+
+Fisher matrices and covariances have shape (bin, bin), and the simulations' estimates (sim, bin).
+"""
 
 import numpy as np
 
@@ -11,14 +14,8 @@ _SMALLEST_PIVOT = 1e-14
 def whitener(matrix: np.ndarray, name: str) -> np.ndarray:
     """Return the lower triangular W for which ``W @ matrix @ W.T`` is the identity.
 
+    `matrix` is symmetric and positive definite, shape (n, n), and an error calls it `name`.
     Variances span many orders of magnitude, so it is the correlation matrix that is factorised.
-
-    Parameters
-    ----------
-    matrix
-        Symmetric and positive definite, shape (n, n).
-    name
-        What to call the matrix in an error.
     """
     scale, factor = _factorise(matrix, name)
     return np.tril(np.linalg.inv(factor)) / scale
@@ -44,26 +41,15 @@ def _factorise(matrix: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def inverse_fisher(fisher: np.ndarray) -> np.ndarray:
-    """Return the covariance of an optimal estimator, shape (bin, bin).
-
-    Parameters
-    ----------
-    fisher
-        The Fisher matrix, shape (bin, bin).
-    """
+    """Return the covariance of an optimal estimator."""
     root = whitener(fisher, "Fisher matrix")
     return root.T @ root
 
 
 def sample_covariance(simulations: np.ndarray) -> np.ndarray:
-    """Return the sample covariance, scaled so that its inverse is unbiased, shape (bin, bin).
+    """Return the sample covariance, scaled so that its inverse is unbiased.
 
     The factor is (n − 1)/(n − p − 2) for n simulations of p bins (Hartlap et al. 2007).
-
-    Parameters
-    ----------
-    simulations
-        The estimate from each simulation, shape (sim, bin).
     """
     n, p = simulations.shape
     check_simulations(simulations, p + 3, f"The sample covariance of {p} bins")
@@ -72,17 +58,10 @@ def sample_covariance(simulations: np.ndarray) -> np.ndarray:
 
 
 def hybrid_covariance(fisher: np.ndarray, simulations: np.ndarray) -> np.ndarray:
-    """Return the Fisher matrix's correlations with the simulations' variances, shape (bin, bin).
+    """Return the Fisher matrix's correlations with the simulations' variances.
 
     With F = L Lᵀ, the components of Lᵀs are independent for an optimal estimator. Their variances
     are measured, and their correlations are taken to vanish.
-
-    Parameters
-    ----------
-    fisher
-        The Fisher matrix, shape (bin, bin).
-    simulations
-        The estimate from each simulation, shape (sim, bin).
     """
     check_simulations(simulations, 2, "The hybrid covariance")
     scale, factor = _factorise(fisher, "Fisher matrix")

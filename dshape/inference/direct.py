@@ -25,24 +25,13 @@ VARIABLES = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DirectEstimates:
-    """A run's direct templates.
-
-    Parameters
-    ----------
-    numerator
-        Shape (template,), less whatever the run subtracted.
-    fisher, response
-        Shape (template, template). The first is the symmetric part of the second, whose rows are
-        numerators.
-    simulations
-        Their estimates of each template alone, shape (sim, template).
-    """
+    """A run's direct templates."""
 
     names: tuple[str, ...]
-    numerator: np.ndarray
-    fisher: np.ndarray
-    response: np.ndarray
-    simulations: np.ndarray
+    numerator: np.ndarray  # (template,), less whatever the run subtracted
+    fisher: np.ndarray  # (template, template): the symmetric part of `response`
+    response: np.ndarray  # (template, template), whose rows are numerators
+    simulations: np.ndarray  # (sim, template): their estimates of each template alone
 
     @classmethod
     def read(cls, stored: Mapping[str, Any], where: object) -> Self | str | None:

@@ -12,21 +12,11 @@ _TEMPLATES_AT_ONCE = 8192
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Estimates, turned into independent modes of unit variance, one for each informative bin.
+    """Estimates, turned into independent modes of unit variance, one for each informative bin."""
 
-    Parameters
-    ----------
-    whitener
-        Shape (mode, informative bin): from the estimates to the modes.
-    data
-        Shape (mode,).
-    response
-        Shape (mode, bin): the mean of `data` for unit S in each bin.
-    """
-
-    whitener: np.ndarray
-    data: np.ndarray
-    response: np.ndarray
+    whitener: np.ndarray  # (mode, informative bin): from the estimates to the modes
+    data: np.ndarray  # (mode,)
+    response: np.ndarray  # (mode, bin): the mean of `data` for unit S in each bin
 
     def whiten(self, models: np.ndarray, nuisance: ArrayLike = ()) -> np.ndarray:
         """Take S (..., bin) to (..., mode), less all that `nuisance` (template, bin) can mimic.

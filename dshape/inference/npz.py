@@ -47,16 +47,8 @@ def recognise(
 ) -> Arrays:
     """Find ``x``, ``y``, ``shape`` and ``covariance`` among `arrays`, by their content.
 
-    Parameters
-    ----------
-    arrays
-        The file's contents.
-    where
-        Its name, for messages.
-    keys
-        The key to use for any of the roles.
-    chi2
-        The published χ² of zero signal, which settles a choice between several candidates.
+    `where` names the file in messages, and `keys` gives the key to use for any of the roles.
+    `chi2`, the published χ² of zero signal, settles a choice between several candidates.
     """
     listing = ", ".join(f"{key} {array.shape}" for key, array in arrays.items()) or "no arrays"
 

@@ -24,22 +24,15 @@ class Spectrum(NamedTuple):
 class Triangles:
     """Triangles with x ≤ y ≤ 1, and the weights that turn values on them into bins.
 
-    Parameters
-    ----------
-    x, y, weights
-        Shape (bin, point). The weights of a bin sum to one.
-    k3
-        The longest side in 1/Mpc, shape (bin, point). None where bins sum over scales.
-    checks
-        Shape (bin, point): weights whose sum estimates the error of a bin's value.
+    Every array has shape (bin, point).
     """
 
     x: np.ndarray
     y: np.ndarray
-    weights: np.ndarray
-    k3: np.ndarray | None
+    weights: np.ndarray  # those of a bin sum to one
+    k3: np.ndarray | None  # the longest side in 1/Mpc, or None where bins sum over scales
     spectrum: Spectrum
-    checks: np.ndarray | None = None
+    checks: np.ndarray | None = None  # weights whose sum estimates a bin's error; None for zero
 
     @classmethod
     def at_centres(

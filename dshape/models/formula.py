@@ -47,12 +47,8 @@ def named_values(shape: Shape, name: str, triangles: Triangles, tilt: bool) -> n
 class Formula:
     """A function of two or three momenta, with its other parameters fixed by name.
 
-    Parameters
-    ----------
-    label
-        Its name without the parameters, so that a scan repeats no warning.
-    bispectrum, symmetrise
-        As in `Template`.
+    `label` is its name without the parameters, so that a scan repeats no warning. `bispectrum` and
+    `symmetrise` are as in `Template`.
     """
 
     def __init__(

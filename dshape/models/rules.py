@@ -19,12 +19,8 @@ _UNCOVERED = 0.02  # the largest share of a prediction that may come from beyond
 class Rule:
     """A linear map from S on `triangles` to the bins, with an estimate of its error.
 
-    Parameters
-    ----------
-    white
-        Shape (informative bin, bin): from S in the bins to estimates of unit variance.
-    centres
-        Those of the bins, unless they have none.
+    `white` (informative bin, bin) takes S in the bins to estimates of unit variance. `centres` are
+    those of the bins, unless they have none.
     """
 
     # What a model that is not resolved does, and what the user can do.
@@ -78,14 +74,9 @@ def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 class WindowRule(Rule):
-    """The rule of window functions.
+    """The rule of window functions, whose `response` has shape (bin, cell).
 
-    Parameters
-    ----------
-    response
-        Shape (bin, cell).
-    of_centres
-        Shape (bin, bin): a further response to S at the centres, which end `triangles`.
+    `of_centres` (bin, bin) is a further response to S at the centres, which end `triangles`.
     """
 
     def __init__(
