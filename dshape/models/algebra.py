@@ -66,7 +66,7 @@ def _expand(node: ast.expr) -> Sum:
         case ast.BinOp(left, ast.Mult(), right):
             return product(_expand(left), _expand(right))
         case ast.BinOp(left, ast.Div(), right):
-            return product(_expand(left), _power(_expand(right), -1, right))
+            return product(_expand(left), _power(_expand(right), -1, node))
         case ast.BinOp(left, ast.Pow(), right):
             base, exponent = _expand(left), _expand(right)
             if _momenta(exponent):
@@ -179,7 +179,10 @@ def _factors(terms: Sum) -> tuple[float, list[Sum]]:
 
 
 def _inseparable(node: ast.expr) -> ValueError:
-    return ValueError(f"{ast.unparse(node)} is not a sum of products of one function of each k")
+    return ValueError(
+        f"{ast.unparse(node)} is not a sum of products of one function of each k, as written; "
+        "take any reciprocal, root or logarithm of a product one factor at a time"
+    )
 
 
 def _power(base: Sum, exponent: float, node: ast.expr) -> Sum:

@@ -212,11 +212,19 @@ def test_a_separable_formula_is_accepted_and_expands_to_its_own_values(form, leg
     np.testing.assert_allclose(found, by_python(formula), rtol=1e-7, atol=1e-7, equal_nan=False)
 
 
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="the product is multiplied out first")
-@pytest.mark.parametrize("form", ["1 / ({})", "sqrt({})", "log({})"])
-def test_a_function_of_a_product_of_sums_is_accepted(form):
-    formula = form.format("(1 + k1) * (1 + k2)")
-    np.testing.assert_allclose(evaluated(expanded(formula), MOMENTA), by_python(formula), 1e-7)
+@pytest.mark.parametrize(
+    ("form", "by_factor"),
+    [
+        ("1 / ({} * {})", "1 / {} / {}"),
+        ("sqrt({} * {})", "sqrt({}) * sqrt({})"),
+        ("log({} * {})", "log({}) + log({})"),
+    ],
+)
+def test_a_function_of_a_product_of_sums_is_refused_with_a_remedy_that_works(form, by_factor):
+    formula, remedy = (text.format("(1 + k1)", "(1 + k2)") for text in (form, by_factor))
+    with pytest.raises(ValueError, match=r"as written; take .* one factor at a time"):
+        expanded(formula)
+    np.testing.assert_allclose(evaluated(expanded(remedy), MOMENTA), by_python(formula), 1e-7)
 
 
 @given(FORMULAS)
