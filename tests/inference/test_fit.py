@@ -122,6 +122,25 @@ def test_latex_typesets_only_the_names_that_it_knows():
     ]
 
 
+def test_a_cut_and_the_sample_covariance_commute():
+    m = Measurement.load(result(n_sims=80, left_out=[4]))
+    before = m.with_covariance("sample").select(x_min=0.3)
+    after = m.select(x_min=0.3).with_covariance("sample")
+    assert before.dof < m.dof
+    assert_allclose(before.covariance, after.covariance, rtol=1e-12)
+    assert_allclose(before.fit(*NAMES).sigma, after.fit(*NAMES).sigma, rtol=1e-12)
+
+
+@pytest.mark.parametrize("x_min", [0, 0.3])
+def test_the_hartlap_factor_counts_the_informative_bins_that_are_left(x_min):
+    m = Measurement.load(result(n_sims=80, left_out=[4]))
+    kept = m.informative & (m.x >= x_min)
+    n, p = 80, kept.sum()
+    precision = (n - p - 2) / (n - 1) * np.linalg.inv(np.cov(m.simulations[:, kept].T))
+    cut = m.with_covariance("sample").select(x_min=x_min)
+    assert_allclose(cut.chi2, m.estimate[kept] @ precision @ m.estimate[kept], rtol=1e-10)
+
+
 def test_each_covariance_sees_the_scatter_that_it_should():
     dataset = result(n_sims=4000, left_out=[4])
     m = Measurement.load(dataset.assign(simulations=2 * dataset.simulations))
