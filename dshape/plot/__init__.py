@@ -11,8 +11,7 @@ from dshape.plot._curves import (
     scale_signal_to_noise,
     squeezed_limit,
 )
-from dshape.plot._figures import scan_maps, summary
-from dshape.plot._null import null_test
+from dshape.plot._figures import null_test, scan_maps, summary
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scan import scan_map
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from dshape._errors import InputError
 from dshape._publish import refuse_foreign
 from dshape.inference.measurement import Measurement
+from dshape.inference.null import NullTest
 from dshape.inference.scale import measured_paper_shapes, scale_dependence
 from dshape.models.registry import STANDARD
 from dshape.plot._contours import contours, corner_axes
@@ -23,7 +24,10 @@ from dshape.plot._curves import (
 )
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scan import draw_panels
-from dshape.plot._style import literal
+from dshape.plot._style import label_ratio, literal, template_label
+
+if TYPE_CHECKING:
+    from dshape.files.maps.mismatch import PowerRatio
 
 _MAX_SHAPES = 6
 _MAX_COLUMNS = 4
@@ -150,6 +154,83 @@ def _at_one_speed(scan: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, list[str]]:
     high, low = snr.max("c_s"), snr.min("c_s")
     signal = part.assign(snr=high.where(high > -low, low), unresolved=never)
     return signal, part, ["extreme resolved S/N over $c_s$", *words]
+
+
+def null_test(test: NullTest) -> Figure:
+    """Return the S/N in each bin of a null test, and its χ² among those of the simulations."""
+    figure = _figure(9, 3.6)
+    bins, totals = figure.subplots(1, 2, width_ratios=[3, 2])
+    for sigmas in (1, 2):
+        bins.axhspan(-sigmas, sigmas, color="0.5", alpha=0.12, lw=0)
+    snr = test.difference / test.error
+    points = bins.scatter(test.x, snr, c=test.y, s=22, vmin=0.5, vmax=1)
+    figure.colorbar(points, ax=bins, label=r"$y = k_2/k_3$", pad=0.02)
+    limit = 1.1 * max(3, abs(snr).max())
+    bins.set(xscale="log", ylim=(-limit, limit), xlabel=r"$x = k_1/k_3$")
+    bins.set_ylabel(r"$\Delta S\,/\,\sigma(\Delta S)$")
+    label_ratio(bins)
+
+    simulated = test.simulated_chi2
+    far = test.chi2 > 5 * simulated.max()
+    edges = (np.geomspace if far else np.linspace)(simulated.min(), simulated.max(), 16)
+    totals.hist(simulated, list(edges), color="0.7", label="simulations")
+    totals.axvline(test.chi2, color="C3", label="data")
+    totals.set(xscale="log" if far else "linear", xlabel=r"$\chi^2$", ylabel="skies")
+    totals.legend(fontsize="small")
+    figure.suptitle(f"{literal(test.name)}\n{test._verdict()}", fontsize="medium", wrap=True)
+    return figure
+
+
+def spectra(bands: "Sequence[PowerRatio]") -> Figure:
+    """Return the band powers of the masked data and of the model, and their ratio."""
+    names = list(dict.fromkeys(band.spectrum for band in bands))
+    figure = _figure(4.5 * len(names), 4.2)
+    axes = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[2, 1])
+    for name, (power, ratios) in zip(names, axes.T, strict=True):
+        own = [band for band in bands if band.spectrum == name]
+        l, model, ratio, sigma = np.transpose(
+            [((band.first + band.last) / 2, band.model, band.ratio, band.sigma) for band in own]
+        )
+        model = model * l * (l + 1) / (2 * np.pi)
+        power.plot(l, model, ".-", color="0.4", label="model, with beam and noise")
+        power.errorbar(l, model * ratio, model * sigma, fmt="o", ms=4, label="data")
+        power.set(xscale="log", yscale="log", title=name, ylabel=r"$D_\ell$ [µK²]")
+        power.legend(fontsize="small")
+        ratios.axhline(1, color="0.4", lw=0.8)
+        ratios.errorbar(l, ratio, sigma, fmt="o", ms=4)
+        ratios.set(xlabel=r"$\ell$", ylabel="data / model")
+        label_ratio(ratios)
+    return figure
+
+
+def recovery(measurement: Measurement, template: str, injected: float) -> Figure:
+    """Return the S/N of each bin alone, beside the f_NL that each bin at y = 1 gives."""
+    figure = _figure(11.8, 4.2)
+    plane, edge = figure.subplots(1, 2, width_ratios=[6, 5])
+    signal_to_noise(measurement, alone=True, ax=plane)
+
+    likelihood, kept = measurement._likelihood, measurement.informative
+    white = likelihood.whitener
+    response = likelihood.whiten(measurement.evaluate(template)) @ white
+    fnl = likelihood.data @ white / response
+    error = np.linalg.norm(white, axis=0) / abs(response)
+    x, shown = measurement.x[kept], np.isclose(measurement.y[kept], 1)
+    fit = measurement.fit(template)
+    best, sigma = fit.fnl[0], fit.sigma[0]
+    edge.axhline(0, color="0.3", lw=0.8, label="no signal")
+    edge.axhline(injected, color="C3", ls="--", label="injected")
+    edge.axhspan(best - sigma, best + sigma, color="C0", alpha=0.25, lw=0, label="fit to all bins")
+    style: dict = {"fmt": "o", "color": "k", "ms": 4, "lw": 0.9, "label": "each bin alone"}
+    edge.errorbar(x[shown], fnl[shown], error[shown], **style)
+    edge.set(xscale="log", xlabel=r"$x = k_1/k_3$, at $y = 1$", ylabel=r"$f_{\rm NL}$")
+    edge.set_ylim(sorted([-0.6 * injected, 2.2 * injected]))
+    label_ratio(edge, x.min())
+    edge.legend(ncols=2, fontsize="small", frameon=False, loc="lower left")
+    figure.suptitle(
+        rf"{template_label(template)} $f_{{\rm NL}}$ = {injected:.0f} was injected, and "
+        f"{best:.0f} ± {sigma:.0f} is recovered"
+    )
+    return figure
 
 
 def _squeezed(measurement: Measurement, templates: Sequence[str]) -> Figure:
