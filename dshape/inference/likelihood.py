@@ -12,21 +12,11 @@ _TEMPLATES_AT_ONCE = 8192
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Estimates, turned into independent modes of unit variance, one for each informative bin.
+    """Estimates, turned into independent modes of unit variance, one for each informative bin."""
 
-    Parameters
-    ----------
-    whitener
-        Shape (mode, informative bin): from the estimates to the modes.
-    data
-        Shape (mode,).
-    response
-        Shape (mode, bin): the mean of `data` for unit S in each bin.
-    """
-
-    whitener: np.ndarray
-    data: np.ndarray
-    response: np.ndarray
+    whitener: np.ndarray  # (mode, informative bin): from the estimates to the modes
+    data: np.ndarray  # (mode,)
+    response: np.ndarray  # (mode, bin): the mean of `data` for unit S in each bin
 
     def whiten(self, models: np.ndarray, nuisance: ArrayLike = ()) -> np.ndarray:
         """Take S (..., bin) to (..., mode), less all that `nuisance` (template, bin) can mimic.
@@ -40,10 +30,6 @@ class Likelihood:
             white -= white @ basis @ basis.T
             white[np.vecdot(white, white) < _ABSORBED * before] = 0
         return white
-
-    def chi2(self, models: np.ndarray) -> np.ndarray:
-        """Take S (..., bin) to its χ², shape (...)."""
-        return ((self.data - self.whiten(models)) ** 2).sum(axis=-1)
 
     def amplitudes(self, templates: np.ndarray, nuisance: ArrayLike = ()) -> tuple[np.ndarray, ...]:
         """Return f_NL and σ of each template (..., bin), with the rows of `nuisance` left free.

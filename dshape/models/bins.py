@@ -24,22 +24,15 @@ class Spectrum(NamedTuple):
 class Triangles:
     """Triangles with x ≤ y ≤ 1, and the weights that turn values on them into bins.
 
-    Parameters
-    ----------
-    x, y, weights
-        Shape (bin, point). The weights of a bin sum to one.
-    k3
-        The longest side in 1/Mpc, shape (bin, point). None where bins sum over scales.
-    checks
-        Shape (bin, point): weights whose sum estimates the error of a bin's value.
+    Every array has shape (bin, point).
     """
 
     x: np.ndarray
     y: np.ndarray
-    weights: np.ndarray
-    k3: np.ndarray | None
+    weights: np.ndarray  # those of a bin sum to one
+    k3: np.ndarray | None  # the longest side in 1/Mpc, or None where bins sum over scales
     spectrum: Spectrum
-    checks: np.ndarray | None = None
+    checks: np.ndarray | None = None  # weights whose sum estimates a bin's error; None for zero
 
     @classmethod
     def at_centres(
@@ -102,18 +95,6 @@ class Triangles:
     def ratios(self, *, tilt: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return x and y, flat. The tilt replaces k by k^((4 − n_s)/3)."""
         return self._tilted if tilt else (self.x.ravel(), self.y.ravel())
-
-    def to_bins(self, values: np.ndarray) -> np.ndarray:
-        """Average flat values (..., triangle) into bins, (..., bin)."""
-        return _summed(values, self.weights)
-
-    def offsets(self, values: np.ndarray) -> np.ndarray:
-        """Estimate the error of `to_bins`, (..., bin). It is taken as zero with no `checks`."""
-        return _summed(values, 0 * self.weights if self.checks is None else self.checks)
-
-
-def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.einsum("...bp,bp->...b", values.reshape(*values.shape[:-1], *weights.shape), weights)
 
 
 def sorted_sides(x: np.ndarray, y: np.ndarray) -> np.ndarray:

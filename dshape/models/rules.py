@@ -19,12 +19,8 @@ _UNCOVERED = 0.02  # the largest share of a prediction that may come from beyond
 class Rule:
     """A linear map from S on `triangles` to the bins, with an estimate of its error.
 
-    Parameters
-    ----------
-    white
-        Shape (informative bin, bin): from S in the bins to estimates of unit variance.
-    centres
-        Those of the bins, unless they have none.
+    `white` (informative bin, bin) takes S in the bins to estimates of unit variance. `centres` are
+    those of the bins, unless they have none.
     """
 
     # What a model that is not resolved does, and what the user can do.
@@ -38,11 +34,12 @@ class Rule:
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to (..., bin)."""
-        return self.triangles.to_bins(values)
+        return _summed(values, self.triangles.weights)
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to vectors whose length is the error of their prediction."""
-        return self.triangles.offsets(values) @ self.white.T
+        weights, checks = self.triangles.weights, self.triangles.checks
+        return _summed(values, 0 * weights if checks is None else checks) @ self.white.T
 
     def doubt(self, binned: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return the length of `errors` over that of the prediction `binned` (..., bin)."""
@@ -72,15 +69,14 @@ class Rule:
         return binned, float(self.doubt(binned, self.errors(values)))
 
 
-class WindowRule(Rule):
-    """The rule of window functions.
+def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.einsum("...bp,bp->...b", values.reshape(*values.shape[:-1], *weights.shape), weights)
 
-    Parameters
-    ----------
-    response
-        Shape (bin, cell).
-    of_centres
-        Shape (bin, bin): a further response to S at the centres, which end `triangles`.
+
+class WindowRule(Rule):
+    """The rule of window functions, whose `response` has shape (bin, cell).
+
+    `of_centres` (bin, bin) is a further response to S at the centres, which end `triangles`.
     """
 
     def __init__(
@@ -154,6 +150,5 @@ class WindowRule(Rule):
         missed = fit.left_over(sharpened) ** 2 + (np.diff(values, 4, axis=0) / 10) ** 2
         place = cells.splines.sum(axis=1), cells.shape
         binned = self.response @ (sharpened @ fit.solve.T)[place]
-        return binned, float(
-            self.doubt(binned, np.sqrt((missed @ fit.mean.T)[place] * self._cell_variance))
-        )
+        errors = np.sqrt((missed @ fit.mean.T)[place] * self._cell_variance)
+        return binned, float(self.doubt(binned, errors))
