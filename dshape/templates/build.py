@@ -12,13 +12,12 @@ from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
 from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order, shape_of
-from dshape.templates.bins import octave_terms
 from dshape.templates.camb import Transfer, transfer_functions
 from dshape.templates.distance import distances
 from dshape.templates.foregrounds import FOREGROUNDS, foreground_block
 from dshape.templates.ideal import Whitened, matrix_power
 from dshape.templates.isw_lensing import isw_lensing_block
-from dshape.templates.octaves import Octave, informative
+from dshape.templates.octaves import Octave, informative, octave_terms
 from dshape.templates.piece_search import Search
 from dshape.templates.pieces import direct_k_max, pieces_of
 from dshape.templates.separable import Block, Templates

@@ -1,4 +1,4 @@
-"""The search for the cheapest radial rule and basis of each octave of k3."""
+"""The templates of the bins: for each octave of k3, the cheapest window of radii and basis."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,14 +8,16 @@ import numpy as np
 from dshape.binning import Binning
 from dshape.cosmology import Cosmology
 from dshape.experiment import Experiment
-from dshape.templates.bins import exact_octave, lowest_hard_k, octave_terms, windows
 from dshape.templates.camb import Transfer
 from dshape.templates.dense import Dense
 from dshape.templates.distance import Gauge
 from dshape.templates.ideal import Whitened
+from dshape.templates.radial import radial_filters
 from dshape.templates.separable import Block, Terms
 
 NO_INFORMATION = 1e-14  # a bin with less than this share of the best Fisher norm holds none
+_FAMILY_LEGS = 4  # at least; otherwise an octave
+_WHOLE_LINE_RADII = 320  # the exact form starts at r = 0 where that takes no more radii than this
 _RADIAL_SHARE = 0.75  # of the error allowed; the rest is for the low-rank basis
 _STRETCHES = (1.2, 1.35, 1.5, 1.65, 1.8, 2.0)  # of the radial step beyond the exact one
 _WIDENINGS = 2
@@ -24,6 +26,16 @@ _SQUEEZED_OCTAVES = 3.7  # between k1 and k3, beyond which a triplet is squeezed
 # Squeezed bins that lie in one octave alone are the most alike. They get this share of the error,
 # and their basis a margin, since what it loses differs from bin to bin.
 _ALONE, _MARGIN = 0.55, 6
+
+
+def octave_terms(binning: Binning) -> list[Terms]:
+    """Split the triplets by the octave of k3, from the top. Legs are indices of bins in k."""
+    triplets, weights = binning._terms
+    legs = triplets[weights.col]
+    degeneracy = np.array([1, 2, 6])[(np.diff(legs, axis=1) == 0).sum(axis=1)]
+    terms = Terms(legs, weights.row.astype(np.int64), 18 / 5 * weights.data / degeneracy)
+    octave = (legs[:, 2].max() - legs[:, 2]) // int(binning.per_octave)
+    return [terms[octave == index] for index in np.unique(octave)]
 
 
 def informative(norm: np.ndarray) -> np.ndarray:
@@ -49,12 +61,36 @@ class Octave:
     @property
     def _reach(self) -> float:
         """Four times the half width, in Mpc, of the window that the tolerance usually needs."""
-        usual = 600 + 60 / lowest_hard_k(self.binning, self._terms)
+        lowest_k3 = self.binning.k_edges[self._terms.legs[:, 2].min()]
+        usual = 600 + 60 / lowest_k3
         return usual * min(2, max(1, 1e-2 / self.tolerance) ** 0.15)
 
     def _dense(self, transfer: Transfer, half_width: float, stretch: float = 1) -> Dense:
-        setting = self.cosmology, transfer, self.experiment.fields, self.root_weight
-        return exact_octave(self.binning, self._terms, *setting, half_width, stretch)
+        """Return the templates on the radii within `half_width` (Mpc) of r_*.
+
+        The radial integrand is even in r and holds no frequency above k1 + k2 + k3, so the
+        trapezoid rule with this step is exact, and only the ends of the window make an error.
+        `stretch` lengthens the step.
+        """
+        terms, edges, fields = self._terms, self.binning.k_edges, self.experiment.fields
+        step = stretch * 2 * np.pi / edges[terms.legs + 1].sum(axis=1).max()
+        whole_line = stretch == 1 and transfer.r_star <= _WHOLE_LINE_RADII * step
+        inner = 0 if whole_line else transfer.r_star - half_width
+        radii = step * np.arange(max(1, inner // step), (transfer.r_star + half_width) / step + 1)
+        labels, legs = np.unique(terms.legs, return_inverse=True)
+        terms = Terms(legs.reshape(-1, 3), terms.output, terms.coefficient)
+        family = -((labels[-1] - labels) // max(int(self.binning.per_octave), _FAMILY_LEGS))
+
+        def weight(k: np.ndarray) -> np.ndarray:
+            return self.cosmology.primordial_power(k)[None] ** (2 / 3)
+
+        filters = [
+            radial_filters(transfer, fields, (edges[n], edges[n + 1]), weight, radii)[:, 0]
+            for n in labels
+        ]
+        return Dense.of(
+            radii, step * radii**2, filters, terms, self.root_weight, labels=labels, family=family
+        )
 
     def norm(self, transfer: Transfer) -> np.ndarray:
         """Return roughly the Fisher norm that this octave adds to each bin, shape (bin,)."""
@@ -93,11 +129,9 @@ class Octave:
         for rule, group, limit, margin in zip(rules, groups, limits, (1, _MARGIN), strict=False):
             block = gauge.compress(rule.part(group), limit, self.experiment.lmax, margin)
             # Unchecked errors would pass for information in the bins that have none.
-            terms = block.terms
-            silenced = terms.coefficient * informative(total)[terms.output]
-            blocks.append(
-                dataclasses.replace(block, terms=Terms(terms.legs, terms.output, silenced))
-            )
+            silenced = block.terms.coefficient * informative(total)[block.terms.output]
+            terms = dataclasses.replace(block.terms, coefficient=silenced)
+            blocks.append(dataclasses.replace(block, terms=terms))
         return blocks, gauge.reference
 
     def _groups(self, greedy: bool) -> list[np.ndarray | None]:
@@ -118,5 +152,6 @@ def _narrowest(
     gauge: Gauge, dense: Dense, transfer: Transfer, limits: Sequence[np.ndarray]
 ) -> list[Dense]:
     """Return `dense` on the narrowest window for each of the `limits` (output,) on the error."""
-    rules = windows(dense.radii, transfer.r_star)
-    return [gauge.narrowest(dense, rules, _RADIAL_SHARE * limit) for limit in limits]
+    offset = abs(dense.radii - transfer.r_star)
+    windows = [1.0 * (offset <= width) for width in np.sort(offset)[1:]]  # the last keeps all radii
+    return [gauge.narrowest(dense, windows, _RADIAL_SHARE * limit) for limit in limits]
