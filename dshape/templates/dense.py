@@ -102,6 +102,16 @@ class Dense:
         return Block(self.radii, self.weights, self.labels, self.scales, families, self.terms)
 
 
+def single_radius_block(legs: Sequence[np.ndarray], terms: Terms, root_weight: np.ndarray) -> Block:
+    """Return `legs`, each (l, field, 1), as their own basis, in double precision."""
+    one, numbers = np.ones(1), np.arange(len(legs))
+    dense = Dense.of(
+        one, one, legs, terms, root_weight, labels=numbers, family=0 * numbers, dtype=np.float64
+    )
+    basis = np.ascontiguousarray(dense.filters[..., 0].swapaxes(1, 2))
+    return dense.block([Family(np.eye(len(legs))[:, None], basis)])
+
+
 def _band_limit(beyond: np.ndarray, tail: float) -> int:
     return max(2, int(np.count_nonzero(beyond > tail * beyond[-1])) - 1)
 

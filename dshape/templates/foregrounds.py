@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dshape.models.registry import CIB, POINT_SOURCES
-from dshape.templates.dense import Dense
-from dshape.templates.separable import Block, Family, Terms
+from dshape.templates.dense import single_radius_block
+from dshape.templates.separable import Block, Terms
 
 UNIT = 1e-10  # µK³ sr², about Planck's error; in µK³ sr² a Fisher matrix could overflow float32
 FOREGROUNDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -26,9 +26,4 @@ def foreground_block(name: str, output: int, fields: str, root_weight: np.ndarra
     leg = np.outer(profile, [field == "T" for field in fields])[:, :, None]
     # The six orderings of the legs are all the same.
     terms = Terms(np.zeros((1, 3), dtype=int), np.array([output]), np.array([UNIT / 6]))
-    one, first = np.ones(1), np.zeros(1, dtype=int)
-    dense = Dense.of(
-        one, one, [leg], terms, root_weight, labels=first, family=first, dtype=np.float64
-    )
-    basis = np.ascontiguousarray(dense.filters[..., 0].swapaxes(1, 2))
-    return dense.block([Family(np.ones((1, 1, 1)), basis)])
+    return single_radius_block([leg], terms, root_weight)

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.signal import convolve
 
 from dshape.cosmology import Spectra
-from dshape.templates.dense import Dense
-from dshape.templates.separable import Block, Family, Terms
+from dshape.templates.dense import single_radius_block
+from dshape.templates.separable import Block, Terms
 
 
 def _polynomial(field: str) -> np.ndarray:
@@ -55,15 +55,5 @@ def isw_lensing_block(output: int, spectra: Spectra, fields: str, root_weight: n
         rows.append(np.argwhere(polynomial) + np.array([lensed, tracer, unlensed]))
         coefficients.append(polynomial[polynomial != 0])
     coefficient = np.concatenate(coefficients)
-    dense = Dense.of(
-        np.ones(1),
-        np.ones(1),
-        legs,
-        Terms(np.vstack(rows), np.full(len(coefficient), output), coefficient),
-        root_weight,
-        labels=np.arange(len(legs)),
-        family=np.zeros(len(legs), dtype=int),
-        dtype=np.float64,
-    )
-    basis = np.ascontiguousarray(dense.filters[..., 0].swapaxes(1, 2))
-    return dense.block([Family(np.eye(len(legs))[:, None], basis)])
+    terms = Terms(np.vstack(rows), np.full(len(coefficient), output), coefficient)
+    return single_radius_block(legs, terms, root_weight)
