@@ -201,7 +201,7 @@ def _checked(
 ) -> tuple[Templates, float]:
     """Return the templates with their distances, and the largest among those with information."""
     distance, blur = distances(found, root_weight, experiment.lmin, n_outputs)
-    judged = informative(np.sum(norms, axis=0)) if norms else np.ones(n_outputs, bool)
+    judged = informative(np.sum(norms, axis=0))
     blocks = tuple(block for some, _ in found for block in some)
     templates = Templates(blocks, experiment.lmax, (), np.where(judged, distance, 1.0), blur)
     return templates, distance[judged].max(initial=0)

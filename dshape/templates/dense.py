@@ -70,14 +70,14 @@ class Dense:
         legs = self.filters.swapaxes(0, 1)
         return [np.cumsum(_power(leg, self.root_weight).sum(axis=1)[::-1]) for leg in legs]
 
-    def band_limits(self, tail: float) -> np.ndarray:
-        """Return the l beyond which each leg has at most the fraction `tail` of its power."""
-        return np.array([_band_limit(beyond, tail) for beyond in self.tails])
+    @property
+    def leg_lmax(self) -> np.ndarray:
+        """The l beyond which each leg has no power that matters."""
+        return np.array([_band_limit(beyond, _NEGLIGIBLE_TAIL) for beyond in self.tails])
 
     def whitened(self) -> Whitened:
         """Return the form in which templates are evaluated."""
-        limits = self.band_limits(_NEGLIGIBLE_TAIL)
-        return Whitened.of(self.filters, limits, self.terms, self.root_weight)
+        return Whitened.of(self.filters, self.leg_lmax, self.terms, self.root_weight)
 
     def reweighted(self, factors: np.ndarray) -> "Dense":
         """Multiply the radial weights by `factors` (r,), leaving out the radii where it is zero."""
@@ -131,7 +131,7 @@ class Compressor:
         hardest = dense.filters[:, dense.family == dense.family[-1]]
         power = sum(_power(leg, dense.root_weight).sum(axis=0) for leg in hardest.swapaxes(0, 1))
         self._importance = np.sqrt(power / (np.max(power) or 1) + 1e-3)
-        limits = dense.band_limits(_NEGLIGIBLE_TAIL)
+        limits = dense.leg_lmax
         self._parts = []
         for family in np.unique(dense.family):
             members = dense.family == family

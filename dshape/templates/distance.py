@@ -1,15 +1,14 @@
 """The Fisher distance F(B − B′)/F(B) of Smith & Zaldarriaga (2011), and searches that meet it."""
 
 import bisect
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dshape.templates.dense import Compressor, Dense
 from dshape.templates.ideal import Whitened, template_values
-from dshape.templates.separable import Block, Terms
-from dshape.templates.triples import Triples, choose_triples
+from dshape.templates.separable import Block
+from dshape.templates.triples import choose_triples
 
 DEGENERATE = 1e-6  # a bin adds nothing if the others explain all but this share of its norm
 _MOST_FOR_BLUR = 512  # outputs that the check's triples can tell apart
@@ -37,29 +36,20 @@ class Gauge:
         self.reference = exact.whitened()
         lmax = max(lmin + 1, self.reference.leg_lmax.max())
         self._triples = choose_triples(lmin, lmax, effort * _SEARCH_TRIPLES, seed=1)
-        self._values = self._evaluate(self._renumbered(self.reference), self._triples)
+        self._values = self._evaluate(self.reference)
         self.norm = (self._values**2).sum(axis=0)
 
-    def _renumbered(self, part: Whitened) -> Whitened:
-        output = np.searchsorted(self.outputs, part.terms.output)
-        terms = Terms(part.terms.legs, output, part.terms.coefficient)
-        return dataclasses.replace(part, terms=terms)
+    def _evaluate(self, part: Whitened) -> np.ndarray:
+        return template_values([part.renumbered(self.outputs)], self._triples, len(self.outputs))
 
-    def _evaluate(self, part: Whitened, triples: Triples) -> np.ndarray:
-        return template_values([part], triples, len(self.outputs))
-
-    def _within(self, part: Whitened, allowed: np.ndarray) -> bool:
-        values = self._evaluate(self._renumbered(part), self._triples)
-        return bool((((values - self._values) ** 2).sum(axis=0) <= allowed).all())
-
-    def admits(self, dense: Dense, allowed: np.ndarray) -> bool:
-        """Return whether the same terms on another radial rule err within `allowed`."""
-        return self._within(dense.whitened(), allowed)
+    def admits(self, part: Whitened, allowed: np.ndarray) -> bool:
+        """Return whether another form of the same terms errs within `allowed`."""
+        return bool((((self._evaluate(part) - self._values) ** 2).sum(axis=0) <= allowed).all())
 
     def narrowest(self, dense: Dense, rules: Sequence[np.ndarray], allowed: np.ndarray) -> Dense:
         """Return `dense` with the first factors (r,) on its weights that err within `allowed`."""
         whole = self.reference if dense is self.exact else dense.whitened()
-        first = _first(len(rules), lambda n: self._within(whole.thinned(rules[n]), allowed))
+        first = _first(len(rules), lambda n: self.admits(whole.thinned(rules[n]), allowed))
         return dense.reweighted(rules[first])
 
     def greedy_rule(self, allowed: np.ndarray) -> np.ndarray:
@@ -86,13 +76,13 @@ class Gauge:
 
     def _radial_gram(self) -> np.ndarray:
         """Return the Fisher products of what each radius adds, shape (output, r, r)."""
-        n = len(self.exact.radii)
-        singles = [self._renumbered(self.reference.thinned(unit)) for unit in np.eye(n)]
-        gram = np.zeros((len(self.outputs), n, n))
-        step = max(8, 2**21 // (n * len(self.outputs)))
+        n, n_outputs = len(self.exact.radii), len(self.outputs)
+        singles = [self.reference.thinned(unit).renumbered(self.outputs) for unit in np.eye(n)]
+        gram = np.zeros((n_outputs, n, n))
+        step = max(8, 2**21 // (n * n_outputs))
         for start in range(0, len(self._triples), step):
-            triples = self._triples[start : start + step]
-            values = np.stack([self._evaluate(single, triples).T for single in singles], axis=1)
+            some = self._triples[start : start + step]
+            values = np.stack([template_values([s], some, n_outputs).T for s in singles], axis=1)
             gram += values @ values.swapaxes(1, 2)
         return gram
 
@@ -107,14 +97,14 @@ class Gauge:
 
         def close_enough(level: int) -> bool:
             block = compressor.block(_LOSSES[level], lmax)
-            return self._within(Whitened.of_block(block, dense.root_weight), allowed)
+            return self.admits(Whitened.of_block(block, dense.root_weight), allowed)
 
         return compressor.block(_LOSSES[_first(len(_LOSSES), close_enough)] / margin, lmax)
 
 
-def _first(count: int, holds: Callable[[int], object]) -> int:
+def _first(count: int, holds: Callable[[int], bool]) -> int:
     """Bisect for the first index at which `holds`, taking the last for granted."""
-    return bisect.bisect_left(range(count - 1), True, key=lambda index: bool(holds(index)))
+    return bisect.bisect_left(range(count - 1), True, key=holds)
 
 
 def distances(

@@ -135,14 +135,13 @@ class Whitened:
 
     @classmethod
     def of(
-        cls, filters: np.ndarray, leg_lmax: np.ndarray, terms: Terms, root_weight: np.ndarray | None
+        cls, filters: np.ndarray, leg_lmax: np.ndarray, terms: Terms, root_weight: np.ndarray
     ) -> "Whitened":
-        """Whiten `filters` (l, leg, field, r) with `root_weight`; None if they are white."""
+        """Whiten `filters` (l, leg, field, r) with `root_weight` (l, field, field)."""
         n_l, n_legs, n_fields, n_radii = filters.shape
         flat = np.zeros((n_l, n_fields, n_legs * n_radii + _VECTOR), filters.dtype)
         speck = 10 * np.cbrt(np.finfo(filters.dtype).tiny)  # its cube would be a slow subnormal
-        root = np.tile(np.eye(n_fields), (n_l, 1, 1)) if root_weight is None else root_weight
-        filters, root = np.ascontiguousarray(filters), np.array(root[:n_l], float, order="C")
+        filters, root = np.ascontiguousarray(filters), np.array(root_weight[:n_l], float, order="C")
         _whiten(filters, root, np.array(leg_lmax, np.int64), float(speck), flat)
         return cls(flat, n_radii, leg_lmax, terms)
 
@@ -159,11 +158,10 @@ class Whitened:
         _thin(self.flat.reshape(-1, width), self.n_radii, kept.astype(np.uint64), roots, flat)
         return Whitened(flat.reshape(n_l, n_fields, -1), len(kept), self.leg_lmax, self.terms)
 
-    @property
-    def filters(self) -> np.ndarray:
-        """A view of shape (l, leg, field, r)."""
-        legs = self.flat[..., :-_VECTOR].reshape(*self.flat.shape[:2], -1, self.n_radii)
-        return legs.swapaxes(1, 2)
+    def renumbered(self, outputs: np.ndarray) -> "Whitened":
+        """Number the outputs by their places among the sorted `outputs`."""
+        terms = dataclasses.replace(self.terms, output=np.searchsorted(outputs, self.terms.output))
+        return dataclasses.replace(self, terms=terms)
 
     @cached_property
     def runs(self) -> tuple[np.ndarray, ...]:

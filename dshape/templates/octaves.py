@@ -121,7 +121,7 @@ class Octave:
         for stretch in () if greedy else _STRETCHES:
             # Damping leaves little at the highest frequencies, so a longer step costs little.
             dense = self._dense(transfer, 1.3 * half_width, stretch)
-            if len(dense.radii) < 2 or not gauge.admits(dense, _RADIAL_SHARE * allowed):
+            if len(dense.radii) < 2 or not gauge.admits(dense.whitened(), _RADIAL_SHARE * allowed):
                 break
             found = _narrowest(gauge, dense, transfer, limits)
             rules = min(rules, found, key=lambda some: sum(len(rule.radii) for rule in some))

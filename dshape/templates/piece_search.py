@@ -11,7 +11,7 @@ from dshape.templates.camb import Transfer
 from dshape.templates.distance import Gauge
 from dshape.templates.ideal import Whitened, template_values
 from dshape.templates.pieces import Piece
-from dshape.templates.separable import Block, Terms
+from dshape.templates.separable import Block
 from dshape.templates.triples import choose_triples
 
 _CHECK_TRIPLES = 8192
@@ -38,13 +38,10 @@ class Search:
 
     def _on_check(self, part: Whitened) -> _Values:
         """Evaluate on other triples than any search sees."""
-        outputs, output = np.unique(part.terms.output, return_inverse=True)
-        part = dataclasses.replace(
-            part, terms=Terms(part.terms.legs, output, part.terms.coefficient)
-        )
+        outputs = np.unique(part.terms.output)
         lmin, lmax = self.experiment.lmin, self.experiment.lmax
         triples = choose_triples(lmin, max(lmin + 1, lmax), _CHECK_TRIPLES, seed=2)
-        return outputs, template_values([part], triples, len(outputs))
+        return outputs, template_values([part.renumbered(outputs)], triples, len(outputs))
 
     def values(self, piece: Piece, transfer: Transfer) -> _Values:
         """Return what `piece` adds to the exact templates."""
@@ -82,7 +79,8 @@ class Search:
         allowed[allowed == 0] = np.inf  # a template that these fields do not see
         rule = gauge.exact.reweighted(gauge.greedy_rule(allowed / 2))
         # With few triples, fitted weights may cancel beyond what single precision holds.
-        block = gauge.compress(rule if gauge.admits(rule, allowed) else gauge.exact, allowed)
+        rule = rule if gauge.admits(rule.whitened(), allowed) else gauge.exact
+        block = gauge.compress(rule, allowed)
         values = self._on_check(Whitened.of_block(block, self.root_weight))[1]
         return Found(block, exact, (exact[0], exact[1] - values))
 

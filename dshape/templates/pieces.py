@@ -177,9 +177,8 @@ def pieces_of(
 def _is_steep(products: Sum) -> bool:
     legs = {leg for term in products for leg in term}
     powers = [sum(n for atom, n in leg if isinstance(atom, str)) for leg in legs]
-    return (min(powers) < -1 or max(powers) > 2) and min(products.values()) < 0 < max(
-        products.values()
-    )
+    cancels = min(products.values()) < 0 < max(products.values())
+    return cancels and (min(powers) < -1 or max(powers) > 2)
 
 
 def _go_together(first: Piece, second: Piece, k_max: float) -> bool:

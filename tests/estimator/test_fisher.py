@@ -51,7 +51,8 @@ def test_runs_of_terms_with_gaps_repeats_and_band_limits(n_fields, n_radii):
     terms = Terms(
         legs, 1 * (legs[:, 0] > 4), rng.normal(size=len(legs)) * (legs[:, 0] < 5 + 2 * n_fields)
     )
-    found = template_values([Whitened.of(filters, limits, terms, None)], triples, 2)
+    white = np.tile(np.eye(n_fields), (len(filters), 1, 1))
+    found = template_values([Whitened.of(filters, limits, terms, white)], triples, 2)
     cut = np.pad(filters, [(0, 2), (0, 0), (0, 0), (0, 0)])
     cut[np.arange(12)[:, None] > limits] = 0
     expected = np.zeros((len(triples), n_fields, n_fields, n_fields, 2))
