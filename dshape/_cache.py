@@ -77,10 +77,8 @@ def read_arrays(path: Path) -> Arrays:
 def cached(kind: str, inputs: object, compute: Callable[[], Arrays]) -> Arrays:
     """Return what `compute` gave before for these `inputs`, or call it and keep the result."""
     path = cache_directory() / f"{kind}-{digest(inputs)}.npz"
-    try:
+    with contextlib.suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):
         return read_arrays(path)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        pass
     arrays = compute()
     with contextlib.suppress(OSError, DshapeError):  # a full or read-only cache costs only time
         write_arrays(path, arrays)

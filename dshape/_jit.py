@@ -15,16 +15,13 @@ import numba
 import platformdirs
 from numba.core import caching, compiler, config, serialize
 
+from dshape._cache import digest
 from dshape._errors import DshapeError
 from dshape._publish import published
 
 _PACKAGE = Path(__file__).parent
 _SETTINGS: Any = config  # whose attributes are made at run time
 _compile: Any = numba.njit  # its own annotations lack some of these options
-
-
-def _hashed(*values: object) -> str:
-    return hashlib.sha256(repr(values).encode()).hexdigest()[:20]
 
 
 @cache
@@ -43,12 +40,12 @@ def _sources_digest(file: Path) -> str:
     files = [file]
     for found in files:
         files += [other for other in dict.fromkeys(_source(found)[1]) if other not in files]
-    return _hashed([_source(found)[0] for found in files])
+    return digest([_source(found)[0] for found in files])
 
 
 def kernel_folders(file: Path) -> list[Path]:
     """Return where the kernels of `file` are sought. The first that allows it takes new ones."""
-    own = f"{file.parent.name}-{_hashed(str(file.parent))}"
+    own = f"{file.parent.name}-{digest(str(file.parent))}"
     if _SETTINGS.CACHE_DIR:
         return [Path(_SETTINGS.CACHE_DIR, own)]
     # Not DSHAPE_CACHE, which colleagues may share: what is kept here is run.
@@ -74,7 +71,7 @@ class _KernelCache(caching.NullCache):
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
-        form = _hashed(str(signature), codegen.magic_tuple(), _SETTINGS.BOUNDSCHECK, versions)
+        form = digest(str(signature), codegen.magic_tuple(), _SETTINGS.BOUNDSCHECK, versions)
         return f"{self._name}.{form}.{_sources_digest(self._file)}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

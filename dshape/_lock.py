@@ -120,11 +120,8 @@ class Lock:
     def _create(self) -> bool:
         holder = {"token": self._token, "host": socket.gethostname(), "pid": os.getpid()}
         holder |= {"birth": _birth(os.getpid()), "machine": _machine(), "path": str(self._path)}
-        try:
-            with self._path.open("xb") as stream:
-                stream.write(b"0" * _DIGITS + json.dumps(holder).encode())
-        except FileExistsError:
-            pass
+        with contextlib.suppress(FileExistsError), self._path.open("xb") as stream:
+            stream.write(b"0" * _DIGITS + json.dumps(holder).encode())
         return self.is_ours()  # NFS may report a failure for what it has done
 
     def _count(self, stop: threading.Event) -> None:

@@ -12,7 +12,7 @@ from dshape.estimator.numerator import real_pieces
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix
 from dshape.templates.ideal import matrix_power
-from dshape.templates.separable import Block, Templates
+from dshape.templates.separable import Templates
 
 SPLITS = 16  # independent samples of the hard modes' noise in one draw
 _SOFT = 6  # a block's multipoles are soft up to its band limit over this
@@ -57,19 +57,15 @@ def left_factors(cut: int, l: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]
 
 def left_job(templates: Templates, outputs: range) -> Job:
     """Return the job of the left Q."""
-
-    def filtered(block: Block, factor: np.ndarray) -> Block:
-        return block.filtered(np.trim_zeros(factor, "b"))
-
     passes, l = [], np.arange(templates.lmax + 1)
     for whole, cut in zip(templates.blocks, soft_cuts(templates), strict=True):
         if block := whole.restrict(outputs):
-            for closed, opened in left_factors(cut, l)[: 1 + (cut >= 2)]:
-                parts = filtered(block, closed), filtered(block, opened)
-                ranks = np.array([family.rank for family in parts[0].families])
+            for factors in left_factors(cut, l)[: 1 + (cut >= 2)]:
+                closed, opened = (block.filtered(np.trim_zeros(one, "b")) for one in factors)
+                ranks = np.array([family.rank for family in closed.families])
                 absent = (ranks == 0)[block.family_of_leg[block.terms.legs]]
                 shares = every_leg(block) * (absent.sum(axis=1, keepdims=True) == absent)
-                passes.append(Pass(*parts, shares, 2, crossed=True))
+                passes.append(Pass(closed, opened, shares, 2, crossed=True))
     return Job(passes, len(outputs), templates.lmax, templates.lmax)
 
 

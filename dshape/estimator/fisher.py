@@ -46,7 +46,7 @@ class Fisher:
     @property
     def standard_error(self) -> np.ndarray:
         """The Monte Carlo error of each element of `symmetric`."""
-        return _standard_error(_symmetric(self.deviations))
+        return np.linalg.norm(_symmetric(self.deviations), axis=0)
 
     def part(self, outputs: np.ndarray) -> "Fisher":
         """Return the matrix of some outputs."""
@@ -75,7 +75,7 @@ class Fisher:
             direction = -factor[:n, best] @ directions[:n]
             direction[best] += 1
             shares = self.deviations @ (direction * scale) @ (direction * scale)
-            if pivot > _standard_error(shares):
+            if pivot > np.linalg.norm(shares, axis=0):
                 kept[best] = True
                 directions[n] = direction / np.sqrt(pivot)
                 factor[n] = correlation @ directions[n]
@@ -89,16 +89,10 @@ class Fisher:
 
     def error_uncertainty(self) -> np.ndarray:
         """Return the relative Monte Carlo error of each √(F⁻¹)_NN, to first order."""
-        inverse = dataclasses.replace(self, response=self.symmetric).solve(
-            np.eye(len(self.response))
-        )
+        inverse = Fisher(self.symmetric, self.deviations).solve(np.eye(len(self.response)))
         variances = np.array([((inverse @ one) * inverse).sum(axis=1) for one in self.deviations])
-        return _standard_error(variances) / np.diag(inverse) / 2
+        return np.linalg.norm(variances, axis=0) / np.diag(inverse) / 2
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.swapaxes(-1, -2)) / 2
-
-
-def _standard_error(deviations: np.ndarray) -> np.ndarray:
-    return np.sqrt((deviations**2).sum(axis=0))

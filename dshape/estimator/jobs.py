@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dshape.estimator.grid import Band, term_limits
+from dshape.estimator.kernels.lanes import aligned
 from dshape.estimator.packing import layout
-from dshape.estimator.passes import Pass, workspace
+from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_size
 from dshape.templates.separable import Block, Templates
 
@@ -18,9 +19,7 @@ _ALM_BYTES = 700e6  # the Q of one chunk of outputs
 _SKY_BYTES, _MOST_SKIES = 550e6, 16  # of one batch
 _MOST_TERMS = 256  # of one block in one chunk, or the pair sums fall out of the cache
 _MOST_DIRECT = 8  # in one chunk: each has a map for every basis function of its block
-_CHUNK_WORK = (
-    4.5e12  # multiply-adds that take a chunk's slots to its maps: some five minutes in all
-)
+_CHUNK_WORK = 4.5e12  # multiply-adds from a chunk's slots to its maps: some five minutes in all
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,8 +134,8 @@ class Job:
         return Sums(cubic, self._orders[1].zeros(self.n_outputs, self._dtype))
 
     def workspace(self) -> np.ndarray:
-        """Return room for the maps of any step."""
-        return workspace(self._step_bytes)
+        """Return room for the maps of any step, in either precision."""
+        return aligned(self._step_bytes // 8 + 1, np.dtype(float))
 
     def advance(self, step: int, packed: np.ndarray, memory: np.ndarray, sums: Sums) -> None:
         """Add one step to the running sums."""

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from dshape.estimator.grid import Band, bands, term_limits
-from dshape.estimator.kernels.lanes import aligned
 from dshape.estimator.kernels.legendre import RINGS
 from dshape.estimator.kernels.pairs import Routes, routes_of
 from dshape.estimator.kernels.products import Expansion, expansion_of
@@ -154,8 +153,3 @@ class Pass:
         if self.cubic:
             terms = self.closed.terms
             np.add.at(cubic.T, terms.output, (sums[:, groups.places] * terms.coefficient).T)
-
-
-def workspace(n_bytes: int) -> np.ndarray:
-    """Return `memory` for `Pass.add`, of either precision."""
-    return aligned(n_bytes // 8 + 1, np.dtype(float))
