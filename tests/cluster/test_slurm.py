@@ -12,6 +12,7 @@ from waiting import wait_for
 from dshape._errors import DshapeError, InputError
 from dshape.cluster.client import cluster_failure, connect, open_client
 from dshape.cluster.service import serve
+from dshape.cluster.slurm.folder import Folder
 from dshape.cluster.slurm.job import WorkerJob, job_options
 from dshape.cluster.spec import ClusterConfig
 
@@ -20,7 +21,7 @@ AWKWARD = """it's "a" $(touch x); `touch x` #100% --hold"""
 
 def script(logs=Path("/logs"), **keys):
     options = job_options(ClusterConfig(kind="slurm", **keys), logs, None)
-    return WorkerJob("tcp://127.0.0.1:1", name="job", **options).job_script()
+    return WorkerJob("tcp://127.0.0.1:1", Folder(logs, None), name="job", **options).job_script()
 
 
 def test_a_shell_reads_configured_text_as_it_was_written(tmp_path, monkeypatch):

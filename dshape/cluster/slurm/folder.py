@@ -33,10 +33,6 @@ class Folder:
         self.path, self.clusters = path, clusters
         self.submitted: set[JobId] = set()
 
-    def script(self, name: str) -> Path:
-        """Return where to save the script of a job."""
-        return self.path / f"{name}.sh"
-
     def jobs(self) -> dict[JobId, str]:
         """Return those that wait or run, each with the name of its script."""
         known = {*self.submitted}

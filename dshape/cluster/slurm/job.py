@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import math
 import shlex
+import signal
 import sys
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from distributed import Security
 from distributed.core import Status
@@ -17,8 +19,12 @@ from dshape.cluster.settings import DASK_SETTINGS, LOOPBACK, WORKER_ENVIRONMENT
 from dshape.cluster.slurm import commands
 from dshape.cluster.slurm.commands import JobId, SlurmError
 from dshape.cluster.slurm.folder import Folder
-from dshape.cluster.slurm.jobqueue import SLURMJob
 from dshape.cluster.spec import ClusterConfig, seconds
+
+# The import would make Ctrl-C end the process with status 0, in a notebook too. Putting our
+# handler back afterwards is not enough, since outside the main thread the attempt itself raises.
+with mock.patch.object(signal, "signal"):
+    from dask_jobqueue import slurm as jobqueue
 
 _DEFAULT_MEMORY = 4 * 2**30
 _NANNY_MEMORY = 256 * 2**20  # for the process that watches a job's workers
@@ -95,7 +101,7 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
     }
 
 
-class WorkerJob(SLURMJob):
+class WorkerJob(jobqueue.SLURMJob):
     """A job that keeps the reason why sbatch failed, where dask would only log it.
 
     Attributes
@@ -107,14 +113,13 @@ class WorkerJob(SLURMJob):
     id: JobId | None = None
     error: SlurmError | None = None
 
-    def __init__(self, scheduler: str, folder: Folder | None = None, **options: Any) -> None:
+    def __init__(self, scheduler: str, folder: Folder, **options: Any) -> None:
         self._folder = folder
         # dask-jobqueue would write these unquoted; `job_options` has quoted them already.
         super().__init__(scheduler, **options | {"security": None, "interface": ""})
 
     def _submit(self) -> JobId:
-        assert self._folder is not None
-        path, script = self._folder.script(self.name), self.job_script()
+        path, script = self._folder.path / f"{self.name}.sh", self.job_script()
         try:
             patient(path.write_text)(script)
         except (OSError, OutageError) as error:
@@ -123,7 +128,6 @@ class WorkerJob(SLURMJob):
 
     def identify(self, job: JobId) -> None:
         """Take the number that SLURM has given."""
-        assert self._folder is not None
         self.id, self.job_id, self.error = job, job.number, None
         self._folder.submitted.add(job)
 

@@ -22,8 +22,7 @@ from dshape.cluster.settings import dashboard_address, listening_host
 from dshape.cluster.slurm import commands
 from dshape.cluster.slurm.commands import JobId, SlurmError
 from dshape.cluster.slurm.folder import Folder, private_folder
-from dshape.cluster.slurm.job import WorkerJob, job_options, job_size, log_file
-from dshape.cluster.slurm.jobqueue import SLURMCluster
+from dshape.cluster.slurm.job import WorkerJob, job_options, job_size, jobqueue, log_file
 from dshape.cluster.spec import ClusterConfig
 
 _INTERVAL = 1.0  # seconds between looks at the load
@@ -50,7 +49,7 @@ def _tell_of_silence(error: SlurmError) -> None:
     logging.getLogger("dshape").warning("SLURM does not answer (%s); trying again.", error)
 
 
-class SlurmCluster(SLURMCluster):
+class SlurmCluster(jobqueue.SLURMCluster):
     """A cluster that notices every job that ends.
 
     dask alone misses those that hold several workers, and those that end before they connect.
