@@ -10,14 +10,14 @@ import time
 
 import numpy as np
 from baseline import baseline
+from dshape.pipeline.memory import peak_memory
+from dshape.pipeline.timing import Timer, cpu_seconds
 from on_dask import peak_gb, prepare
 from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape.estimator.draws import probes
 from dshape.pipeline.graph.submit import missing_units
-from dshape.pipeline.memory import peak_memory
-from dshape.pipeline.timing import Timer, cpu_seconds
 
 ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
 

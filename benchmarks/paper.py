@@ -15,15 +15,15 @@ from concurrent.futures import ProcessPoolExecutor
 
 import baseline
 import shares
+from dshape.pipeline.memory import disk_bytes, peak_memory
+from dshape.pipeline.timing import Timer
 from on_dask import one_part, prepare, whole_run
 from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape import DshapeWarning
 from dshape.pipeline.graph.submit import missing_units
-from dshape.pipeline.memory import disk_bytes, peak_memory
 from dshape.pipeline.plan import projected_wall_seconds
-from dshape.pipeline.timing import Timer
 
 SIMULATIONS = 400
 SAMPLED_STEPS = 12
