@@ -103,20 +103,12 @@ def cluster_failure(client: Client) -> str | None:
 def open_client(config: ClusterConfig, client: Client | None = None) -> Iterator[Client]:
     """Give the client on which to compute, and afterwards close only what was opened here.
 
-    Parameters
-    ----------
-    config
-        The cluster to start or attach to. If it has no keys, dask's default client is used where
-        there is one, and otherwise a local cluster.
-    client
-        A client to use whatever `config` says.
+    That is `client` if given, whatever `config` says. If `config` has no keys, it is dask's default
+    client where there is one, and otherwise that of a local cluster.
 
-    Raises
-    ------
-    DshapeError
-        If the cluster cannot be reached or started, its jobs keep failing, or a task keeps killing
-        its workers. SLURM workers arrive later: submit tasks rather than wait for workers, since it
-        is through the tasks that a failure ends the wait.
+    A `DshapeError` means that the cluster cannot be reached or started, its jobs keep failing, or a
+    task keeps killing its workers. SLURM workers arrive later: submit tasks rather than wait for
+    workers, since it is through the tasks that a failure ends the wait.
     """
     with contextlib.ExitStack() as stack:
         client = _users_client(config, client)

@@ -91,34 +91,7 @@ _SLURM_KEYS = {
 class ClusterConfig(BaseModel):
     """Where the tasks run. With no keys: on this machine, with one worker for each core.
 
-    Attributes
-    ----------
-    kind
-        The cluster to start, ``"local"`` or ``"slurm"``.
-    workers
-        Single-threaded worker processes: in all if local, in each job on SLURM.
-    memory
-        Memory of one worker, such as ``"4GiB"``.
-    jobs, min_jobs
-        The number of SLURM jobs. With ``min_jobs``, it follows the load between the two.
-    walltime, retire_before
-        The time limit of a job, and how long before it the workers hand over and leave.
-    partition, account, sbatch_options
-        Passed to ``sbatch``; each option is written like ``"--qos=regular"``.
-    modules, environment
-        Modules that a job loads, and variables that it exports.
-    log_directory
-        Where the jobs write their output.
-    address, connection_file
-        A running scheduler to attach to, by its address or by the file of ``dshape cluster``.
-    interface
-        The network interface to listen on, in place of loopback.
-    tls
-        Whether to use TLS with generated credentials. By default, only if there is an interface.
-    tls_ca, tls_cert, tls_key
-        The credentials for a ``tls://`` address.
-    dashboard_port
-        The dashboard's port on loopback. By default 8787, or any free port if that is taken.
+    The tables of docs/clusters.md give the meaning and the default of each key.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")

@@ -11,16 +11,10 @@ from dshape.templates.separable import Block
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band:
-    """Northern rings with their mirror images. Pixels run over (ring, hemisphere, φ).
+    """Northern rings with their mirror images. Pixels run over (ring, hemisphere, φ)."""
 
-    Parameters
-    ----------
-    theta, weight
-        Shape (ring,): colatitude, and the solid angle that each pixel of the ring stands for.
-    """
-
-    theta: np.ndarray
-    weight: np.ndarray
+    theta: np.ndarray  # (ring,): colatitude
+    weight: np.ndarray  # (ring,): the solid angle that each pixel of the ring stands for
     n_phi: int
 
     @property

@@ -15,15 +15,8 @@ def non_gaussian_part(
     """Return (1/6) Q[C⁻¹a, C⁻¹a], which added to `sky` gives it the bispectrum Σ amplitudes B.
 
     This holds to first order in the amplitudes (Smith & Zaldarriaga 2011).
-
-    Parameters
-    ----------
-    sky
-        The beam-free Gaussian a, shape (field, lm), up to the templates' lmax or beyond.
-    covariance
-        Its C_l, shape (l, field, field).
-    amplitudes
-        Shape (output,).
+    `sky` is the beam-free Gaussian a, shape (field, lm), up to the templates' lmax or beyond.
+    `covariance` is its C_l, shape (l, field, field), and `amplitudes` has shape (output,).
     """
     weighted = apply_matrix(matrix_power(covariance, -1), resize(sky, templates.lmax))
     total = np.zeros_like(weighted)

@@ -82,10 +82,7 @@ def chunk_edges(templates: Templates) -> np.ndarray:
 class Job:
     """Passes over the same skies, whose outputs run from zero to `n_outputs`.
 
-    Parameters
-    ----------
-    lmax, q_lmax
-        The band limits of the skies and of Q.
+    `lmax` and `q_lmax` are the band limits of the skies and of Q.
     """
 
     def __init__(self, passes: Sequence[Pass], n_outputs: int, lmax: int, q_lmax: int) -> None:

@@ -16,18 +16,10 @@ from dshape.estimator.kernels.lanes import LANES, aligned
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """The packed order for one lmax.
+    """The packed order for one lmax."""
 
-    Parameters
-    ----------
-    starts
-        Shape (m // LANES, parity): where each run begins.
-    position
-        Shape (field, lm), healpy's order: the entry of each coefficient.
-    """
-
-    starts: np.ndarray
-    position: np.ndarray
+    starts: np.ndarray  # (m // LANES, parity): where each run begins
+    position: np.ndarray  # (field, lm), in healpy's order: the entry of each coefficient
     n_entries: int
 
     def zeros(self, n_skies: int, dtype: np.dtype) -> np.ndarray:

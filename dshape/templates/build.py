@@ -34,21 +34,13 @@ _Found = tuple[list[Block], Whitened]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recipe:
-    """Which templates to build: those of the bins, if any, and the `direct` ones.
-
-    Parameters
-    ----------
-    tolerance
-        The largest relative Fisher distance of a template from its exact form.
-    greedy
-        Whether the bins' radii are chosen one by one, rather than as a window about r_*.
-    """
+    """Which templates to build: those of the bins, if any, and the `direct` ones."""
 
     binning: Binning | None
     direct: Sequence[str]
     cosmology: Cosmology
-    tolerance: float
-    greedy: bool = False
+    tolerance: float  # the largest relative Fisher distance of a template from its exact form
+    greedy: bool = False  # whether the bins' radii are chosen one by one, not as a window about r_*
 
 
 class Runner(Protocol):

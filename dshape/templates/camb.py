@@ -19,22 +19,12 @@ _LARGEST_STEP = 1.2  # in k tau0: five samples in each oscillation
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transfer:
-    """Transfer functions from the curvature to T and E.
+    """Transfer functions from the curvature to T and E."""
 
-    Parameters
-    ----------
-    k
-        Shape (k,), 1/Mpc.
-    values
-        Shape (k, l, 2) from l = 0, µK.
-    r_star, horizon
-        Distance to last scattering and conformal age, Mpc.
-    """
-
-    k: np.ndarray
-    values: np.ndarray
-    r_star: float
-    horizon: float
+    k: np.ndarray  # (k,), 1/Mpc
+    values: np.ndarray  # (k, l, 2) from l = 0, µK
+    r_star: float  # the distance to last scattering, Mpc
+    horizon: float  # the conformal age, Mpc
 
     @cached_property
     def _spline(self) -> BSpline:

@@ -76,20 +76,12 @@ def window_sums(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Legs:
-    """The whitened filters of the splines, on one radial rule, so that they sum to smooth ones.
-
-    Parameters
-    ----------
-    values
-        Shape (row, field, r), divided by `scale`. Spline n at l is in row ``origin[l] + n``.
-    first
-        Shape (l,): the first spline that each multipole sees.
-    """
+    """The whitened filters of the splines, on one radial rule, so that they sum to smooth ones."""
 
     cells: Cells
-    values: np.ndarray
-    origin: np.ndarray
-    first: np.ndarray
+    values: np.ndarray  # (row, field, r), divided by `scale`
+    origin: np.ndarray  # (l,): spline n at l is in row origin[l] + n
+    first: np.ndarray  # (l,): the first spline that each multipole sees
     scale: float
     radii: np.ndarray
     r_star: float

@@ -120,15 +120,9 @@ def _thin(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Whitened:
-    """Terms with their legs in full, each multiplied by √W.
+    """Terms with their legs in full, each multiplied by √W."""
 
-    Parameters
-    ----------
-    flat
-        Shape (l, field, leg × r + spare), with zeros for a last vector to run into.
-    """
-
-    flat: np.ndarray
+    flat: np.ndarray  # (l, field, leg × r + spare), with zeros for a last vector to run into
     n_radii: int
     leg_lmax: np.ndarray
     terms: Terms

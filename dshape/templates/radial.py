@@ -93,20 +93,10 @@ def radial_filters(
     radii: np.ndarray,
     reach: float = 0.0,
 ) -> np.ndarray:
-    """Integrate from edge to edge of `k_range` (1/Mpc).
+    """Return the filters (l, g, field, r), up to the l at which they vanish or `transfer` ends.
 
-    Parameters
-    ----------
-    weight
-        Gives the functions g(k), shape (g, k).
-    radii
-        Positive and rising, Mpc.
-    reach
-        The highest frequency of g in k, Mpc.
-
-    Returns
-    -------
-    The filters, shape (l, g, field, r), up to the l at which they vanish or `transfer` ends.
+    The integral runs from edge to edge of `k_range` (1/Mpc), for positive and rising `radii` (Mpc).
+    `weight` gives the functions g(k), shape (g, k), whose highest frequency in k is `reach` (Mpc).
     """
     frequency = transfer.horizon + radii[-1] + reach
     edges = [k_range[0]]

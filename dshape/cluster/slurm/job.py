@@ -102,15 +102,9 @@ def job_options(config: ClusterConfig, logs: Path, security: Security | None) ->
 
 
 class WorkerJob(jobqueue.SLURMJob):
-    """A job that keeps the reason why sbatch failed, where dask would only log it.
+    """A job that keeps the reason why sbatch failed, where dask would only log it."""
 
-    Attributes
-    ----------
-    id
-        None until SLURM has named the job.
-    """
-
-    id: JobId | None = None
+    id: JobId | None = None  # until SLURM has named the job
     error: SlurmError | None = None
 
     def __init__(self, scheduler: str, folder: Folder, **options: Any) -> None:

@@ -53,17 +53,12 @@ class SlurmCluster(jobqueue.SLURMCluster):
     """A cluster that notices every job that ends.
 
     dask alone misses those that hold several workers, and those that end before they connect.
-
-    Attributes
-    ----------
-    failure
-        Why the cluster has given up, once it has.
     """
 
     job_cls: Any = WorkerJob
 
     def __init__(self, config: ClusterConfig, folder: Folder, security: Security | None) -> None:
-        self.failure: str | None = None
+        self.failure: str | None = None  # why the cluster has given up, once it has
         self._config, self._folder = config, folder
         self._last_connected: dict[str, float] = {}
         self._failed_rounds = self._unanswered = 0
