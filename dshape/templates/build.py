@@ -29,7 +29,6 @@ _LEAST_SERIES_ERROR = 1e-4
 _PROVEN = (*STANDARD, "constant", "feature", "resonance")
 _MOST_DOUBT = 1e-2
 _ATTEMPTS = 4
-_Found = tuple[list[Block], Whitened]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -185,7 +184,7 @@ def _refuse_unconverged(outputs: dict[str, int], distance: np.ndarray) -> None:
 
 
 def _checked(
-    found: Sequence[_Found],
+    found: Sequence[tuple[list[Block], Whitened]],
     norms: Sequence[np.ndarray],
     root_weight: np.ndarray,
     experiment: Experiment,

@@ -96,9 +96,8 @@ class Dense:
         terms = Terms(legs.reshape(-1, 3), terms.output, terms.coefficient)
         return dataclasses.replace(self, filters=self.filters[:, used], terms=terms, **by_leg)
 
-    def block(self, families: Sequence[Family]) -> Block:
+    def block(self, families: tuple[Family, ...]) -> Block:
         """Return the block whose legs are given by `families`."""
-        families = tuple(families)
         return Block(self.radii, self.weights, self.labels, self.scales, families, self.terms)
 
 
@@ -109,7 +108,7 @@ def single_radius_block(legs: Sequence[np.ndarray], terms: Terms, root_weight: n
         one, one, legs, terms, root_weight, labels=numbers, family=0 * numbers, dtype=np.float64
     )
     basis = np.ascontiguousarray(dense.filters[..., 0].swapaxes(1, 2))
-    return dense.block([Family(np.eye(len(legs))[:, None], basis)])
+    return dense.block((Family(np.eye(len(legs))[:, None], basis),))
 
 
 def _band_limit(beyond: np.ndarray, tail: float) -> int:
@@ -167,7 +166,7 @@ class Compressor:
             expansion = vectors[:, :rank].reshape(members.sum(), -1, rank)
             expansion = expansion / self._importance[:, None]
             families.append(Family(_flushed(expansion, dtype), _flushed(basis, dtype)))
-        return dense.block(families)
+        return dense.block(tuple(families))
 
 
 def _flushed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -46,11 +46,13 @@ class Gauge:
         """Return whether another form of the same terms errs within `allowed`."""
         return bool((((self._evaluate(part) - self._values) ** 2).sum(axis=0) <= allowed).all())
 
-    def narrowest(self, dense: Dense, rules: Sequence[np.ndarray], allowed: np.ndarray) -> Dense:
-        """Return `dense` with the first factors (r,) on its weights that err within `allowed`."""
+    def narrowest(self, dense: Dense, r_star: float, allowed: np.ndarray) -> Dense:
+        """Return `dense` on the narrowest window of radii about r_* that errs within `allowed`."""
         whole = self.reference if dense is self.exact else dense.whitened()
-        first = _first(len(rules), lambda n: self.admits(whole.thinned(rules[n]), allowed))
-        return dense.reweighted(rules[first])
+        offset = abs(dense.radii - r_star)
+        windows = [1.0 * (offset <= width) for width in np.sort(offset)[1:]]
+        first = _first(len(windows), lambda n: self.admits(whole.thinned(windows[n]), allowed))
+        return dense.reweighted(windows[first])
 
     def greedy_rule(self, allowed: np.ndarray) -> np.ndarray:
         """Return factors (r,) on the weights, zero for most radii, that err within `allowed`.

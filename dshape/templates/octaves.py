@@ -102,6 +102,7 @@ class Octave:
     ) -> tuple[list[Block], Whitened]:
         """Return the blocks, and their exact form, given every octave's `norm`."""
         total, groups = np.sum(norms, axis=0), self._groups(greedy)
+        r_star = transfer.r_star
         for reach in self._reach * 2.0 ** np.arange(_WIDENINGS + 1):
             gauge = Gauge(self._dense(transfer, reach), self.experiment.lmin)
             # Mostly by cost, which halves at least with each octave; never less than its own due.
@@ -113,8 +114,8 @@ class Octave:
                 squeezed = np.isin(gauge.outputs, self._terms.output[groups[1]])
                 allowed[squeezed & (gauge.norm > 0.9 * total[gauge.outputs])] *= _ALONE
                 limits = [np.where(other, np.inf, allowed) for other in (squeezed, ~squeezed)]
-            rules = _narrowest(gauge, gauge.exact, transfer, limits)
-            if (half_width := max(rule.radii[-1] for rule in rules) - transfer.r_star) <= reach / 2:
+            rules = [gauge.narrowest(gauge.exact, r_star, _RADIAL_SHARE * most) for most in limits]
+            if (half_width := max(rule.radii[-1] for rule in rules) - r_star) <= reach / 2:
                 break  # they were judged against an exact form at least twice as wide
         if greedy:
             rules = [gauge.exact.reweighted(gauge.greedy_rule(_RADIAL_SHARE * allowed))]
@@ -123,7 +124,7 @@ class Octave:
             dense = self._dense(transfer, 1.3 * half_width, stretch)
             if len(dense.radii) < 2 or not gauge.admits(dense.whitened(), _RADIAL_SHARE * allowed):
                 break
-            found = _narrowest(gauge, dense, transfer, limits)
+            found = [gauge.narrowest(dense, r_star, _RADIAL_SHARE * most) for most in limits]
             rules = min(rules, found, key=lambda some: sum(len(rule.radii) for rule in some))
         blocks = []
         for rule, group, limit, margin in zip(rules, groups, limits, (1, _MARGIN), strict=False):
@@ -146,12 +147,3 @@ class Octave:
         mixed = squeezed.any() and not squeezed.all()
         worthwhile = self.index == 0 and len(squeezed) >= _MANY_TERMS and mixed
         return [~squeezed, squeezed] if worthwhile and not greedy else [None]
-
-
-def _narrowest(
-    gauge: Gauge, dense: Dense, transfer: Transfer, limits: Sequence[np.ndarray]
-) -> list[Dense]:
-    """Return `dense` on the narrowest window for each of the `limits` (output,) on the error."""
-    offset = abs(dense.radii - transfer.r_star)
-    windows = [1.0 * (offset <= width) for width in np.sort(offset)[1:]]  # the last keeps all radii
-    return [gauge.narrowest(dense, windows, _RADIAL_SHARE * limit) for limit in limits]
