@@ -31,10 +31,8 @@ def probes(weight: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np
     Fixed amplitudes spare R the cosmic variance of the closed legs, but for what the mask mixes.
     """
     unit = unit_field(weight.shape[1], len(weight) - 1, rng, 2)
-    alpha, inverse = (
-        np.array([apply_matrix(root, field) for field in unit])
-        for root in (matrix_power(weight, -0.5), matrix_power(weight, 0.5))
-    )
+    roots = matrix_power(weight, -0.5), matrix_power(weight, 0.5)
+    alpha, inverse = (np.array([apply_matrix(root, field) for field in unit]) for root in roots)
     return alpha, inverse
 
 

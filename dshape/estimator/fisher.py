@@ -50,9 +50,8 @@ class Fisher:
 
     def part(self, outputs: np.ndarray) -> "Fisher":
         """Return the matrix of some outputs."""
-        return Fisher(
-            *(m[..., outputs[:, None], outputs] for m in (self.response, self.deviations))
-        )
+        square = np.s_[..., outputs[:, None], outputs]
+        return Fisher(self.response[square], self.deviations[square])
 
     def informative(self) -> np.ndarray:
         """Return which outputs add information to the others, as booleans.

@@ -62,10 +62,8 @@ class Pass:
     @cached_property
     def _needed(self) -> Block:
         """`closed`, without the families that no product holds."""
-        legs = np.r_[
-            self.routes.pairs.ravel(), self.closed.terms.legs.ravel()[: None if self.cubic else 0]
-        ]
-        used = self.closed.family_of_leg[legs]
+        triples = self.closed.terms.legs[: None if self.cubic else 0]
+        used = self.closed.family_of_leg[np.r_[self.routes.pairs.ravel(), triples.ravel()]]
         families = [f if n in used else f.emptied() for n, f in enumerate(self.closed.families)]
         return dataclasses.replace(self.closed, families=tuple(families))
 

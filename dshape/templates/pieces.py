@@ -86,9 +86,8 @@ class Piece:
 
         def weight(k: np.ndarray) -> np.ndarray:
             taper = erfc((k - k_max + 3 * _TAPER) / (_TAPER * np.sqrt(2))) / 2
-            return (
-                taper * cosmology.primordial_power(k) ** (2 / 3) * _values(self.legs, k, cosmology)
-            )
+            power = cosmology.primordial_power(k) ** (2 / 3)
+            return taper * power * _values(self.legs, k, cosmology)
 
         k_range = transfer.k[0], self.k_end
         # The few far radii need twice as many nodes in k as all the others.
@@ -120,15 +119,14 @@ def _extent(legs: Sequence[Leg], cosmology: Cosmology, k_max: float) -> tuple[fl
     if not (legs := [*{without_powers(leg) for leg in legs} - {()}]):
         return k_max, 0.0
     size = abs(_values(legs, k, cosmology))
-    envelope = (size / size.max(axis=1, keepdims=True).clip(1e-300)).max(axis=0)
+    peaks = size.max(axis=1, keepdims=True).clip(1e-300)
+    envelope = (size / peaks).max(axis=0)
     k_end = min(k_max, 1.01 * k[envelope >= _FADED * envelope.max()][-1]) if fades else k_max
     # The spectrum of each leg in Gaussian windows of k, less the width of the window's own.
     centres = k_end * 0.8 ** np.arange(np.log(min(0.02, 1e-3 / k_end)) / np.log(0.8) + 1)
     offsets = np.linspace(-6, 6, 2048)
     windows = _values(legs, np.outer(centres, 1 + offsets / 7), cosmology)
-    windows = (
-        np.nan_to_num(windows, posinf=0, neginf=0) / size.max(axis=1).clip(1e-300)[:, None, None]
-    )
+    windows = np.nan_to_num(windows, posinf=0, neginf=0) / peaks[..., None]
     power = abs(np.fft.rfft(windows * np.exp(-(offsets**2) / 2))) ** 2
     beyond = np.cumsum(power[..., ::-1], axis=-1)
     floor = 1e-6 * np.maximum(beyond[..., -1:], 1e-4 * beyond[..., -1:].max(axis=1, keepdims=True))
@@ -189,9 +187,8 @@ def _go_together(first: Piece, second: Piece, k_max: float) -> bool:
 
     both = _joined(first, second)
     alike = first.steep == second.steep and bool(first.reach) == bool(second.reach)
-    return (
-        alike and len(both.legs) <= _LEGS and radii(both) <= 2.5 * min(map(radii, (first, second)))
-    )
+    cheap = radii(both) <= 2.5 * min(radii(first), radii(second))
+    return alike and cheap and len(both.legs) <= _LEGS
 
 
 def _joined(first: Piece, second: Piece) -> Piece:
