@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from dshape.estimator.grid import Band, bands, term_limits
-from dshape.estimator.kernels.lanes import aligned
 from dshape.estimator.kernels.legendre import RINGS
 from dshape.estimator.kernels.pairs import Routes, routes_of
 from dshape.estimator.kernels.products import Expansion, expansion_of
@@ -63,10 +62,8 @@ class Pass:
     @cached_property
     def _needed(self) -> Block:
         """`closed`, without the families that no product holds."""
-        legs = np.r_[
-            self.routes.pairs.ravel(), self.closed.terms.legs.ravel()[: None if self.cubic else 0]
-        ]
-        used = self.closed.family_of_leg[legs]
+        triples = self.closed.terms.legs[: None if self.cubic else 0]
+        used = self.closed.family_of_leg[np.r_[self.routes.pairs.ravel(), triples.ravel()]]
         families = [f if n in used else f.emptied() for n, f in enumerate(self.closed.families)]
         return dataclasses.replace(self.closed, families=tuple(families))
 
@@ -154,8 +151,3 @@ class Pass:
         if self.cubic:
             terms = self.closed.terms
             np.add.at(cubic.T, terms.output, (sums[:, groups.places] * terms.coefficient).T)
-
-
-def workspace(n_bytes: int) -> np.ndarray:
-    """Return `memory` for `Pass.add`, of either precision."""
-    return aligned(n_bytes // 8 + 1, np.dtype(float))

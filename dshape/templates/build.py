@@ -12,13 +12,12 @@ from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
 from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order, shape_of
-from dshape.templates.bins import octave_terms
 from dshape.templates.camb import Transfer, transfer_functions
 from dshape.templates.distance import distances
 from dshape.templates.foregrounds import FOREGROUNDS, foreground_block
 from dshape.templates.ideal import Whitened, matrix_power
 from dshape.templates.isw_lensing import isw_lensing_block
-from dshape.templates.octaves import Octave, informative
+from dshape.templates.octaves import Octave, informative, octave_terms
 from dshape.templates.piece_search import Search
 from dshape.templates.pieces import direct_k_max, pieces_of
 from dshape.templates.separable import Block, Templates
@@ -30,26 +29,17 @@ _LEAST_SERIES_ERROR = 1e-4
 _PROVEN = (*STANDARD, "constant", "feature", "resonance")
 _MOST_DOUBT = 1e-2
 _ATTEMPTS = 4
-_Found = tuple[list[Block], Whitened]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recipe:
-    """Which templates to build: those of the bins, if any, and the `direct` ones.
-
-    Parameters
-    ----------
-    tolerance
-        The largest relative Fisher distance of a template from its exact form.
-    greedy
-        Whether the bins' radii are chosen one by one, rather than as a window about r_*.
-    """
+    """Which templates to build: those of the bins, if any, and the `direct` ones."""
 
     binning: Binning | None
     direct: Sequence[str]
     cosmology: Cosmology
-    tolerance: float
-    greedy: bool = False
+    tolerance: float  # the largest relative Fisher distance of a template from its exact form
+    greedy: bool = False  # whether the bins' radii are chosen one by one, not as a window about r_*
 
 
 class Runner(Protocol):
@@ -194,7 +184,7 @@ def _refuse_unconverged(outputs: dict[str, int], distance: np.ndarray) -> None:
 
 
 def _checked(
-    found: Sequence[_Found],
+    found: Sequence[tuple[list[Block], Whitened]],
     norms: Sequence[np.ndarray],
     root_weight: np.ndarray,
     experiment: Experiment,
@@ -202,7 +192,7 @@ def _checked(
 ) -> tuple[Templates, float]:
     """Return the templates with their distances, and the largest among those with information."""
     distance, blur = distances(found, root_weight, experiment.lmin, n_outputs)
-    judged = informative(np.sum(norms, axis=0)) if norms else np.ones(n_outputs, bool)
+    judged = informative(np.sum(norms, axis=0))
     blocks = tuple(block for some, _ in found for block in some)
     templates = Templates(blocks, experiment.lmax, (), np.where(judged, distance, 1.0), blur)
     return templates, distance[judged].max(initial=0)

@@ -70,14 +70,14 @@ class Dense:
         legs = self.filters.swapaxes(0, 1)
         return [np.cumsum(_power(leg, self.root_weight).sum(axis=1)[::-1]) for leg in legs]
 
-    def band_limits(self, tail: float) -> np.ndarray:
-        """Return the l beyond which each leg has at most the fraction `tail` of its power."""
-        return np.array([_band_limit(beyond, tail) for beyond in self.tails])
+    @property
+    def leg_lmax(self) -> np.ndarray:
+        """The l beyond which each leg has no power that matters."""
+        return np.array([_band_limit(beyond, _NEGLIGIBLE_TAIL) for beyond in self.tails])
 
     def whitened(self) -> Whitened:
         """Return the form in which templates are evaluated."""
-        limits = self.band_limits(_NEGLIGIBLE_TAIL)
-        return Whitened.of(self.filters, limits, self.terms, self.root_weight)
+        return Whitened.of(self.filters, self.leg_lmax, self.terms, self.root_weight)
 
     def reweighted(self, factors: np.ndarray) -> "Dense":
         """Multiply the radial weights by `factors` (r,), leaving out the radii where it is zero."""
@@ -96,10 +96,19 @@ class Dense:
         terms = Terms(legs.reshape(-1, 3), terms.output, terms.coefficient)
         return dataclasses.replace(self, filters=self.filters[:, used], terms=terms, **by_leg)
 
-    def block(self, families: Sequence[Family]) -> Block:
+    def block(self, families: tuple[Family, ...]) -> Block:
         """Return the block whose legs are given by `families`."""
-        families = tuple(families)
         return Block(self.radii, self.weights, self.labels, self.scales, families, self.terms)
+
+
+def single_radius_block(legs: Sequence[np.ndarray], terms: Terms, root_weight: np.ndarray) -> Block:
+    """Return `legs`, each (l, field, 1), as their own basis, in double precision."""
+    one, numbers = np.ones(1), np.arange(len(legs))
+    dense = Dense.of(
+        one, one, legs, terms, root_weight, labels=numbers, family=0 * numbers, dtype=np.float64
+    )
+    basis = np.ascontiguousarray(dense.filters[..., 0].swapaxes(1, 2))
+    return dense.block((Family(np.eye(len(legs))[:, None], basis),))
 
 
 def _band_limit(beyond: np.ndarray, tail: float) -> int:
@@ -121,7 +130,7 @@ class Compressor:
         hardest = dense.filters[:, dense.family == dense.family[-1]]
         power = sum(_power(leg, dense.root_weight).sum(axis=0) for leg in hardest.swapaxes(0, 1))
         self._importance = np.sqrt(power / (np.max(power) or 1) + 1e-3)
-        limits = dense.band_limits(_NEGLIGIBLE_TAIL)
+        limits = dense.leg_lmax
         self._parts = []
         for family in np.unique(dense.family):
             members = dense.family == family
@@ -157,7 +166,7 @@ class Compressor:
             expansion = vectors[:, :rank].reshape(members.sum(), -1, rank)
             expansion = expansion / self._importance[:, None]
             families.append(Family(_flushed(expansion, dtype), _flushed(basis, dtype)))
-        return dense.block(families)
+        return dense.block(tuple(families))
 
 
 def _flushed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
