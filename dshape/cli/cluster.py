@@ -34,7 +34,7 @@ def run_cluster(arguments: argparse.Namespace) -> None:
     from dshape.cluster.client import cluster_failure, worker_memory, worker_slots
     from dshape.cluster.service import serve
     from dshape.cluster.spec import ClusterConfig
-    from dshape.config.profile import load_profile
+    from dshape.config.load import load_profile
 
     config = load_profile(arguments.profile) if arguments.profile else ClusterConfig()
     path = arguments.connection_file

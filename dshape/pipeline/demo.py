@@ -11,8 +11,7 @@ from dshape._publish import published, refuse_foreign
 from dshape.files.maps.write import write_map
 from dshape.inference.measurement import Measurement
 from dshape.pipeline.simulate import simulate
-from dshape.plot._demo import recovery
-from dshape.plot._figures import save
+from dshape.plot._figures import recovery, save
 from dshape.sky.toy import toy_footprint
 
 SIGNAL = {"local": 500.0}

@@ -18,7 +18,7 @@ from dshape.cluster.client import connect, open_client, worker_memory
 from dshape.cluster.connection import Connection
 from dshape.cluster.service import serve
 from dshape.cluster.spec import ClusterConfig
-from dshape.config.profile import load_profile
+from dshape.config.load import load_profile
 
 
 @pytest.fixture(scope="module")

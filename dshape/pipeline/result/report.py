@@ -24,7 +24,7 @@ from dshape.pipeline.inputs.report import describe_inputs
 from dshape.pipeline.notices import warnings_so_far
 from dshape.pipeline.result.summary import summary_rows
 from dshape.pipeline.store.directory import FIGURE, REPORT, Store
-from dshape.plot import _null, summary
+from dshape.plot import _figures, summary
 from dshape.plot._figures import save
 
 
@@ -40,12 +40,12 @@ def write_report(store: Store, result: xr.Dataset, analysis: Analysis, spectra: 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DshapeWarning)
         if bands := data_against_model(inputs, spectra):
-            page["spectra"] = _png(_null.spectra(bands))
+            page["spectra"] = _png(_figures.spectra(bands))
         try:
             if measurement._is_null:
                 test = null_test(measurement)
                 page["null"] = _png(
-                    _null.null_test(dataclasses.replace(test, name="Half-difference"))
+                    _figures.null_test(dataclasses.replace(test, name="Half-difference"))
                 )
             else:
                 page["fit"] = measurement.fit(*STANDARD)._repr_html_()
