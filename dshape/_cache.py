@@ -61,8 +61,8 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
         partial.chmod(path.parent.stat().st_mode & 0o666)  # colleagues may share the folder
 
 
-def read_arrays(path: Path) -> Arrays:
-    """Read every array of an .npz file, never unpickling."""
+def read_arrays(path: Path, *only: str) -> Arrays:
+    """Read every array of an .npz file, or `only` some, never unpickling."""
     with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
         for name in archive.zip.namelist():
             with archive.zip.open(name) as member:
@@ -71,7 +71,7 @@ def read_arrays(path: Path) -> Arrays:
             # Ours are never compressed. NumPy would take the memory on the header's word alone.
             if math.prod(shape) * dtype.itemsize > os.fstat(stream.fileno()).st_size:
                 raise ValueError(f"{name} claims more than the file holds")
-        return dict(archive)
+        return {name: archive[name] for name in only or archive}
 
 
 def cached(kind: str, inputs: object, compute: Callable[[], Arrays]) -> Arrays:

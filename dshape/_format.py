@@ -1,10 +1,11 @@
 """The version of the files that dshape writes, and opening its datasets."""
 
+import warnings
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from dshape._errors import InputError
+from dshape._errors import DshapeWarning, InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,16 +24,20 @@ def read_dataset(path: Path) -> "xr.Dataset":
     return found.load()
 
 
-def check_format_version(found: object, where: object) -> None:
-    """Refuse a file that a later dshape wrote.
+def warn_of_old_result(version: int, configuration: dict[str, Any], where: str) -> None:
+    """Warn of a result that holds a fault of the release that wrote it."""
+    estimator, data = configuration["estimator"], configuration.get("data", {})
+    faults = {
+        "its windows ignore estimator.marginalise, which biases fits": estimator.get("marginalise"),
+        "its null test has a foreground subtracted": data.get("null") and estimator.get("subtract"),
+    }
+    for fault in [fault for fault, applies in faults.items() if applies and version < 3]:
+        message = f"An earlier dshape wrote {where}, and {fault}; run it again in its directory."
+        warnings.warn(f"{message} No simulation is done again.", DshapeWarning, stacklevel=2)
 
-    Parameters
-    ----------
-    found
-        The file's ``format_version``, or None if it has none.
-    where
-        The file's name, for the message.
-    """
+
+def check_format_version(found: object, where: object) -> None:
+    """Refuse a file that a later dshape wrote. `found` is its ``format_version``, or None."""
     if found is None:
         return
     if not isinstance(found, Integral):

@@ -33,8 +33,7 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_config(arguments: argparse.Namespace) -> "Config":
     """Return the configuration, on the cluster asked for."""
-    from dshape.config.load import load_config
-    from dshape.config.load import load_profile
+    from dshape.config.load import load_config, load_profile
 
     config = load_config(arguments.config)
     if arguments.cluster:

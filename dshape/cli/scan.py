@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dshape._errors import InputError
+from dshape._filesystem import listing
 from dshape._publish import published, refuse_foreign
 from dshape.cli.result import add_result_arguments, load_result
 from dshape.inference.measurement import Measurement
@@ -106,19 +107,17 @@ def run_scan(arguments: argparse.Namespace) -> None:
 
 
 def _refuse_foreign(dataset: Path) -> None:
-    """Let only an earlier scan, and the figure beside it, be replaced."""
+    """Let only an earlier scan, and the figure that it made, be replaced."""
     from dshape.plot._figures import refuse_foreign_figure
 
-    def is_scan(path: Path) -> bool:
-        with contextlib.suppress(OSError, ValueError, KeyError):
-            stored = json.loads((path / ".zmetadata").read_bytes())["metadata"]
-            own = {key.partition("/")[0] for key in stored} | {".zmetadata"}
-            marked = {"format_version", "source"} <= stored[".zattrs"].keys()
-            return marked and {item.name for item in path.iterdir()} <= own
-        return False
-
-    refuse_foreign(dataset, is_scan)
-    if not dataset.exists():
+    stored: dict[str, Any] = {}
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        stored |= json.loads((dataset / ".zmetadata").read_bytes())["metadata"]
+    own, marks = {key.partition("/")[0] for key in stored}, stored.get(".zattrs", {})
+    is_scan = "format_version" in marks and "source" in marks
+    refuse_foreign(dataset, lambda _: is_scan and listing(dataset) <= {*own, ".zmetadata"})
+    is_old = is_scan and marks["format_version"] < 3  # its figure, if it drew one, has no mark
+    if not (is_old and max(stored["sigma/.zarray"]["shape"][1:]) > 1):
         refuse_foreign_figure(dataset.with_suffix(".png"))
 
 

@@ -26,9 +26,8 @@ class Estimator:
 
     def __init__(self, outputs: Sequence[Output], raw: Fisher, marginalised: Sequence[str]) -> None:
         self.outputs, self.raw = outputs, raw
-        self._place = {output.label: n for n, output in enumerate(outputs)}
         self.bins = np.flatnonzero([output.role is Role.BIN for output in outputs])
-        self._free = free = self.places(marginalised)
+        self._free = free = self.places(marginalised, Role.CONTAMINANT)
         inverse = np.linalg.inv(raw.response[np.ix_(free, free)])
         self._left, right = raw.response[:, free] @ inverse, inverse @ raw.response[free]
         self._left[free] = right[:, free] = 0
@@ -37,9 +36,10 @@ class Estimator:
             sides = self.response, raw.deviations - self._left @ raw.deviations[:, free]
             self.fisher = Fisher(*(side - side[..., free] @ right for side in sides))
 
-    def places(self, labels: Sequence[str]) -> np.ndarray:
-        """Return where the outputs with these labels lie."""
-        return np.array([self._place[label] for label in labels], int)
+    def places(self, labels: Sequence[str], role: Role | None = None) -> np.ndarray:
+        """Return where the outputs with these labels lie. They must have the `role`, if given."""
+        place = {o.label: n for n, o in enumerate(self.outputs) if role in (None, o.role)}
+        return np.array([place[label] for label in labels], int)
 
     @cached_property
     def informative(self) -> np.ndarray:
@@ -53,7 +53,7 @@ class Estimator:
 
     def cleaned(self, numerators: np.ndarray, held: Mapping[str, float]) -> np.ndarray:
         """Return `numerators` (sky, output) of skies that hold these amplitudes, without them."""
-        known = self.places([*held])
+        known = self.places([*held], Role.CONTAMINANT)
         bias = self.response[:, known] * (np.arange(len(self.outputs))[:, None] != known)
         return numerators - numerators[:, self._free] @ self._left.T - bias @ [*held.values()]
 
@@ -62,10 +62,8 @@ class Estimator:
     ) -> np.ndarray:
         """Return the estimates (sky, output). Bins are NaN unless `kept`, or else `informative`."""
         cleaned = self.cleaned(numerators, held)
-        estimates, solved = (
-            cleaned / self.norm,
-            self.bins[self.informative if kept is None else kept],
-        )
+        solved = self.bins[self.informative if kept is None else kept]
+        estimates = cleaned / self.norm
         estimates[:, self.bins] = np.nan
         block = Fisher.of(self.response[np.ix_(solved, solved)][None])
         estimates[:, solved] = block.solve(cleaned[:, solved].T).T

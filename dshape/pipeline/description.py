@@ -41,26 +41,15 @@ class WeightingSettings:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observation:
-    """All that fixes the weighted skies, but for the maps themselves.
+    """All that fixes the weighted skies, but for the maps themselves."""
 
-    Parameters
-    ----------
-    experiment
-        Its beam includes the pixel window and the transfer function.
-    footprint
-        None for a forecast.
-    theory
-        The user's spectra, as long as the beam, and NaN wherever the table has no value.
-    stored_spectra, stored_unlensed
-        Those with which a store's work began. Without them, CAMB is run on first use.
-    """
-
-    experiment: Experiment
-    footprint: Footprint | None
+    experiment: Experiment  # its beam includes the pixel window and the transfer function
+    footprint: Footprint | None  # None for a forecast
     cosmology: Cosmology
-    theory: Spectra | None
+    theory: Spectra | None  # the user's, as long as the beam, and NaN where the table has no value
     weighting_settings: WeightingSettings
     draw_settings: DrawSettings
+    # Those with which a store's work began. Without them, CAMB is run on first use.
     stored_spectra: Spectra | None = None
     stored_unlensed: np.ndarray | None = None
 
@@ -125,26 +114,14 @@ class Draws(enum.StrEnum):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GroupKey:
-    """What a store notes of a group: enough to choose it without reading its templates.
+    """What a store notes of a group: enough to choose it without reading its templates."""
 
-    Parameters
-    ----------
-    folder
-        Where its entries lie in the store.
-    extends
-        For direct templates that were asked for later, the folder of the group with the bins.
-    joins
-        The folders of the groups whose templates it copies, only to find their Fisher matrix.
-    spills
-        Whether its draws count the foregrounds' multipoles outside the analysis.
-    """
-
-    folder: str
+    folder: str  # where its entries lie in the store
     recipe: Recipe
     draws: Draws
-    extends: str | None = None
-    joins: tuple[str, ...] = ()
-    spills: bool = True
+    extends: str | None = None  # for templates asked for later, the folder of the group with bins
+    joins: tuple[str, ...] = ()  # the groups whose templates it copies, for their Fisher matrix
+    spills: bool = True  # whether its draws count the foregrounds' multipoles outside the analysis
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -237,20 +214,12 @@ class Sky:
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What is asked of a store. Any of it may change between runs.
+    """What is asked of a store. Any of it may change between runs."""
 
-    Parameters
-    ----------
-    data
-        The digest of the maps, or None for a forecast.
-    n_fisher
-        Draws of the Monte Carlo Fisher matrix. Zero asks for the ideal one, times `f_sky`.
-    """
-
-    data: str | None
+    data: str | None  # the digest of the maps, or None for a forecast
     n_linear: int
     n_covariance: int
-    n_fisher: int
+    n_fisher: int  # Monte Carlo draws; zero asks for the ideal matrix, times `f_sky`
     fisher_samples: int
     f_sky: float
     linear_term: Literal["soft", "full"]

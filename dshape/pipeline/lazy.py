@@ -71,7 +71,7 @@ class Run(Described):
     @property
     def _group(self) -> Group:
         """The group with the bins."""
-        folder = self._last.main
+        folder = self._last.main  # first, for its plainer error
         return self._stored.group(folder)
 
     @property
@@ -111,21 +111,16 @@ class Run(Described):
         if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
             raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
         block = blocks[octave]
-        ring_bytes = (
-            8 * int(term_limits(block).sum(axis=1).max()) * len(block.labels) * len(block.radii)
-        )
+        n_maps = len(block.labels) * len(block.radii)
+        ring_bytes = 8 * int(term_limits(block).sum(axis=1).max()) * n_maps
         grid = _regular_bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
         n_runs = min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES))
         runs = _even_runs(len(block.radii), n_runs)
         pixels = tuple(band.n_pixels for band in grid)
-        values = _blockwise(
-            "fields",
-            partial(
-                _fields, self._handle, group.key.folder, self._weighted(sky), octave, runs, grid
-            ),
-            ((len(block.labels),), tuple(map(len, runs)), pixels),
-            block.dtype.type,
-        )
+        entry = self._weighted(sky)
+        maker = partial(_fields, self._handle, group.key.folder, entry, octave, runs, grid)
+        sizes = (len(block.labels),), tuple(map(len, runs)), pixels
+        values = _blockwise("fields", maker, sizes, block.dtype.type)
         geometry = _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64)
         coordinates = {
             "bin": block.labels,
@@ -140,43 +135,39 @@ class Run(Described):
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
         """Return Q[ã, ã] of a sky, (bin, field, lm) in healpy order: ã·Q/6 is the cubic term."""
-        group, (n_fields, n_lm) = self._group, self._alm_shape
+        group = self._group
         n_bins = group.templates.n_bins
         runs = _even_runs(n_bins, sum(chunk.start < n_bins for chunk in group.chunks))
         maker = partial(_q, self._handle, group.key.folder, self._weighted(sky), runs)
-        sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
-        return self._harmonic("q", _blockwise("q", maker, sizes, np.complex64), ("bin",))
+        return self._harmonic("q", maker, runs)
 
     def q_mean(self) -> xr.DataArray:
         """Return the stored Q̄ of the linear term, (bin, field, lm) in healpy's order.
 
         A soft Q̄ is zero beyond its last multipole.
         """
-        request, group, (n_fields, n_lm) = self._last.request, self._group, self._alm_shape
+        request, group = self._last.request, self._group
         _stored_means(self._store, group, request)
         n_bins = group.templates.n_bins
-        runs = _even_runs(n_bins, min(n_bins, -(-8 * n_bins * n_fields * n_lm // _CHUNK_BYTES)))
+        n_bytes = 8 * n_bins * group.templates.n_fields * alm_size(group.templates.lmax)
+        runs = _even_runs(n_bins, min(n_bins, -(-n_bytes // _CHUNK_BYTES)))
         maker = partial(_q_mean, self._handle, group.key.folder, request, runs)
-        sizes = (tuple(map(len, runs)), (n_fields,), (n_lm,))
-        return self._harmonic("q_mean", _blockwise("q_mean", maker, sizes, np.complex64), ("bin",))
+        return self._harmonic("q_mean", maker, runs)
 
     def weighted(self, sky: str | int = "data") -> xr.DataArray:
         """Return the stored ã = S⁻¹a of one sky, (field, lm) in healpy's order, in 1/µK."""
-        maker = partial(_stored_alm, self._handle, self._weighted(sky))
-        sizes = tuple((size,) for size in self._alm_shape)
-        return self._harmonic("weighted", _blockwise("weighted", maker, sizes, np.complex64), ())
+        return self._harmonic("weighted", partial(_stored_alm, self._handle, self._weighted(sky)))
 
-    @property
-    def _alm_shape(self) -> tuple[int, int]:
-        experiment = self._stored.observation.experiment
-        return len(experiment.fields), alm_size(experiment.lmax)
-
-    def _harmonic(self, name: str, values: da.Array, leading: tuple[str, ...]) -> xr.DataArray:
+    def _harmonic(self, name: str, maker: Any, runs: list[range] | None = None) -> xr.DataArray:
+        """Return an array (field, lm), or (bin, field, lm) in chunks of these `runs` of bins."""
         experiment = self._stored.observation.experiment
         m, l = np.triu_indices(experiment.lmax + 1)
         fields = np.array(list(experiment.fields), dtype=object)
+        sizes = {"bin": tuple(map(len, runs))} if runs else {}
+        sizes |= {"field": (len(fields),), "lm": (len(l),)}
+        values = _blockwise(name, maker, (*sizes.values(),), np.complex64)
         coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
-        return xr.DataArray(values, coordinates, (*leading, "field", "lm"), name)
+        return xr.DataArray(values, coordinates, [*sizes], name)
 
     def _weighted(self, sky: str | int) -> Entry:
         if (request := self._last.request).data is None:
@@ -217,13 +208,8 @@ def _regular_bands(block: Block, most_rings: int) -> list[Band]:
 def _blockwise(name: str, maker: Any, chunks: tuple[tuple[int, ...], ...], dtype: type) -> da.Array:
     """Return the array whose chunk at each position is `maker(*position)`."""
     meta: np.ndarray = np.empty((0,) * len(chunks), dtype)
-    return da.map_blocks(
-        partial(_at, maker, dtype),
-        chunks=chunks,
-        meta=meta,
-        dtype=dtype,
-        name=f"{name}-{tokenize(maker)}",
-    )
+    name, block = f"{name}-{tokenize(maker)}", partial(_at, maker, dtype)
+    return da.map_blocks(block, chunks=chunks, meta=meta, dtype=dtype, name=name)
 
 
 def _at(maker: Any, dtype: type, block_id: tuple[int, ...] = ()) -> np.ndarray:

@@ -48,8 +48,8 @@ def warnings_so_far() -> list[str]:
 
 
 @contextlib.contextmanager
-def announcing(shown: bool) -> Iterator[Callable[[], None]]:
-    """Give what to call before making templates. The time is then printed until this ends.
+def announcing(shown: bool) -> Iterator[Callable[..., None]]:
+    """Give what to call before making templates, with any reason. The time is then printed.
 
     CAMB is one call of minutes, which no bar of finished tasks can follow.
     """
@@ -62,7 +62,9 @@ def announcing(shown: bool) -> Iterator[Callable[[], None]]:
             tqdm.write(f"  still at work, {tqdm.format_interval(gone)} gone", file=sys.stderr)
             interval = max(_PATIENCE, gone / 4)
 
-    def announce() -> None:
+    def announce(reason: str = "") -> None:
+        if shown and reason:
+            print(reason, file=sys.stderr, flush=True)
         if shown and not clocks:
             print(_PREPARING, file=sys.stderr, flush=True)
             clocks.append(threading.Thread(target=tick, daemon=True))

@@ -116,16 +116,12 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
 
 def disk_bytes(group: Group, units: Units, slots: int) -> tuple[float, float]:
     """Return the bytes that a finished run keeps, and the most that it holds besides meanwhile."""
-    templates, binning, footprint = (
-        group.templates,
-        group.key.recipe.binning,
-        units.observation.footprint,
-    )
+    templates, binning = group.templates, group.key.recipe.binning
     assert binning is not None
     fisher, linear = fisher_method(group, units.request), linear_term_of(group, units.request)
     lasting = {e for unit in units for e in unit.outputs} - {e for u in units for e in u.consumes}
     arrays = [*templates.to_arrays().values()]
-    if footprint:
+    if footprint := units.observation.footprint:
         arrays += [a for a in (footprint.mask, footprint.noise_variance) if a is not None]
     cells = cells_of(binning.per_octave, len(binning), direct_k_max(templates.lmax))
     kept = sum(array.nbytes for array in arrays) + sum(entry.n_bytes for entry in lasting)

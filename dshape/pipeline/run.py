@@ -100,5 +100,5 @@ def _carry_out(
             from dshape.pipeline.result.report import write_report  # Matplotlib is slow to import
 
             write_report(store, result, analysis, observation.spectra)
-        request.record_finished(store, groups)
+        request.record_finished(store)
     return result

@@ -57,7 +57,6 @@ def status_of(store: Store) -> Status:
         stages = timings["stages"]
         pace = {stage: spent / work for stage, (_, work, spent) in stages.items()}
         usual = sum(row[2] for row in stages.values()) / sum(row[1] for row in stages.values())
-        seconds = (
-            sum(unit.cost.work * pace.get(unit.stage, usual) for unit in left) / timings["slots"]
-        )
+        seconds = sum(unit.cost.work * pace.get(unit.stage, usual) for unit in left)
+        seconds /= timings["slots"]
     return Status(state, tasks, seconds)

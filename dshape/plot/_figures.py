@@ -1,6 +1,7 @@
 """Whole figures. They use no pyplot, so they need no display and keep no global state."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,14 +33,16 @@ if TYPE_CHECKING:
 _MAX_SHAPES = 6
 _MAX_COLUMNS = 4
 _MARK = "dshape, with Matplotlib"
-_MARKED_AS = {"png": "Software", "pdf": "Creator", "svg": "Creator", "ps": "Creator"}
+_PILLOW = {"comment": _MARK, "description": _MARK, "xmp": _MARK.encode()}
+_MARKS: dict[str, dict[str, Any]] = {"png": {"metadata": {"Software": _MARK}}}
+_MARKS |= {kind: {"metadata": {"Creator": _MARK}} for kind in ("pdf", "svg", "ps", "eps")}
+_MARKS |= {kind: {"pil_kwargs": _PILLOW} for kind in ("jpg", "jpeg", "tif", "tiff", "webp")}
 
 
 def save(figure: Figure, path: Path, **options: Any) -> None:
     """Write a figure, with a mark that lets a later command replace it."""
-    key = _MARKED_AS.get(options.get("format", path.suffix[1:].lower().replace("eps", "ps")))
-    options |= {"metadata": {key: _MARK}} if key else {}
-    figure.savefig(path, **options)
+    kind = options.get("format", path.suffix[1:].lower())
+    figure.savefig(path, **options, **copy.deepcopy(_MARKS.get(kind, {})))
 
 
 def refuse_foreign_figure(path: Path) -> None:

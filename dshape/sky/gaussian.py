@@ -81,23 +81,11 @@ def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np
 def observe(
     alm: np.ndarray, experiment: Experiment, footprint: Footprint, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """Apply the beam to a sky, sample it at the pixels and add noise. The mask is not applied.
+    """Return the unmasked maps of a sky with its beam and noise: (stokes, pixel), µK, float32.
 
-    Parameters
-    ----------
-    alm
-        The beam-free sky in µK, shape (field, n_lm), with any band limit that the beam covers. A
-        row for B may follow that of E.
-    experiment, footprint
-        The noise has the footprint's variance in each pixel if there is one, and otherwise the
-        experiment's spectrum, in B as in E.
-    rng
-        The source of the noise. None adds no noise.
-
-    Returns
-    -------
-    numpy.ndarray
-        Maps in µK, shape (stokes, pixel), float32.
+    `alm` is the beam-free sky in µK, shape (field, n_lm), with any band limit that the beam covers.
+    A row for B may follow that of E. The noise has the footprint's variance in each pixel if there
+    is one, and otherwise the experiment's spectrum, in B as in E. With no `rng`, none is added.
     """
     fields = experiment.fields
     seen = fields + "B" * (len(alm) > len(fields))

@@ -13,9 +13,6 @@ import dshape
 
 # What docs/clusters.md asks of a user's own workers.
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 32 * 2**20, "MALLOC_TRIM_THRESHOLD_": 64 * 2**20}
-UNPLANNED = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="the copies made to average and store Q̄ are left out"
-)
 
 
 def peak_resident(pid):
@@ -31,7 +28,7 @@ def peak_resident(pid):
     [
         pytest.param({"fields": "T", "lmax": 16, "nside": 1024}, 1, 0, id="maps"),
         # Bins at low k cost little time, yet the Q of each is held up to lmax: 260 MB in all.
-        pytest.param({"fields": "TE", "lmax": 512, "nside": 256}, 8, 1, id="q", marks=UNPLANNED),
+        pytest.param({"fields": "TE", "lmax": 512, "nside": 256}, 8, 1, id="q"),
     ],
 )
 def test_a_worker_needs_about_what_is_planned_and_no_more(

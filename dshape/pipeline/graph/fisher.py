@@ -92,9 +92,8 @@ class PlainDraws:
     def _add_draw(self, units: Units, index: int, whole: Entry) -> None:
         group, labels = self.group, list(map(label, self.group.chunks))
         (weighted,) = self._parts(index, "probes", ["weighted"])
-        lefts, rights, columns = (
-            self._parts(index, k, labels) for k in ("left", "right", "columns")
-        )
+        kinds = "left", "right", "columns"
+        lefts, rights, columns = (self._parts(index, kind, labels) for kind in kinds)
         cost = weighting_cost(group.observation, 2)
         units.add("weight", group, _probes, [weighted], (index,), cost=cost)
         for chunk, left in zip(group.chunks, lefts, strict=True):
@@ -111,10 +110,8 @@ class PlainDraws:
             cost = weighting_cost(group.observation, len(chunk))
             calls = [*cost.calls, (len(chunk) * len(group.templates), Timer.fisher_product)]
             cost = Cost(cost.work, cost.memory + len(chunk) * self._alm_bytes, calls=calls)
-            needs = [right, *lefts]
-            units.add(
-                "fisher-columns", group, _columns, [column], (right, lefts), needs, [right], cost
-            )
+            reads = (right, lefts), [right, *lefts], [right]
+            units.add("fisher-columns", group, _columns, [column], *reads, cost)
         moments, models = self._add_correction(units, index, weighted)
         used, cost = [weighted, *lefts, *columns, *moments, *models], Cost(memory=3 * whole.n_bytes)
         units.add("gather", group, _draw, [whole], (columns, models), used, used, cost)
@@ -135,11 +132,8 @@ class CorrectedDraws(PlainDraws):
     def _add_correction(
         self, units: Units, index: int, weighted: Entry
     ) -> tuple[list[Entry], list[Entry]]:
-        group, templates, n_probes = (
-            self.group,
-            self.group.templates,
-            self.group.soft_modes.n_probes,
-        )
+        group, templates = self.group, self.group.templates
+        n_probes = group.soft_modes.n_probes
         own, *means = moments = self._parts(index, "moments", range(1 + GROUPS))
         units.add("soft-modes", group, _own_moments, [own], (index, weighted), [weighted])
         cost = weighting_cost(group.observation, n_probes)
@@ -192,10 +186,8 @@ def _right_job(group: Group, chunk: range) -> Job:
 
 def _probes(bench: Bench, index: int) -> Outputs:
     """Compute Wα for the two probes of a draw."""
-    weighting, alpha = (
-        bench.group.observation.weighting,
-        _drawn(bench.group, index, widened=True)[0],
-    )
+    weighting = bench.group.observation.weighting
+    alpha = _drawn(bench.group, index, widened=True)[0]
     return [np.array([*map(weighting.response, alpha)], np.complex64)]
 
 

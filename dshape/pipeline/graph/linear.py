@@ -15,7 +15,7 @@ from dshape.pipeline.graph.units import Bench, Cost, Outputs, Units
 from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.chunks import FILE_BYTES, Skies
 from dshape.pipeline.store.directory import Store
-from dshape.pipeline.store.entries import Entry, label, scratch
+from dshape.pipeline.store.entries import Entry, label, place, scratch
 from dshape.sky.alm import resize
 
 
@@ -84,10 +84,8 @@ class Soft(LinearTerm):
 
     def __init__(self, group: Group, request: Request) -> None:
         super().__init__(group, request)
-        fed_by, self._outputs = (
-            f"soft-{request.n_linear}-{request.n_covariance}",
-            range(len(group.templates)),
-        )
+        fed_by = f"soft-{request.n_linear}-{request.n_covariance}"
+        self._outputs = range(len(group.templates))
         self.lmax, self.folder = soft_lmax(group.templates.lmax), f"linear/{fed_by}"
         self._mean = entries.q(group, f"q_mean/{fed_by}", self._outputs, self.lmax)
         self.means = {self._outputs: self._mean}
@@ -131,11 +129,11 @@ class Full(LinearTerm):
 
     def _add_means(self, units: Units) -> None:
         """Fold each batch into the mean of those before it, so that only one is ever stored."""
-        group, count = self.group, self.request.n_linear
-        done = {
-            chunk: next((n for n in range(count, 0, -1) if units.has(self._mean(chunk, n))), 0)
-            for chunk in group.chunks
-        }
+        group, count, done = self.group, self.request.n_linear, {}
+        for chunk in group.chunks:
+            names = units.store.names(place(group, f"q_mean/{label(chunk)}")) if units.store else ()
+            counts = (int(stem) for name in names if (stem := name[: -len(".zarr")]).isdecimal())
+            done[chunk] = max((n for n in counts if n <= count), default=0)
         for batch, chunk in itertools.product(group.batches(count), group.chunks):
             if not (sims := range(max(batch.start, done[chunk]), batch.stop)):
                 continue
@@ -163,20 +161,16 @@ def linear_term_of(group: Group, request: Request) -> LinearTerm:
 
 def _q_batch(bench: Bench, chunk: range, skies: Sequence[Entry]) -> Outputs:
     """Compute Σ Q[α̃, α̃] over a batch of weighted `skies`, with every leg open."""
-    return bench.run(bench.group.job(q_job, chunk, len(skies), False), Skies(bench.store, skies))[
-        1:
-    ]
+    job = bench.group.job(q_job, chunk, len(skies), False)
+    return bench.run(job, Skies(bench.store, skies))[1:]
 
 
 def _combine(bench: Bench, shares: dict[Entry, float], shape: tuple) -> Outputs:
     """Sum arrays (output, field, lm) with their weights, in double precision."""
     mean = np.empty(shape, np.complex64)
-    step = max(1, FILE_BYTES // mean[0].nbytes)
-    for start in range(0, len(mean), step):
+    for start in range(0, len(mean), step := chunks.file_rows(mean)):
         rows = slice(start, start + step)
-        mean[rows] = sum(
-            np.float64(share) * bench.read(entry, rows) for entry, share in shares.items()
-        )
+        mean[rows] = sum(np.float64(share) * bench.read(e, rows) for e, share in shares.items())
     return [mean]
 
 

@@ -38,10 +38,8 @@ def _reading_bytes(analysis: Analysis) -> float:
 
 def least_memory(analysis: Analysis) -> float:
     """Return bytes that a task slot needs whatever the templates turn out to be."""
-    experiment, (kept, passing) = (
-        analysis.observation.experiment,
-        weighting_bytes(analysis.observation),
-    )
+    experiment = analysis.observation.experiment
+    kept, passing = weighting_bytes(analysis.observation)
     size = experiment.lmax, len(experiment.fields)
     skies = min(analysis.request.n_linear, batch_size(*size)) * alm_bytes(*size)
     return _INTERPRETER + kept + max(passing + _reading_bytes(analysis), skies)

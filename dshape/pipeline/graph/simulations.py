@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
+from dshape._filesystem import patient
 from dshape.pipeline.description import Observation, Purpose, Sky
 from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.store.handle import Handle
@@ -19,8 +20,14 @@ def simulated_maps(observation: Observation, files: SimulationFiles | None, sky:
     return observation.drawer(sky.purpose, sky.index)
 
 
+@patient
 def _chunk(handle: Handle, files: SimulationFiles | None, sky: Sky) -> np.ndarray:
     return simulated_maps(handle.open().observation, files, sky)[None]
+
+
+def simulation_task(handle: Handle, files: SimulationFiles | None, sky: Sky) -> partial:
+    """Return what a worker calls for the chunk (1, stokes, pixel) of one simulation."""
+    return partial(_chunk, handle, files and files.only(sky.purpose, sky.index), sky)
 
 
 def simulations(
@@ -34,14 +41,9 @@ def simulations(
     shape = map_shape(observation.experiment.fields, observation.grid.pixels)
     if not count:
         return da.zeros((0, *shape), dtype=np.float32)
-    name = (
-        f"simulate-{tokenize(handle.directory, handle.token, files and files.token, str(purpose))}"
-    )
+    name = "simulate-" + tokenize(handle.directory, handle.token, files and files.token, purpose)
     graph = {
-        (name, n, 0, 0): (
-            partial(_chunk, handle, files and files.only(purpose, n), Sky(purpose, n)),
-        )
-        for n in range(count)
+        (name, n, 0, 0): (simulation_task(handle, files, Sky(purpose, n)),) for n in range(count)
     }
     meta: np.ndarray = np.empty((0, 0, 0), np.float32)
     return da.Array(graph, name, ((1,) * count, shape[:1], shape[1:]), meta=meta)

@@ -56,7 +56,7 @@ def add_batch(units: Units, group: Group, skies: Sequence[Sky], total: Entry | N
     """Add the cubic terms of the `skies` that are estimated, and the `total` of their soft Q."""
     cubic = skies[0].purpose is not Purpose.LINEAR
     # Q first: were it last, an interrupted batch would look like one that needs no cubic terms.
-    outputs = [*filter(None, [total]), *(entries.cubic(group, sky) for sky in skies if cubic)]
+    outputs = [*filter(None, [total]), *(entries.term(group, "cubic", s) for s in skies if cubic)]
     weighted = add_weighted(units, group, skies) if cubic or not units.has(*outputs) else []
     if units.has(*outputs):
         return

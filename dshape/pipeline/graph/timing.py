@@ -86,10 +86,8 @@ class Timer:
     def simulation(self) -> float:
         """Time drawing or reading one simulation, and weighting it."""
         own = self._files and self._files.count(Purpose.COVARIANCE)
-        sky, weighting = (
-            Sky(Purpose.COVARIANCE if own else Purpose.LINEAR),
-            self._observation.weighting,
-        )
+        sky = Sky(Purpose.COVARIANCE if own else Purpose.LINEAR)
+        weighting = self._observation.weighting
         weighting.response(self._alpha[0])  # loads the kernels
         return cpu_seconds(lambda: weighting(simulated_maps(self._observation, self._files, sky)))
 

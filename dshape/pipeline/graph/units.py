@@ -22,70 +22,44 @@ CHECKPOINT_SECONDS = 600.0  # longer than any task but those of a full Q̄ at hi
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cost:
-    """What a unit takes. The progress bar, the plan and the check of memory read only this.
+    """What a unit takes. The progress bar, the plan and the check of memory read only this."""
 
-    Parameters
-    ----------
-    work
-        Nominal seconds.
-    memory
-        Bytes, beyond those that a worker always holds.
-    job, steps
-        The steps that it runs, of which a plan times a sample.
-    calls
-        For other work, how often it does what each method of the plan's `Timer` times.
-    """
-
-    work: float = SMALL_WORK
-    memory: float = 0
+    work: float = SMALL_WORK  # nominal seconds
+    memory: float = 0  # bytes, beyond those that a worker always holds
     job: Job | None = None
-    steps: range = range(0)
+    steps: range = range(0)  # those of `job` that it runs, of which a plan times a sample
+    # For other work, how often it does what each method of the plan's `Timer` times.
     calls: Sequence[tuple[float, Callable[[Any], float]]] = ()
 
     @classmethod
     def of_job(cls, group: Group, job: Job, steps: range | None = None) -> "Cost":
         """Return that of some `steps`, or of all."""
-        steps, alm = (
-            steps or range(len(job.steps)),
-            (group.templates.lmax, group.templates.n_fields),
-        )
+        steps = steps or range(len(job.steps))
+        alm = alm_bytes(group.templates.lmax, group.templates.n_fields)
         work = sum(job.steps[n].work for n in steps)
         writing = 3 * min(job.n_bytes, chunks.FILE_BYTES)  # zarr's copies of one file
-        return cls(work, job.n_bytes + 2 * alm_bytes(*alm) + writing, job, steps)
+        return cls(work, job.n_bytes + 2 * alm + writing, job, steps)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Unit:
-    """One task, which is called with a `Bench` and its `arguments`, and returns its `outputs`.
+    """One task, which is called with a `Bench` and its `arguments`, and returns its `outputs`."""
 
-    Parameters
-    ----------
-    stage
-        Its name on the dashboard and in reports.
-    folder
-        That of its group.
-    needs, consumes
-        The entries that it reads, and those among them that nothing needs once it is done.
-    simulation
-        The one whose maps are its last argument, if any.
-    """
-
-    stage: str
-    folder: str
+    stage: str  # its name on the dashboard and in reports
+    folder: str  # that of its group
     task: Callable[..., Outputs]
     outputs: Sequence[Entry]
     arguments: tuple[object, ...] = ()
-    needs: Sequence[Entry] = ()
-    consumes: Sequence[Entry] = ()
+    needs: Sequence[Entry] = ()  # the entries that it reads
+    consumes: Sequence[Entry] = ()  # those among them that nothing needs once it is done
     cost: Cost = dataclasses.field(default_factory=Cost)
-    simulation: Sky | None = None
+    simulation: Sky | None = None  # the one whose maps are its last argument, if any
 
     def perform(self, store: Store, group: Group, *maps: object) -> None:
         """Compute the outputs, and store those that an earlier try has not."""
         bench = Bench(store, group, f"{self.outputs[0].array}.progress")
-        for entry, values in zip(
-            self.outputs, self.task(bench, *self.arguments, *maps), strict=False
-        ):
+        computed = self.task(bench, *self.arguments, *maps)
+        for entry, values in zip(self.outputs, computed, strict=False):
             if not chunks.is_stored(store, entry):
                 chunks.write(store, entry, values)
 
@@ -126,12 +100,8 @@ class Bench:
         self, job: Job, skies: Sequence[np.ndarray], steps: range | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run `job`, saving the running sums now and then, and going on from saved ones."""
-        store, steps, sums, saved = (
-            self.store,
-            steps or range(len(job.steps)),
-            None,
-            time.monotonic(),
-        )
+        store, saved = self.store, time.monotonic()
+        steps, sums = steps or range(len(job.steps)), None
         cut = digest(LANES, [(step.index, step.band.theta[0]) for step in job.steps])
         name = f"{self.progress}/{cut}.npz"  # packed for one kind of CPU, so of no use as zarr
         if store.has(name):

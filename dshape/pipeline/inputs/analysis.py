@@ -16,22 +16,18 @@ from dshape.templates.build import Recipe
 
 _MOST_DRAWS = 10  # by default
 _ONE_DRAW_LMAX = 2048
+_LOST_LINEAR_TERM = (
+    f"With monte_carlo.n_linear = 0 and n_covariance below {FEWEST_SHARED}, this run has no linear "
+    "term, unlike the last one here. Its errors may be far larger; raise either."
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Removal:
-    """The contaminants that are taken out of the estimates.
-
-    Parameters
-    ----------
-    marginalised
-        Those whose amplitudes are left free.
-    in_data, in_simulations
-        The known amplitudes that these skies hold, which are subtracted.
-    """
+    """The contaminants that are taken out: left free, or subtracted from skies that hold them."""
 
     marginalised: tuple[str, ...]
-    in_data: dict[str, float]
+    in_data: dict[str, float]  # known amplitudes
     in_simulations: dict[str, float]
 
     @property
@@ -42,25 +38,16 @@ class Removal:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Analysis:
-    """All that a configuration and its files say.
-
-    Parameters
-    ----------
-    recipe, reported
-        The templates to measure, and the direct ones among them that the result shows.
-    record
-        The configuration as JSON types, to be stored and never consulted.
-    chose_linear_term, chose_n_fisher
-        Whether the user gave these keys, whose defaults depend on the store.
-    """
+    """All that a configuration and its files say."""
 
     inputs: Inputs
-    recipe: Recipe
-    reported: tuple[str, ...]
+    recipe: Recipe  # the templates to measure
+    reported: tuple[str, ...]  # the direct ones among them that the result shows
     removal: Removal
     request: Request
     cluster: ClusterConfig
-    record: dict[str, Any]
+    record: dict[str, Any]  # the configuration as JSON types, to be stored and never consulted
+    # Whether the user gave these keys, whose defaults depend on the store.
     chose_linear_term: bool
     chose_n_fisher: bool
 
@@ -72,8 +59,11 @@ class Analysis:
     def continuing(self, last: Request | None, draws: Draws) -> "Analysis":
         """Settle the defaults for a store with this `last` request, and this kind of `draws`."""
         request, record = self.request, copy.deepcopy(self.record)
-        if last and last.linear_term == "full" and last.can_be_soft and not self.chose_linear_term:
-            request = dataclasses.replace(request, linear_term="full")
+        if last and last.can_be_soft and not self.chose_linear_term:
+            if last.linear_term == "full" and (last.n_linear or not request.n_linear):
+                request = dataclasses.replace(request, linear_term="full")
+            elif not (last.n_linear or request.can_be_soft) and request.data:
+                warnings.warn(_LOST_LINEAR_TERM, DshapeWarning, stacklevel=2)
         if draws is Draws.PLAIN and request.n_fisher and not self.chose_n_fisher:
             request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
         if draws is Draws.PLAIN and request.n_fisher == 1:
@@ -111,10 +101,8 @@ def resolve(config: Config, *, forecast: bool = False) -> Analysis:
 
 def _removal(config: Config, inputs: Inputs) -> Removal:
     estimator, marginalised = config.estimator, config.estimator.marginalise or ()
-    if (
-        inputs.observation.draw_settings.null or inputs.maps is None
-    ):  # there is no sky, and so nothing on it
-        return Removal(marginalised, {}, {})
+    if inputs.observation.draw_settings.null or inputs.maps is None:
+        return Removal(marginalised, {}, {})  # there is no sky, and so nothing on it
     # What is said of the user's simulations does not hold for those that dshape draws.
     own = inputs.simulations and inputs.simulations.count(Purpose.COVARIANCE) and config.simulations
     in_data, in_simulations = (

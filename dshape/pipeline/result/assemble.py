@@ -107,7 +107,8 @@ def _estimated(
     places = np.flatnonzero([output in data for output in group.templates.outputs])
     outputs, removal = [group.templates.outputs[n] for n in places], analysis.removal
     fisher = fisher_method(group, analysis.request).read(store)
-    estimator = Estimator(outputs, fisher.part(places), removal.marginalised)
+    fisher = fisher.part(places) if len(places) < len(group.templates) else fisher
+    estimator = Estimator(outputs, fisher, removal.marginalised)
     observed, *simulated = (np.column_stack([t[o] for o in outputs]) for t in (data, whole, cubic))
     observed = observed.sum(axis=0, keepdims=True)
     # A result's numerators keep ISW-lensing, whose bias it gives apart.

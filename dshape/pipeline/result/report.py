@@ -53,9 +53,10 @@ def write_report(store: Store, result: xr.Dataset, analysis: Analysis, spectra: 
             notes.append(str(error))
     notes += [str(note.message) for note in caught if issubclass(note.category, DshapeWarning)]
     text = Path(__file__).with_name("report.html.j2").read_text(encoding="utf-8")
+    kind = "null test" if measurement._is_null else result.kind
     html = jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
         page,
-        title=f"dshape {'null test' if measurement._is_null else result.kind}: {store.directory.name}",
+        title=f"dshape {kind}: {store.directory.name}",
         summary=summary_rows(result).items(),
         warnings=list(dict.fromkeys(notes)),
         inputs=list(describe_inputs(analysis)),

@@ -32,9 +32,8 @@ def ideal_windows(
     """
     labels, whole = sorted(marginalised), group.templates
     templates = joined([(whole, span) for span in (range(whole.n_bins), *map(whole.span, labels))])
-    sums = _sums(
-        group, templates, store, place(group, f"ideal/{'-'.join(['windows', *labels])}.npz")
-    )
+    entry = place(group, f"ideal/{'-'.join(['windows', *labels])}.npz")
+    sums = _sums(group, templates, store, entry)
     norm, products = np.diag(sums["fisher"]), sums["products"]
     cells = Cells.counting(sums["per_octave"].item(), products.shape[1])
     if cells is None or not np.isfinite(products).all():
@@ -43,11 +42,11 @@ def ideal_windows(
         )
     fisher = sums["fisher"] + np.diag(np.where(norm > 0, _RIDGE * norm, 1e-30 * norm.max()))
     estimator = Estimator(templates.outputs, Fisher.of(fisher[None]), marginalised)
-    response = np.zeros((len(estimator.bins), len(cells)), np.float32)
+    matrix = np.nan_to_num(estimator(np.eye(len(fisher)), {}, informative)[:, estimator.bins].T)
+    response = np.zeros((len(matrix), len(cells)), np.float32)
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         some = slice(start, start + _CELLS_AT_ONCE)
-        estimates = estimator(products[:, some].T, {}, informative)
-        response[:, some] = np.nan_to_num(estimates[:, estimator.bins].T)
+        response[:, some] = matrix @ products[:, some]
     return Windows(cells, response), estimator
 
 

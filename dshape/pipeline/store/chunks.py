@@ -72,6 +72,11 @@ def is_stored(store: Store, entry: Entry) -> bool:
     return store.has(entry.name) or bool(old_formats.former_file(store, entry))
 
 
+def file_rows(values: np.ndarray) -> int:
+    """Return the rows in each file of a whole array: even, since zarr pads the last file."""
+    return math.ceil(len(values) / math.ceil(values.nbytes / FILE_BYTES))
+
+
 @patient
 def write(store: Store, entry: Entry, values: np.ndarray) -> None:
     """Store `entry`. A chunk's array must have been declared."""
@@ -81,8 +86,7 @@ def write(store: Store, entry: Entry, values: np.ndarray) -> None:
         array[entry.index] = values
         store.write_bytes(entry.name, files[Path(entry.name).name].as_numpy_array().data)
         return
-    n_files = -(-values.nbytes // FILE_BYTES)  # zarr pads the last to the size of the others
-    chunks, files = (-(-len(values) // n_files), *values.shape[1:]), {}
+    chunks, files = (file_rows(values), *values.shape[1:]), {}
     options = _options(values.dtype, entry.dims)
     array = zarr.create_array(files, shape=values.shape, chunks=chunks, **options)
     with store.publishing(entry.array) as partial:

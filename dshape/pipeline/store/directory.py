@@ -26,7 +26,8 @@ SCRATCH = "scratch"  # in a group's folder: entries that a finished run no longe
 GROUPS, MAPS, REQUEST, TIMINGS = "groups", "maps", "request.json", "timings.json"
 MANIFEST, INPUTS, SPECTRA, TEMPLATES = "manifest.json", "inputs.npz", "spectra.npz", "templates.npz"
 FIGURE, REPORT = "shape.png", "report.html"
-_WORK = ("weighted", "origin", "cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
+_SKIES = ("weighted", "origin")  # at the top, for all groups
+_WORK = ("cubic", "q_sum", "q_mean", "linear", "fisher", "ideal", SCRATCH)
 _LEASES, _LOCK, _CLAIM = "leases", "lock", ".dshape"
 _MAKE_AGAIN = "delete it and run again"
 _RESTORE = "restore it, or choose another directory"
@@ -35,10 +36,7 @@ _RESTORE = "restore it, or choose another directory"
 class Store:
     """The folder ``store`` inside a run's directory. Entries are named by relative paths.
 
-    Parameters
-    ----------
-    lease
-        A name from `leased`. The store then writes only while that lasts.
+    With a `lease`, which is a name from `leased`, it writes only while that lasts.
     """
 
     def __init__(self, directory: str | os.PathLike[str], lease: str | None = None) -> None:
@@ -72,28 +70,29 @@ class Store:
         """Return the folder of each group."""
         return [f"{GROUPS}/{name}" for name in self.names(GROUPS)]
 
-    def holds_work_in(self, folder: str) -> bool:
+    def holds_work_in(self, folder: str, kinds: tuple[str, ...] = _WORK) -> bool:
         """Return whether a task has finished in `folder`, beyond what the driver prepares."""
-        found = (item for name in _WORK for item in walk(self.root / folder / name))
+        found = (item for name in kinds for item in walk(self.root / folder / name))
         return any(not is_folder and path.name != "zarr.json" for path, is_folder in found)
 
     def holds_work(self) -> bool:
         """Return whether any task has finished here."""
-        return self.has_result() or any(map(self.holds_work_in, ["", *self.group_folders()]))
+        on_top = self.has_result() or self.holds_work_in("", (*_SKIES, *_WORK))
+        return on_top or any(map(self.holds_work_in, self.group_folders()))
 
     def empty(self) -> None:
         """Delete what was prepared for work that never began. A kill leaves the store usable."""
-        for name in (REQUEST, TIMINGS, MAPS, GROUPS, *_WORK, MANIFEST, TEMPLATES):
+        for name in (REQUEST, TIMINGS, MAPS, GROUPS, *_SKIES, *_WORK, MANIFEST, TEMPLATES):
             self.remove(name)
 
     @patient
-    def read(self, name: str, *, replaceable: bool = False) -> Arrays:
-        """Read an ``.npz`` entry, whose checksums reveal any damage.
+    def read(self, name: str, *only: str, replaceable: bool = False) -> Arrays:
+        """Read an ``.npz`` entry, or `only` some of it. Its checksums reveal any damage.
 
         Unless it is `replaceable`, it defines other work, and so cannot be made again.
         """
         with explained_read(self.root / name, _MAKE_AGAIN if replaceable else _RESTORE):
-            return read_arrays(self.root / name)
+            return read_arrays(self.root / name, *only)
 
     @patient
     def write(self, name: str, **arrays: np.ndarray) -> None:

@@ -79,11 +79,6 @@ def term(group: Group, name: str, sky: Sky) -> Entry:
     return of_sky(place(group, name), sky, "float64", output=len(group.templates))
 
 
-def cubic(group: Group, sky: Sky) -> Entry:
-    """Return a sky's cubic term."""
-    return term(group, "cubic", sky)
-
-
 def q(group: Group, name: str, outputs: range, lmax: int) -> Entry:
     """Return a sum or a mean of the Q of some outputs."""
     shape = len(outputs), group.templates.n_fields, alm_size(lmax)

@@ -28,7 +28,7 @@ def open_groups(
     observation: Observation,
     analysis: Analysis,
     runner: Runner | None,
-    announce: Callable[[], None],
+    announce: Callable[[str], None],
 ) -> Groups:
     """Return the groups that give the outputs of `analysis`, stored ones where they serve."""
     recipe, keys = analysis.recipe, stored_keys(store, observation)
@@ -37,7 +37,7 @@ def open_groups(
     def opened(key: GroupKey, sources: Sequence[Group] = ()) -> Group:
         if key.folder in keys:
             return load_group(store, observation, keys[key.folder])
-        announce()
+        announce(_why(key) if worked and not sources else "")
         group = _joined(key, sources) if sources else make_group(observation, key, runner)
         save_group(store, group)
         return group
@@ -57,18 +57,24 @@ def open_groups(
 
     sources, with_bins = [main, *added], not analysis.removal.labels <= set(main.templates.direct)
     folders = sorted(source.key.folder for source in sources)
-    covering = [
-        key
-        for key in worked
-        if set(folders) <= set(key.joins) and (key.recipe.binning or not with_bins)
-    ]
+    alike = (key for key in worked if bool(key.recipe.binning) == with_bins)
+    covering = [k for k in alike if {*folders} <= {*k.joins}]
     direct = sorted(label for source in sources for label in source.templates.direct)
-    whole = dataclasses.replace(
-        recipe, binning=recipe.binning if with_bins else None, direct=direct
-    )
-    smallest = min(covering, key=lambda k: (len(k.joins), bool(k.recipe.binning)), default=None)
+    bins = recipe.binning if with_bins else None
+    whole = dataclasses.replace(recipe, binning=bins, direct=direct)
+    smallest = min(covering, key=lambda k: len(k.joins), default=None)
     key = smallest or _key(whole, main.key.draws, joins=tuple(folders))
     return Groups(main, tuple(added), opened(key, sources))
+
+
+def _why(key: GroupKey) -> str:
+    """Say why a directory that holds work needs more."""
+    if key.extends is not None:
+        return f"Adding {', '.join(key.recipe.direct)} to the stored work"
+    return (
+        "The stored work has another [binning], estimator.tolerance or estimator.radii. It is "
+        "kept, but only its weighted skies serve this run"
+    )
 
 
 def main_key(recipe: Recipe) -> GroupKey:
@@ -135,8 +141,8 @@ def stored_keys(store: Store, observation: Observation) -> dict[str, GroupKey]:
     for folder, note in notes.items():
         if binning := note["binning"]:
             if binning["projection"] == "matrix":
-                name = old_formats.projection_file(folder, f"{folder}/{_PROJECTION}")
-                binning["projection"] = store.read(name)["projection"]
+                name = note.get("projection_file", f"{folder}/{_PROJECTION}")
+                binning["projection"] = store.read(name, "projection")["projection"]
             binning = Binning(**{key: value for key, value in binning.items() if key != "digest"})
         options = observation.cosmology, note["tolerance"], note["greedy"]
         relations = note["extends"], tuple(note["joins"])

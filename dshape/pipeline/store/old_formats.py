@@ -41,7 +41,7 @@ def group_notes(store: Store) -> dict[str, dict[str, Any]]:
     def note(folder: str, own: dict[str, Any], **changes: object) -> dict[str, Any]:
         return {
             "binning": None,
-            "direct": store.read(f"{folder}/{TEMPLATES}".lstrip("/"))["direct"].tolist(),
+            "direct": store.read(f"{folder}/{TEMPLATES}".lstrip("/"), "direct")["direct"].tolist(),
             "tolerance": keys["estimator.tolerance"],
             "greedy": keys["estimator.radii"] == "greedy",
             "draws": Draws.PLAIN if own.get("plain_draws", True) else Draws.CORRECTED,
@@ -51,18 +51,13 @@ def group_notes(store: Store) -> dict[str, dict[str, Any]]:
         } | changes
 
     binning = {k.removeprefix("binning."): v for k, v in keys.items() if k.startswith("binning.")}
-    notes, sources = {"": note("", manifest, binning=binning)}, [""]
+    notes, sources = {"": note("", manifest, binning=binning, projection_file=INPUTS)}, [""]
     while own := store.read_json(f"{(folder := f'added/{len(sources)}-skies/store')}/{MANIFEST}"):
         notes[folder] = note(folder, own, extends="")
         joined, sources = f"added/{len(sources)}-fisher/store", [*sources, folder]
         if own := store.read_json(f"{joined}/{MANIFEST}"):
             notes[joined] = note(joined, own, joins=sources)
     return notes
-
-
-def projection_file(folder: str, usual: str) -> str:
-    """Return the file that holds the projection matrix of the group in `folder`."""
-    return usual if folder else INPUTS
 
 
 def templates(arrays: Arrays) -> Arrays:
@@ -80,10 +75,9 @@ def request(store: Store, content: dict[str, Any]) -> dict[str, Any]:
     notes = group_notes(store)
     later = set(content["config"]["estimator"]["direct"]) - set(notes[""]["direct"])
     added = [f for f, note in notes.items() if note["extends"] == "" and later & {*note["direct"]}]
-    joined = next(
-        (f for f, note in notes.items() if added and note["joins"][-1:] == added[-1:]), None
-    )
-    return content | {"request": asked, "groups": {"main": "", "added": added, "joined": joined}}
+    joins = (f for f, note in notes.items() if added and note["joins"][-1:] == added[-1:])
+    groups = {"main": "", "added": added, "joined": next(joins, None)}
+    return content | {"request": asked, "groups": groups}
 
 
 def former_file(store: Store, entry: Entry) -> str | None:

@@ -20,24 +20,16 @@ _STORED = ("data", "n_linear", "n_covariance", "n_fisher", "fisher_samples", "f_
 
 @dataclasses.dataclass(frozen=True)
 class Recorded:
-    """The latest request, with its configuration and the folders of its groups.
-
-    Parameters
-    ----------
-    sources
-        The fingerprint of each simulation that any run here has asked for, by its name.
-    code
-        The `CODE` that made the scratch entries.
-    """
+    """The latest request, with its configuration and the folders of its groups."""
 
     request: Request
     config: dict[str, Any]
+    sources: dict[str, str]  # the fingerprint of each simulation that any run here has asked for
+    finished: bool
+    code: str | None  # the `CODE` that made the scratch entries
     main: str
     added: list[str]
     joined: str | None
-    sources: dict[str, str]
-    code: str | None
-    finished: bool
 
     def groups(self, load: Callable[[str], Group]) -> Groups:
         """Return its groups, given what loads the one in a folder."""
@@ -51,13 +43,8 @@ def recorded(store: Store) -> Recorded | None:
         return None
     content = old_formats.request(store, content)
     request = Request(*(content["request"][name] for name in _STORED))
-    groups, state = (
-        content["groups"],
-        (content["sources"], content.get("code"), content["finished"]),
-    )
-    return Recorded(
-        request, content["config"], groups["main"], groups["added"], groups["joined"], *state
-    )
+    state = content["config"], content["sources"], content["finished"], content.get("code")
+    return Recorded(request, *state, **content["groups"])
 
 
 def last_request(store: Store) -> Request | None:
@@ -72,8 +59,12 @@ def _group_folders(store: Store) -> list[str]:
 def clear_foreign_scratch(store: Store) -> None:
     """Delete the part sums of other code, which may have cut and packed them otherwise."""
     if (last := recorded(store)) and last.code != CODE:
-        for folder in _group_folders(store):
-            store.remove(posixpath.join(folder, SCRATCH))
+        _clear_scratch(store)
+
+
+def _clear_scratch(store: Store) -> None:
+    for folder in _group_folders(store):
+        store.remove(posixpath.join(folder, SCRATCH))
 
 
 @patient
@@ -90,9 +81,8 @@ def checked_sources(store: Store, observation: Observation, analysis: Analysis) 
         own = files if files and files.count(purpose) else None
         for sky in (Sky(purpose, index) for index in range(count)):
             source = own.fingerprint(purpose, sky.index) if own else "gaussian"
-            if sources.get(str(sky), source) != source and _is_used(
-                store, observation, folders, sky
-            ):
+            has_changed = sources.get(str(sky), source) != source
+            if has_changed and _is_used(store, observation, folders, sky):
                 # After a move or a copy, the files still hold what was weighted.
                 known = own and chunks.is_stored(store, origin := entries.origin(sky))
                 values = own and known and digest(own.load(purpose, sky.index, observation.grid))
@@ -139,10 +129,9 @@ def record_request(
     store.write_json(REQUEST, content | {"sources": sources, "code": CODE, "finished": False})
 
 
-def record_finished(store: Store, groups: Groups) -> None:
+def record_finished(store: Store) -> None:
     """Clear away the part sums, and note that the result is that of the latest request."""
-    for group in {*groups.measured, groups.of_direct}:
-        store.remove(entries.place(group, SCRATCH))
+    _clear_scratch(store)
     store.remove(MAPS)
     store.clear_leftovers()  # of workers that died meanwhile
     store.write_json(REQUEST, (store.read_json(REQUEST) or {}) | {"finished": True})

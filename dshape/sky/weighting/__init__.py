@@ -38,17 +38,9 @@ class Weighting:
     dipole: Dipole | None
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
-        """Return ã = S⁻¹a.
+        """Return ã = S⁻¹a, shape (field, n_lm) up to lmax, zero below lmin; complex128, 1/µK.
 
-        Parameters
-        ----------
-        maps
-            Shape (stokes, pixel), µK. Pixels where the mask is zero may hold anything.
-
-        Returns
-        -------
-        numpy.ndarray
-            Shape (field, n_lm) up to the experiment's lmax, zero below its lmin; complex128, 1/µK.
+        `maps` has shape (stokes, pixel), in µK. Pixels where the mask is zero may hold anything.
         """
         fields = self.experiment.fields
         shape = map_shape(fields, self.pixels)
@@ -68,15 +60,8 @@ class Weighting:
     def response(self, alm: np.ndarray) -> np.ndarray:
         """Return W a = S⁻¹P a: the weighting of the noiseless maps of a sky.
 
-        Parameters
-        ----------
-        alm
-            The beam-free sky, shape (field, n_lm) up to the end of the beam at most, on any scale.
-
-        Returns
-        -------
-        numpy.ndarray
-            Shape (field, n_lm) up to lmax, complex128, in the unit of `alm` over µK².
+        `alm` is beam-free, shape (field, n_lm) up to the end of the beam at most, on any scale.
+        The result has shape (field, n_lm) up to lmax, complex128, in the unit of `alm` over µK².
         """
         if not math.isfinite(largest := float(np.abs(alm).max())):
             raise InputError("The sky holds NaN or infinite coefficients; give finite ones.")
@@ -147,19 +132,13 @@ def make_weighting(
 ) -> Weighting:
     """Set up the weighting S⁻¹, which is b (b C b + N)⁻¹ on the full sky with even noise.
 
-    Parameters
-    ----------
-    experiment, footprint
-        The beam, noise, grid and masks.
-    spectra
-        The fiducial C_l: up to lmax for the diagonal method, to the end of the beam for the exact.
-    method
-        ``"diagonal"`` inpaints the mask and filters each multipole. ``"exact"`` applies the inverse
-        covariance of the kept pixels, by conjugate gradients.
-    inpaint_iterations
-        Diagonal method: steps of diffusion into the mask of T. Q and U take three at most.
-    cg_tolerance, cg_max_iterations
-        Exact method: the relative error to reach, and the steps allowed for it.
+    The ``"diagonal"`` method inpaints the mask and filters each multipole. It needs the fiducial
+    `spectra` up to lmax, and takes `inpaint_iterations` steps of diffusion into the mask of T; Q
+    and U take three at most.
+
+    The ``"exact"`` method applies the inverse covariance of the kept pixels, and needs `spectra` to
+    the end of the beam. Conjugate gradients must reach the relative error `cg_tolerance` within
+    `cg_max_iterations` steps.
     """
     check_variance(footprint)
     pixels = footprint.pixels
