@@ -27,13 +27,14 @@ def read_dataset(path: Path) -> "xr.Dataset":
 def warn_of_old_result(version: int, configuration: dict[str, Any], where: str) -> None:
     """Warn of a result that holds a fault of the release that wrote it."""
     estimator, data = configuration["estimator"], configuration.get("data", {})
-    faults = {
-        "its windows ignore estimator.marginalise, which biases fits": estimator.get("marginalise"),
-        "its null test has a foreground subtracted": data.get("null") and estimator.get("subtract"),
-    }
-    for fault in [fault for fault, applies in faults.items() if applies and version < 3]:
-        message = f"An earlier dshape wrote {where}, and {fault}; run it again in its directory."
-        warnings.warn(f"{message} No simulation is done again.", DshapeWarning, stacklevel=2)
+    if version < 3 and data.get("null") and estimator.get("subtract"):
+        fault = "its null test has a foreground subtracted, which the maps do not hold"
+    elif version < 3 and estimator.get("marginalise"):
+        fault = "its windows ignore estimator.marginalise, which biases fits"
+    else:
+        return
+    message = f"An earlier dshape wrote {where}, and {fault}. Run it again, which is quick."
+    warnings.warn(message, DshapeWarning, stacklevel=2)
 
 
 def check_format_version(found: object, where: object) -> None:

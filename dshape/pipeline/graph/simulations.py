@@ -25,11 +25,6 @@ def _chunk(handle: Handle, files: SimulationFiles | None, sky: Sky) -> np.ndarra
     return simulated_maps(handle.open().observation, files, sky)[None]
 
 
-def simulation_task(handle: Handle, files: SimulationFiles | None, sky: Sky) -> partial:
-    """Return what a worker calls for the chunk (1, stokes, pixel) of one simulation."""
-    return partial(_chunk, handle, files and files.only(sky.purpose, sky.index), sky)
-
-
 def simulations(
     handle: Handle,
     observation: Observation,
@@ -42,8 +37,9 @@ def simulations(
     if not count:
         return da.zeros((0, *shape), dtype=np.float32)
     name = "simulate-" + tokenize(handle.directory, handle.token, files and files.token, purpose)
-    graph = {
-        (name, n, 0, 0): (simulation_task(handle, files, Sky(purpose, n)),) for n in range(count)
-    }
+    graph = {}
+    for n in range(count):
+        own = files and files.only(purpose, n)
+        graph[name, n, 0, 0] = (partial(_chunk, handle, own, Sky(purpose, n)),)
     meta: np.ndarray = np.empty((0, 0, 0), np.float32)
     return da.Array(graph, name, ((1,) * count, shape[:1], shape[1:]), meta=meta)

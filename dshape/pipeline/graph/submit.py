@@ -24,7 +24,7 @@ from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
 from dshape.pipeline.graph.linear import linear_term_of
 from dshape.pipeline.graph.progress import counted, say, tracked
-from dshape.pipeline.graph.simulations import simulation_task
+from dshape.pipeline.graph.simulations import simulations
 from dshape.pipeline.graph.units import Cost, Unit, Units
 from dshape.pipeline.inputs.load import Inputs
 from dshape.pipeline.inputs.simulations import SimulationFiles
@@ -86,6 +86,8 @@ def dask_graph(
     """Return the graph of `units`, in which earlier ones go first, and the unit of each key."""
     keys = {(unit.stage, lease[:8], index): unit for index, unit in enumerate(units)}
     maker = {entry: key for key, unit in keys.items() for entry in unit.outputs}
+    counts = {purpose: n for purpose, n in units.request.counts.items() if n}
+    maps = {p: simulations(handle, units.observation, files, p, n) for p, n in counts.items()}
     heirs: dict[Any, dict[Any, Sequence[Entry]]] = {key: {} for key in keys}
     tasks: dict[Any, tuple[Any, ...]] = {}
     priority: dict[Any, int] = {}
@@ -94,9 +96,9 @@ def dask_graph(
             heirs[used] |= {key: unit.outputs} | heirs[key]
         before: list[Any] = sorted({maker[entry] for entry in unit.needs if entry in maker})
         if unit.simulation:
-            before = [chunk := ("simulate", lease[:8], str(unit.simulation))]
-            tasks[chunk] = (simulation_task(handle, files, unit.simulation),)
-            priority[chunk] = -key[2]
+            array = maps[unit.simulation.purpose]
+            before = [chunk := (array.name, unit.simulation.index, 0, 0)]
+            tasks[chunk], priority[chunk] = array.dask[chunk], -key[2]
         sent = dataclasses.replace(unit, cost=Cost())  # whose job holds the templates
         tasks[key] = (partial(_perform, handle, lease, sent, [*heirs[key].values()]), *before)
         priority[key] = 1 if unit.simulation else -key[2]  # maps must not wait in memory

@@ -1,0 +1,347 @@
+"""What must hold for any choice of options, on seeded draws in which every two options meet.
+
+To add an option, give it a row of `OPTIONS` or `VIEWS`, and use it in `configuration` or `examined`.
+Only public names are used, so the same tests can be run on an earlier release.
+"""
+
+import dataclasses
+import itertools
+import random
+import shutil
+import types
+from unittest import mock
+
+import healpy
+import numpy as np
+import pytest
+from distributed import Client
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from pixell import enmap
+
+import dshape
+
+SEED = 21
+OPTIONS = {
+    "fields": ("T", "E", "TE"),
+    "grid": ("healpix", "car"),
+    "mask": ("whole", "cut"),
+    "noise": ("even", "uneven"),
+    "weighting": ("diagonal", "exact"),
+    "linear_term": ("soft", "shared", "full"),
+    "contaminant": ("kept", "marginalised", "subtracted"),
+    "maps": ("sky", "null"),
+    "projection": ("2d", "3d", "matrix"),
+    "resume": ("interrupted", "changed-back"),
+}
+# These need no run, so every case is tried with all their combinations.
+VIEWS = {
+    "covariance": ("fisher", "hybrid", "sample"),
+    "bins": ("all", "selected"),
+    "reload": ("zarr", "npz"),
+}
+NSIDE, LMAX, PAIRS = 8, 16, 16
+CUT = 0.125  # the share of the sky, about the equator
+BINS = {"k_min": 2e-4, "k_max": 1.6e-3, "per_octave": 1, "k3_min": 5e-4}
+SEPARABLE, MODEL, SOURCES = ("local", "equilateral"), "spin2:mu=3,c_s=5", "point-sources"
+SUBTRACTED = 1e9  # about the error of the sources' amplitude
+pytestmark = pytest.mark.filterwarnings("ignore::dshape.DshapeWarning")
+
+
+def pairs_in(choice):
+    return set(itertools.combinations(choice.items(), 2))
+
+
+def is_possible(choice):
+    return choice["fields"] != "E" or choice["contaminant"] == "kept"  # sources are in T alone
+
+
+def drawn_choices(rng):
+    """Draw until every possible pair of values has met, each time keeping the best of many."""
+
+    def candidates(count):
+        drawn = ({k: rng.choice(values) for k, values in OPTIONS.items()} for _ in range(count))
+        return [*filter(is_possible, drawn)]
+
+    unmet = set().union(*map(pairs_in, candidates(1000)))
+    while unmet:
+        choice = max(candidates(1000), key=lambda choice: len(unmet & pairs_in(choice)))
+        unmet -= pairs_in(choice)
+        yield choice
+
+
+def on_grid(option, profile):
+    """Return a function of the sine of the latitude, as a map."""
+    if option.grid == "healpix":
+        height = healpy.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
+        return {"array": profile(height), "ordering": "ring"}
+    shape, wcs = enmap.fullsky_geometry(np.deg2rad(7.5))
+    return enmap.enmap(profile(np.sin(enmap.posmap(shape, wcs)[0])), wcs)
+
+
+def configuration(option, folder):
+    """Return all but the maps, with every key that has a default left out if it can be."""
+    edge = CUT if option.mask == "cut" else -1
+    noise = {field: {"T": 600.0, "E": 10.0}[field] for field in option.fields}
+    config = {
+        "data": {"mask": on_grid(option, lambda height: 1.0 * (abs(height) > edge))},
+        "experiment": {"fields": option.fields, "lmax": LMAX, "beam_fwhm_arcmin": 300.0},
+        "binning": dict(BINS),
+        "estimator": {"direct": [*SEPARABLE, *[SOURCES] * ("T" in option.fields)]},
+        "weighting": {"method": "exact"} if option.weighting == "exact" else {},
+        "monte_carlo": {"n_linear": 3, "n_covariance": 2 * PAIRS, "n_fisher": 2},
+    }
+    config["experiment"]["noise_uk_arcmin"] = noise
+    if option.noise == "uneven":
+        config["experiment"]["noise_hits"] = on_grid(option, lambda height: 1 + 2 * height**2)
+    if (option.grid, option.mask) == ("healpix", "whole"):
+        config["experiment"]["nside"] = NSIDE
+        del config["data"]
+    if option.projection == "3d":
+        config["binning"]["projection"] = "3d"
+    if option.projection == "matrix":
+        count = len(dshape.Binning(**BINS).triplets)
+        np.save(folder / "matrix.npy", 1.0 * (np.arange(count) % 4 == np.arange(4)[:, None]))
+        config["binning"]["projection"] = str(folder / "matrix.npy")
+    if option.linear_term == "shared":
+        config["monte_carlo"]["n_linear"] = 0
+    if option.linear_term == "full":
+        config["estimator"]["linear_term"] = "full"
+    if option.contaminant == "marginalised":
+        config["estimator"]["marginalise"] = [SOURCES]
+    if option.contaminant == "subtracted":
+        config["estimator"]["subtract"] = {SOURCES: SUBTRACTED}
+    return config
+
+
+# As docs/configuration.md gives them.
+DEFAULTS = {
+    "data": {"null": False, "check": True},
+    "experiment": {"lmin": 2, "pixel_window": True},
+    "binning": {"x_min": 0, "projection": "2d", "edges": "merge"},
+    "estimator": {
+        "fisher": "monte-carlo",
+        "tolerance": 1e-2,
+        "radii": "window",
+        "subtract_isw_lensing": True,
+        "linear_term": "soft",
+        "fisher_samples": 393216,
+    },
+    "weighting": {
+        "method": "diagonal",
+        "inpaint_iterations": 100,
+        "cg_tolerance": 1e-5,
+        "cg_max_iterations": 1000,
+    },
+    "monte_carlo": {"seed": 0, "lensed": False},
+    "cosmology": {"H0": 67.32117, "ns": 0.9660499, "pivot_scalar": 0.05},
+}
+
+
+def merged(first, second):
+    return {name: first.get(name, {}) | second.get(name, {}) for name in first | second}
+
+
+def views(**values):
+    """Return each combination of `VIEWS` that has these values."""
+    rows = [[values[name]] if name in values else row for name, row in VIEWS.items()]
+    return [dict(zip(VIEWS, view, strict=True)) for view in itertools.product(*rows)]
+
+
+def cut(shape, bins):
+    wanted = np.arange(len(shape)) != np.flatnonzero(shape.informative)[0]
+    return shape.select(wanted) if bins == "selected" else shape
+
+
+def examined(case, covariance, bins, reload):
+    """Return the measurement that a user would fit. With no `reload`, it has been in no file."""
+    source = case.folder / "run" if reload == "zarr" else case.result
+    shape = cut(dshape.Measurement.load(source).with_covariance(covariance), bins)
+    if reload == "npz":
+        shape.to_npz(case.folder / "export.npz")
+        shape = dshape.Measurement.load(case.folder / "export.npz")
+    return shape
+
+
+def run(config, out):
+    return dshape.run(config, out, progress=False)
+
+
+def simulated(config, count, **keys):
+    return dshape.simulate(config, count, **keys).compute(scheduler="synchronous")
+
+
+def make_case(option, folder):
+    """Forecast and run. If the maps hold a sky, simulations come in pairs of opposite signals."""
+    config = configuration(option, folder)
+    found = {"bare": dict(config)}
+    if option.maps == "null":
+        one, other = (simulated(config | {"monte_carlo": {"noise_seed": n}}, 1) for n in (1, 2))
+        data = {"map": one[0].copy(data=(one[0].values - other[0].values) / 2**0.5), "null": True}
+    else:
+        skies = simulated(config, PAIRS + 1)
+        data, found["gaussian"] = {"map": skies[-1]}, skies.values[0]
+    forecast = dshape.forecast(merged(config, {"data": data}), progress=False)
+    fnl = 0.3 * dshape.Measurement.load(forecast).fit(MODEL).sigma[0]
+    if option.maps == "sky":
+        plus = simulated(config, PAIRS, fnl={MODEL: fnl})
+        # Side by side, so that both are in one batch, and neither feeds the other's Q̄.
+        both = plus.isel(sim=np.arange(2 * PAIRS) // 2).drop_vars("sim")
+        both.values[1::2] = 2 * skies.values[:PAIRS] - plus.values
+        config["simulations"] = {"files": both, "covariance": {"first": 0, "last": 2 * PAIRS - 1}}
+    config = merged(config, {"data": data})
+    found |= {"forecast": forecast, "fnl": fnl, "result": run(config, folder / "run")}
+    return types.SimpleNamespace(option=option, folder=folder, config=config, **found)
+
+
+def touch(figure, target, **options):
+    """Stand in for drawing a figure, which takes longer than the run."""
+    if not hasattr(target, "write"):
+        target.touch()
+
+
+@pytest.fixture(scope="module")
+def made():
+    """The cases so far, with a client to make more on."""
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    loopback["worker_dashboard_address"] = None
+    with (
+        Client(n_workers=1, threads_per_worker=1, processes=False, **loopback),
+        mock.patch.object(Figure, "savefig", touch),
+    ):
+        yield {}
+
+
+@pytest.fixture
+def case(request, made, tmp_path_factory):
+    if (key := str(request.param)) not in made:
+        made[key] = make_case(types.SimpleNamespace(**request.param), tmp_path_factory.mktemp("c"))
+    return made[key]
+
+
+CHOICES = [*drawn_choices(random.Random(SEED))]
+
+
+def for_each(**values):
+    """Run a test on each drawn choice that has these values."""
+    chosen = [choice for choice in CHOICES if values.items() <= choice.items()]
+    return pytest.mark.parametrize(
+        "case", chosen, indirect=True, ids=lambda c: "-".join(c.values())
+    )
+
+
+def holding(shape, estimate):
+    return dataclasses.replace(shape, kind="measurement", estimate=estimate)
+
+
+def test_every_two_values_meet():
+    met = set().union(*map(pairs_in, CHOICES))
+    rows = [[(name, value) for value in values] for name, values in OPTIONS.items()]
+    wanted = {pair for two in itertools.combinations(rows, 2) for pair in itertools.product(*two)}
+    impossible = {(("fields", "E"), ("contaminant", c)) for c in ("marginalised", "subtracted")}
+    assert met == wanted - impossible
+
+
+@for_each()
+def test_the_windows_give_a_unit_response(case):
+    """The mean estimate comes from each template's own products with the bins."""
+    forecast, shape = case.forecast, dshape.Measurement.load(case.forecast)
+    kept = shape.informative
+    for name in SEPARABLE:
+        mean, numerator = np.zeros(len(shape)), forecast.cross_fisher.sel(template=name).values
+        mean[kept] = np.linalg.solve(forecast.response.values[np.ix_(kept, kept)], numerator[kept])
+        found = [cut(holding(shape, mean), bins).fit(name).fnl[0] for bins in VIEWS["bins"]]
+        assert_allclose(found, 1, atol=0.02, err_msg=name)
+
+
+@for_each(maps="sky")
+def test_a_model_is_injected_as_a_fit_will_expect_it(case):
+    binned = case.fnl * dshape.Measurement.load(case.forecast).evaluate(MODEL)
+    signal = simulated(case.bare, 1, shape=binned).values[0] - case.gaussian
+    first = case.config["simulations"]["files"].values[0] - case.gaussian
+    assert np.linalg.norm(first - signal) < 0.02 * np.linalg.norm(signal)
+
+
+@for_each(maps="sky")
+def test_a_model_in_the_maps_gives_a_unit_response(case):
+    shape = examined(case, "fisher", "all", None)
+    signals = (shape.simulations[::2] - shape.simulations[1::2]) / (2 * case.fnl)
+    found = [holding(shape, signal).fit(MODEL).fnl[0] for signal in signals]
+    fisher_noise = 2 * np.nanmedian(case.result.fisher_error_uncertainty)
+    error = np.hypot(np.std(found, ddof=1) / PAIRS**0.5, fisher_noise)
+    assert np.mean(found) == pytest.approx(1, abs=4 * error)
+
+
+@for_each(contaminant="subtracted")
+def test_only_what_the_maps_hold_is_subtracted(case):
+    estimator = {key: value for key, value in case.config["estimator"].items() if key != "subtract"}
+    copy = shutil.copytree(case.folder / "run", case.folder / "left-in")
+    left_in = run(case.config | {"estimator": estimator}, copy)
+    response, held = left_in.direct_response.values, SUBTRACTED * (case.option.maps == "sky")
+    shift = left_in.direct_estimate - case.result.direct_estimate
+    assert_allclose(shift[:2], held * response[:2, -1] / np.diag(response)[:2], rtol=1e-6)
+
+
+@for_each()
+def test_errors_are_no_smaller_than_optimal(case):
+    forecast = dshape.Measurement.load(case.forecast)
+    optimal = forecast.fit_direct(*SEPARABLE).sigma
+    whole, selected = (cut(forecast, bins).fit(*SEPARABLE).sigma for bins in VIEWS["bins"])
+    assert (whole > 0.995 * optimal).all()
+    assert (selected >= whole).all()
+    # The forecast has the factor f_sky, but no mask or weighting beats the full sky.
+    most = optimal**-2 / (1 - CUT * (case.option.mask == "cut"))
+    fisher, noise = case.result.direct_fisher, case.result.direct_fisher_standard_error
+    assert (np.diag(fisher - 4 * noise)[:2] < 1.05 * most).all()
+
+
+@for_each(maps="sky")
+def test_one_sky_is_not_counted_twice(case):
+    refusal = "share their bins" if case.option.projection == "matrix" else "same sky"
+    for view in views():
+        shape = examined(case, **view)
+        with pytest.raises(dshape.InputError, match=refusal):
+            shape.combine(holding(shape, 1.1 * shape.estimate))  # as other noise would make it
+
+
+@for_each()
+def test_direct_errors_follow_the_covariance_and_are_refused_after_a_cut(case):
+    scatter = case.result.direct_simulations.std("sim", ddof=1).values
+    fisher = np.diag(case.result.direct_fisher) ** -0.5
+    for view in views(bins="all"):
+        expected = fisher if view["covariance"] == "fisher" else scatter
+        assert_allclose(examined(case, **view).fit_direct(*SEPARABLE).sigma, expected[:2], 1e-6)
+    for view in views(bins="selected"):
+        with pytest.raises(dshape.InputError, match="select"):
+            examined(case, **view).fit_direct(*SEPARABLE)
+
+
+@for_each()
+def test_a_round_trip_gives_the_same_answers(case):
+    def answers(shape, bins):
+        fits = [shape.fit(*SEPARABLE, joint=True)]
+        fits += [shape.fit_direct(*SEPARABLE, joint=True)] if bins == "all" else []
+        return [shape.chi2, *np.ravel([(fit.fnl, fit.sigma) for fit in fits])]
+
+    for view in views():
+        before, after = examined(case, **view | {"reload": None}), examined(case, **view)
+        assert_allclose(answers(after, view["bins"]), answers(before, view["bins"]), rtol=1e-9)
+
+
+@for_each()
+def test_resuming_with_the_defaults_written_out_gives_the_same_result(case):
+    config = merged(DEFAULTS, case.config)
+    out = shutil.copytree(case.folder / "run", case.folder / "resumed")
+    if case.option.resume == "interrupted":
+        shutil.rmtree(out / "result.zarr")
+        finished = sorted(out.glob("store/**/*.zarr/c.*"))
+        for path in random.Random(SEED).sample(finished, len(finished) // 8):
+            path.unlink()
+    else:
+        fewer = {"monte_carlo": {"n_fisher": 1}, "estimator": {"direct": SEPARABLE[:1]}}
+        fewer["estimator"] |= {"marginalise": [], "subtract": {}}
+        run(merged(config, fewer), out)
+    result = run(config, out)
+    for name, wanted in case.result.data_vars.items():
+        values = wanted.values.astype(float)
+        assert_allclose(result[name], values, 0, 1e-4 * np.nanmax(abs(values)), err_msg=name)
