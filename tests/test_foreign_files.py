@@ -1,11 +1,15 @@
 """No command removes or replaces what it did not make, whatever its path holds."""
 
+import json
+
 import pytest
 import tiny_run as tiny
+from matplotlib.figure import Figure
 from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape.cli import main
+from dshape.plot._figures import refuse_foreign_figure, save
 
 SCAN = ["scan", "simulated-planck", "--vertex", "spin2", "--mu", "1", "2", "--c-s", "1", "2"]
 SCAN += ["--draws", "10"]
@@ -85,6 +89,31 @@ def test_a_scan_with_a_users_file_inside_is_not_replaced(tmp_path):
     notes = plant(tmp_path / "scan.zarr/notes.txt")
     assert main([*SCAN, "--out", str(tmp_path)]) == 1
     assert notes.read_text() == NOTES
+
+
+def test_a_scan_that_drew_no_figure_does_not_own_one(tmp_path):
+    assert main([*SCAN, "--mu", "1", "--c-s", "1", "--out", str(tmp_path)]) == 0
+    notes = plant(tmp_path / "scan.png")
+    assert main([*SCAN, "--out", str(tmp_path)]) == 1
+    assert notes.read_text() == NOTES
+
+
+def test_a_scan_of_an_earlier_release_is_replaced_with_its_unmarked_figure(tmp_path):
+    assert main([*SCAN, "--out", str(tmp_path)]) == 0
+    stored = json.loads((path := tmp_path / "scan.zarr/.zmetadata").read_text())
+    stored["metadata"][".zattrs"]["format_version"] = 2
+    path.write_text(json.dumps(stored))
+    Figure().savefig(tmp_path / "scan.png")
+    assert main([*SCAN, "--out", str(tmp_path)]) == 0
+
+
+@pytest.mark.parametrize("form", ["png", "PDF", "svg", "eps", "jpg", "tiff", "webp"])
+def test_a_figure_is_known_by_its_mark(tmp_path, form):
+    Figure().savefig(path := tmp_path / f"figure.{form}")
+    with pytest.raises(dshape.InputError, match="not known to be dshape's"):
+        refuse_foreign_figure(path)
+    save(Figure(), path)
+    refuse_foreign_figure(path)
 
 
 @pytest.mark.parametrize("form", ["png", "pdf", "svg"])

@@ -1,7 +1,7 @@
 """What must hold for any choice of options, on seeded draws in which every two options meet.
 
-To add an option, give it a row of `OPTIONS` or `VIEWS`, and use it in `configuration` or `examined`.
-Only public names are used, so the same tests can be run on an earlier release.
+A new option is a row of `OPTIONS`, used in `configuration`, or of `VIEWS`, used in `examined`. Only
+public names are used, so the same tests can be run on an earlier release.
 """
 
 import dataclasses
@@ -297,7 +297,7 @@ def test_errors_are_no_smaller_than_optimal(case):
 
 @for_each(maps="sky")
 def test_one_sky_is_not_counted_twice(case):
-    refusal = "share their bins" if case.option.projection == "matrix" else "same sky"
+    refusal = "share their bins" if case.option.projection == "matrix" else "share a sky"
     for view in views():
         shape = examined(case, **view)
         with pytest.raises(dshape.InputError, match=refusal):
@@ -338,9 +338,8 @@ def test_resuming_with_the_defaults_written_out_gives_the_same_result(case):
         for path in random.Random(SEED).sample(finished, len(finished) // 8):
             path.unlink()
     else:
-        fewer = {"monte_carlo": {"n_fisher": 1}, "estimator": {"direct": SEPARABLE[:1]}}
-        fewer["estimator"] |= {"marginalise": [], "subtract": {}}
-        run(merged(config, fewer), out)
+        fewer = {"direct": SEPARABLE[:1], "linear_term": config["estimator"]["linear_term"]}
+        run(merged(config, {"monte_carlo": {"n_fisher": 1}}) | {"estimator": fewer}, out)
     result = run(config, out)
     for name, wanted in case.result.data_vars.items():
         values = wanted.values.astype(float)

@@ -240,14 +240,27 @@ def test_sources_are_warned_of_with_or_without_their_template(contaminated):
     assert f"by {float(one.direct_estimate / one.direct_error):.1f}σ" in str(screened[0].message)
 
 
-def test_a_foreground_that_is_added_later_is_measured_but_not_removed(tmp_path, client):
-    out, direct = tiny.copy_of_reference(tmp_path), ["local", "point-sources"]
-    with pytest.raises(InputError, match="began without point-sources"):
-        tiny.run(out, client, estimator={"direct": direct, "marginalise": "point-sources"})
-    added, fresh = (
-        tiny.run(d, client, estimator={"direct": direct}) for d in (out, tmp_path / "b")
+@pytest.mark.parametrize(
+    "removal", [{"marginalise": "point-sources"}, {"subtract": {"point-sources": 1e9}}]
+)
+def test_a_foreground_that_is_added_later_is_removed_as_in_a_fresh_run(tmp_path, client, removal):
+    out, listed = tiny.copy_of_reference(tmp_path), {"direct": ["local", "point-sources"]}
+    late, fresh = (tiny.run(d, client, estimator=listed | removal) for d in (out, tmp_path / "b"))
+    tiny.assert_same(late, fresh, 1e-4)
+    first = tiny.stored_result(tiny.reference())
+    assert tiny.difference(late.estimate, first.estimate.values) > 0.01
+    # Once it is no longer removed, the bins have their first Fisher matrix again.
+    np.testing.assert_array_equal(tiny.run(out, client, estimator=listed).response, first.response)
+
+
+def test_a_forecast_has_subtracted_nothing_so_it_fits_jointly(client):
+    listed = {"direct": ["local", "cib"]}
+    plain, told = (
+        dshape.forecast(tiny.config(estimator=listed | more), client=client, progress=False)
+        for more in ({}, {"subtract": {"cib": 1e9}})
     )
-    assert_allclose(added.direct_numerator, fresh.direct_numerator, 1e-4)
+    fits = [Measurement.load(r).fit_direct("local", "cib", joint=True) for r in (plain, told)]
+    assert_allclose(fits[1].sigma, fits[0].sigma)
 
 
 def test_marginalising_is_the_joint_fit_and_subtracting_is_the_response(contaminated):

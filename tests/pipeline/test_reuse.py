@@ -124,6 +124,28 @@ def test_a_directory_keeps_its_linear_term_until_told_otherwise(out, client):
     tiny.assert_same(tiny.run(out, client, estimator={"linear_term": "soft"}))
 
 
+def test_the_covariance_alone_feeds_the_default_term_until_it_is_too_small(out, client):
+    def term(n_linear, n_covariance, **estimator):
+        counts = {"n_linear": n_linear, "n_covariance": n_covariance}
+        return tiny.run(out, client, monte_carlo=counts, estimator=estimator).linear_term
+
+    assert term(0, 32) == "soft"
+    with pytest.warns(dshape.DshapeWarning, match="no linear term, unlike the last"):
+        assert term(0, 31) == "none"
+    assert term(0, 32, linear_term="full") == term(0, 32) == "none"
+    assert term(3, 32) == "soft"  # "full" was the way to have none, and so is not kept
+
+
+def test_other_bins_are_announced_and_leave_no_part_sums_when_given_up(out, client, capsys):
+    tiny.stop_after("fisher-left", out, client, binning={"k3_min": 1e-3})
+    assert [*out.glob("store/groups/*/scratch/*")]
+    tiny.assert_same(tiny.run(out, client))
+    assert not [*out.glob("store/groups/*/scratch")]
+    with tiny.without_figure():
+        dshape.run(tiny.config(estimator={"tolerance": 0.02}), out, client=client)
+    assert "The stored work has another [binning]" in capsys.readouterr().err
+
+
 def test_a_second_map_reuses_the_fisher_matrix_and_the_mean_q(out, tmp_path, client):
     second = {"map": str(tiny.folder() / "sky_8.fits")}
     result, stages = stages_of(out, client, data=second)

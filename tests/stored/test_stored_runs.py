@@ -53,6 +53,7 @@ def test_every_format_has_a_stored_run():
     assert all((HERE / f"format_{n}").is_dir() for n in range(1, FORMAT_VERSION + 1))
 
 
+@pytest.mark.filterwarnings("ignore:An earlier dshape wrote")
 def test_it_opens_and_fits(folder):
     run = dshape.Run(folder / "run")
     assert run.status().state == "finished"
@@ -125,6 +126,27 @@ def test_format_1_resumes_with_the_tiny_weights_of_an_apodised_mask(tmp_path, cl
 def edit(path, change):
     change(content := json.loads(path.read_text()))
     path.write_text(json.dumps(content))
+
+
+def test_a_result_with_a_known_fault_warns_until_it_is_run_again(tmp_path, client):
+    folder = copied("format_2_foregrounds", tmp_path)
+    with pytest.warns(dshape.DshapeWarning, match="windows ignore estimator.marginalise"):
+        dshape.Measurement.load(folder / "run")
+    old = tiny.stored_result(folder / "run")
+    config = json.loads(old.configuration)
+    config["data"]["null"] = True
+    with pytest.warns(dshape.DshapeWarning, match="null test has a foreground subtracted"):
+        dshape.Measurement.load(old.assign_attrs(configuration=json.dumps(config)))
+    resume(folder, client)
+    dshape.Measurement.load(folder / "run")  # any warning is an error
+
+
+def test_an_old_store_with_no_finished_task_does_its_work_once(tmp_path, client):
+    folder = copied("format_2", tmp_path)
+    for path in [*folder.glob("run/store/*/"), folder / "run/result.zarr"]:
+        shutil.rmtree(path)
+    assert resume(folder, client)[1]
+    assert not resume(folder, client)[1]
 
 
 def test_a_store_without_the_foregrounds_spill_keeps_its_draws_and_says_so(tmp_path, client):
