@@ -121,11 +121,6 @@ def matching(pattern: str) -> list[Path]:
     return found
 
 
-def files_under(folder: Path) -> list[Path]:
-    """Return the files at any depth."""
-    return [path for path, is_folder in walk(folder) if not is_folder]
-
-
 def walk(folder: Path) -> Iterator[tuple[Path, bool]]:
     """Yield all that lies at any depth, and whether it is a folder."""
     for path, is_folder in _contents(folder):

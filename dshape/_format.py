@@ -1,11 +1,10 @@
 """The version of the files that dshape writes, and opening its datasets."""
 
-import warnings
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dshape._errors import DshapeWarning, InputError
+from dshape._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,17 +23,14 @@ def read_dataset(path: Path) -> "xr.Dataset":
     return found.load()
 
 
-def warn_of_old_result(version: int, configuration: dict[str, Any], where: str) -> None:
-    """Warn of a result that holds a fault of the release that wrote it."""
+def fault_of_result(version: int, configuration: dict[str, Any]) -> str | None:
+    """Return what is known to be wrong in a result of this format and configuration."""
     estimator, data = configuration["estimator"], configuration.get("data", {})
     if version < 3 and data.get("null") and estimator.get("subtract"):
-        fault = "its null test has a foreground subtracted, which the maps do not hold"
-    elif version < 3 and estimator.get("marginalise"):
-        fault = "its windows ignore estimator.marginalise, which biases fits"
-    else:
-        return
-    message = f"An earlier dshape wrote {where}, and {fault}. Run it again, which is quick."
-    warnings.warn(message, DshapeWarning, stacklevel=2)
+        return "its null test has a foreground subtracted, which the maps do not hold"
+    if version < 3 and estimator.get("marginalise"):
+        return "its windows ignore estimator.marginalise, which biases fits"
+    return None
 
 
 def check_format_version(found: object, where: object) -> None:

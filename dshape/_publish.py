@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from dshape._errors import DshapeError, InputError
-from dshape._filesystem import check_absent, files_under, listing, patient
+from dshape._filesystem import check_absent, listing, patient, walk
 
 _ASIDE = re.compile(r".*-[0-9a-f]{32}\.partial", re.DOTALL)
 
@@ -29,7 +29,7 @@ def published(
         listing(path.parent)  # lest its folders be remembered as absent
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        files = files_under(partial)
+        files = [file for file, is_folder in walk(partial) if not is_folder]
         for file in files or [partial]:
             with patient(file.open)("r+b") as stream:
                 # Not tried again: the system reports a lost write once, so the file is made anew.

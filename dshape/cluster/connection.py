@@ -84,9 +84,8 @@ def attach(address: str, security: Security | None, advice: str) -> Client:
         if security is not None:
             security.get_connection_args("client")
     except OSError as error:
-        problem = (
-            "they are not a matching set" if isinstance(error, ssl.SSLError) else error.strerror
-        )
+        is_mismatch = isinstance(error, ssl.SSLError)
+        problem = "they are not a matching set" if is_mismatch else error.strerror
         raise InputError(
             f"cannot load the credentials for {address}: {problem}; "
             "give the authority, certificate and key as PEM files"

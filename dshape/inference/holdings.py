@@ -1,13 +1,14 @@
 """The one list of what a measurement holds, and how each is checked, stored, cut and combined."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Mapping
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape._errors import DshapeWarning, InputError
 from dshape.inference import direct
 from dshape.inference.covariance import inverse_fisher
 from dshape.inference.npz import is_symmetric
@@ -19,6 +20,7 @@ _FINEST = 64  # bins per octave
 _LEAK = 0.01  # of the signal in a bin that was left out, above which a model must still give it
 _BIN, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
 _CUT = "select() cut some bins, and a direct estimator sums over all triangles; fit it uncut"
+_MIXED = frozenset(["a mixture"])  # the contaminants of a combination whose parts differ
 _COMBINED = "combine() joins the bins alone; fit each part"
 
 
@@ -31,28 +33,15 @@ class Cut(NamedTuple):
 
 
 class Holding(NamedTuple):
-    """One field of `Measurement`. By default it is stored under its own name.
+    """One field of `Measurement`. By default it is stored under its own name."""
 
-    Parameters
-    ----------
-    combine
-        From the values of the parts to that of the whole. None if `combined_fields` solves for it.
-    dimensions
-        Those of an array, as in ``result.zarr``. Every cut takes it along its bins.
-    cut
-        What else a `Cut` does to it, beforehand.
-    read, write
-        From the variables and attributes of a file and the file's name, and back to an export's.
-    variables
-        The dimensions of the variables that `read` takes from a result.
-    """
-
+    # From the values of the parts to that of the whole. None if `combined_fields` solves for it.
     combine: Callable[[list[Any]], Any] | None
-    dimensions: tuple[str, ...] = ()
-    cut: Callable[[Any, Cut], Any] | None = None
-    read: Callable[[Mapping[str, Any], str], Any] | None = None
-    write: Callable[[Any], dict[str, Any]] | None = None
-    variables: Mapping[str, tuple[str, ...]] = {}
+    dimensions: tuple[str, ...] = ()  # as in ``result.zarr``; a cut takes an array along its bins
+    cut: Callable[[Any, Cut], Any] | None = None  # what else a `Cut` does to it, beforehand
+    read: Callable[[Mapping[str, Any], str], Any] | None = None  # from a file's content and name
+    write: Callable[[Any], dict[str, Any]] | None = None  # to the content of an export
+    variables: Mapping[str, tuple[str, ...]] = {}  # the dimensions of those that `read` takes
 
 
 def _schur(fisher: np.ndarray, cut: Cut) -> np.ndarray:
@@ -67,9 +56,9 @@ def _dropped(_: list[Any]) -> None:
 
 
 def _names(key: str) -> Holding:
-    """Return the holding of a set of names, which a combination keeps if its parts agree."""
+    """Return the holding of a set of names."""
     return Holding(
-        lambda values: values[0] if len(set(values)) == 1 else None,
+        lambda values: None if None in values else values[0] if len({*values}) == 1 else _MIXED,
         read=lambda stored, _: (
             frozenset(map(str, np.ravel(stored[key]))) if key in stored else None
         ),
@@ -99,6 +88,7 @@ HOLDINGS = {
     "_experiment": Holding(_dropped),
     "_marginalised": _names("marginalised"),
     "_subtracted": _names("subtracted"),
+    "_fault": Holding(lambda faults: next(filter(None, faults), None)),
     "_origins": Holding(
         lambda origins: tuple(itertools.chain(*origins)),
         read=read_origins,
@@ -133,6 +123,9 @@ def read_holdings(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
         name: holding.read(stored, where) if holding.read else stored.get(name.lstrip("_"))
         for name, holding in HOLDINGS.items()
     }
+    if fault := fields["_fault"]:
+        message = f"{where} is from an earlier dshape, and {fault}. Run it again, which is quick."
+        warnings.warn(message, DshapeWarning, stacklevel=4)
     return {name: value for name, value in fields.items() if value is not None}
 
 

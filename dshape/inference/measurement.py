@@ -109,6 +109,7 @@ class Measurement(Described):
     _experiment: str | None = None
     _marginalised: frozenset[str] | None = None  # the contaminants, if that is known
     _subtracted: frozenset[str] | None = None
+    _fault: str | None = None  # what is known to be wrong in the result of an earlier release
     _origins: tuple[Origin, ...] = ()
     _windows: Windows | None = None
     _direct: DirectEstimates | str | None = None  # or why they were lost

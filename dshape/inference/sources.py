@@ -13,7 +13,7 @@ import numpy as np
 
 from dshape._cache import cache_directory, digest
 from dshape._errors import DshapeWarning, InputError
-from dshape._format import check_format_version, warn_of_old_result
+from dshape._format import check_format_version, fault_of_result
 from dshape.inference.holdings import DIMENSIONS, HOLDINGS, read_holdings
 from dshape.inference.npz import has_chi2, read_npz, recognise
 from dshape.models.registry import ISW_LENSING
@@ -97,10 +97,10 @@ def _from_variables(
         arrays[name] = values.transpose([list(dimensions).index(d) for d in _STORED[name]])
     if "x" not in arrays and {"k1", "k2", "k3"} <= set(arrays):
         arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
-    return read_holdings({**attributes, **_settings(attributes, where), **arrays}, where)
+    return read_holdings({**attributes, **_settings(attributes), **arrays}, where)
 
 
-def _settings(attributes: Mapping[str, Any], where: str) -> dict[str, Any]:
+def _settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the holdings that a result has only in its configuration, if it has that."""
     found: dict[str, Any] = {}
     with contextlib.suppress(TypeError, ValueError, KeyError, AttributeError):
@@ -113,7 +113,7 @@ def _settings(attributes: Mapping[str, Any], where: str) -> dict[str, Any]:
         has_sky = attributes.get("kind") != "forecast" and not null
         found["subtracted"] = [*(estimator.get("subtract") or ()), *lensing] if has_sky else []
         found["experiment"] = _describe_experiment(configuration["experiment"])
-        warn_of_old_result(attributes["format_version"], configuration, where)
+        found["fault"] = fault_of_result(attributes["format_version"], configuration)
     return found
 
 

@@ -229,10 +229,7 @@ def _q(handle: Handle, folder: str, entry: Entry, runs: list[range], *at: int) -
 def _stored_means(store: Store, group: Group, request: Request) -> dict[range, Entry]:
     means = linear_term_of(group, request).means
     if not means or not all(chunks.is_stored(store, entry) for entry in means.values()):
-        raise InputError(
-            f"Q̄ is not stored for monte_carlo.n_linear = {request.n_linear}; finish a run with a "
-            "count above zero, and make the array again."
-        )
+        raise InputError("Q̄ is not stored; finish a run that has a linear term, and try again.")
     return means
 
 

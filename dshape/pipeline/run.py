@@ -84,7 +84,8 @@ def _carry_out(
             observation = open_observation(store, analysis, announce)
             sources = request.checked_sources(store, observation, analysis)
             groups = open_groups(store, observation, analysis, builder, announce)
-        analysis = analysis.continuing(request.last_request(store), groups.main.key.draws)
+        last = request.last_request(store, groups.main)
+        analysis = analysis.continuing(last, groups.main.key.draws)
 
         request.clear_foreign_scratch(store)
         units = missing_units(groups, analysis.request, store)

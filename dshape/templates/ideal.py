@@ -50,10 +50,8 @@ def _evaluate(
                 if (a == b and y < x) or (a == c and z < x):
                     continue  # an equal leg has counted for this one
                 factor = coefficient[run] * (1 + (a == b) + (a == c))
-                lower, higher = (
-                    min(limits[run, y], limits[run, z]),
-                    max(limits[run, y], limits[run, z]),
-                )
+                lower = min(limits[run, y], limits[run, z])
+                higher = max(limits[run, y], limits[run, z])
                 if l1 > limits[run, x] or min(l2, l3) > lower or max(l2, l3) > higher:
                     continue
                 if len(one) == 1:

@@ -17,6 +17,7 @@ from dshape.inference.origin import Origin
 from dshape.inference.sources import EXAMPLE
 
 STORED = Path(__file__).parents[1] / "stored/format_2_foregrounds"
+pytestmark = pytest.mark.filterwarnings("ignore:.* is from an earlier dshape")
 RESPONSE = np.array([[4.0, 1.2, 0.5], [0.8, 3, 1], [0.6, 1.4, 9]])
 FEATURES = ("feature:omega=30,phase=0", "feature:omega=30,phase=pi/2", "separable:k1/k2")
 
@@ -173,6 +174,8 @@ def test_windows_must_marginalise_the_same_contaminants():
     plain = Measurement.load(dataset.assign_attrs(configuration="{}"))
     for first, second in [(free, free), (free, unknown), (unknown, plain)]:
         first.with_windows(second)
-    for first, second in [(free, plain), (plain, free)]:
+    other_sky = dataclasses.replace(plain, estimate=2 * plain.estimate, _origins=())
+    mixed = free.combine(other_sky)
+    for first, second in [(free, plain), (plain, free), (mixed, free), (mixed, plain)]:
         with pytest.raises(InputError, match="marginalise different"):
             first.with_windows(second)

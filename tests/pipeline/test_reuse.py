@@ -129,15 +129,18 @@ def test_the_covariance_alone_feeds_the_default_term_until_it_is_too_small(out, 
         counts = {"n_linear": n_linear, "n_covariance": n_covariance}
         return tiny.run(out, client, monte_carlo=counts, estimator=estimator).linear_term
 
+    assert term(3, 32, linear_term="full") == "full"
     assert term(0, 32) == "soft"
-    with pytest.warns(dshape.DshapeWarning, match="no linear term, unlike the last"):
+    with pytest.warns(dshape.DshapeWarning, match="has no linear term"):
         assert term(0, 31) == "none"
-    assert term(0, 32, linear_term="full") == term(0, 32) == "none"
+    assert term(0, 32, linear_term="full") == "none"
+    with pytest.warns(dshape.DshapeWarning, match="has no linear term"):
+        assert term(0, 32) == "none"
     assert term(3, 32) == "soft"  # "full" was the way to have none, and so is not kept
 
 
 def test_other_bins_are_announced_and_leave_no_part_sums_when_given_up(out, client, capsys):
-    tiny.stop_after("fisher-left", out, client, binning={"k3_min": 1e-3})
+    tiny.stop_after("fisher-left", out, client, binning={"k3_min": 1e-3}, estimator=tiny.FULL)
     assert [*out.glob("store/groups/*/scratch/*")]
     tiny.assert_same(tiny.run(out, client))
     assert not [*out.glob("store/groups/*/scratch")]

@@ -53,7 +53,7 @@ def test_every_format_has_a_stored_run():
     assert all((HERE / f"format_{n}").is_dir() for n in range(1, FORMAT_VERSION + 1))
 
 
-@pytest.mark.filterwarnings("ignore:An earlier dshape wrote")
+@pytest.mark.filterwarnings("ignore:.* is from an earlier dshape")
 def test_it_opens_and_fits(folder):
     run = dshape.Run(folder / "run")
     assert run.status().state == "finished"
@@ -131,7 +131,9 @@ def edit(path, change):
 def test_a_result_with_a_known_fault_warns_until_it_is_run_again(tmp_path, client):
     folder = copied("format_2_foregrounds", tmp_path)
     with pytest.warns(dshape.DshapeWarning, match="windows ignore estimator.marginalise"):
-        dshape.Measurement.load(folder / "run")
+        dshape.Measurement.load(folder / "run").to_npz(tmp_path / "again.npz")
+    with pytest.warns(dshape.DshapeWarning, match="windows ignore estimator.marginalise"):
+        dshape.Measurement.load(tmp_path / "again.npz")
     old = tiny.stored_result(folder / "run")
     config = json.loads(old.configuration)
     config["data"]["null"] = True
@@ -164,7 +166,8 @@ def test_format_2_with_no_linear_term_goes_on_without_one(tmp_path, client):
     text = (folder / "run.toml").read_text().replace("n_linear = 3", "n_linear = 0")
     (folder / "run.toml").write_text(text.replace("n_covariance = 3", "n_covariance = 32"))
     for _ in range(2):
-        assert resume(folder, client)[0].linear_term == "none"
+        with pytest.warns(dshape.DshapeWarning, match="has no linear term"):
+            assert resume(folder, client)[0].linear_term == "none"
 
 
 @pytest.mark.parametrize("name", ["format_1", "format_2_added"])

@@ -16,9 +16,9 @@ from dshape.templates.build import Recipe
 
 _MOST_DRAWS = 10  # by default
 _ONE_DRAW_LMAX = 2048
-_LOST_LINEAR_TERM = (
-    f"With monte_carlo.n_linear = 0 and n_covariance below {FEWEST_SHARED}, this run has no linear "
-    "term, unlike the last one here. Its errors may be far larger; raise either."
+_NO_LINEAR_TERM = (
+    "With monte_carlo.n_linear = 0 this run has no linear term, so its errors may be far larger. "
+    f'Set linear_term = "soft", with n_covariance >= {FEWEST_SHARED}, or "full" to go without.'
 )
 
 
@@ -59,11 +59,12 @@ class Analysis:
     def continuing(self, last: Request | None, draws: Draws) -> "Analysis":
         """Settle the defaults for a store with this `last` request, and this kind of `draws`."""
         request, record = self.request, copy.deepcopy(self.record)
-        if last and last.can_be_soft and not self.chose_linear_term:
-            if last.linear_term == "full" and (last.n_linear or not request.n_linear):
+        alike = last and last.can_be_soft and bool(last.n_linear) == bool(request.n_linear)
+        if last and alike and request.data and not self.chose_linear_term:
+            if last.linear_term == "full":
                 request = dataclasses.replace(request, linear_term="full")
-            elif not (last.n_linear or request.can_be_soft) and request.data:
-                warnings.warn(_LOST_LINEAR_TERM, DshapeWarning, stacklevel=2)
+            if not request.n_linear and (request.linear_term == "full" or not request.can_be_soft):
+                warnings.warn(_NO_LINEAR_TERM, DshapeWarning, stacklevel=2)
         if draws is Draws.PLAIN and request.n_fisher and not self.chose_n_fisher:
             request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
         if draws is Draws.PLAIN and request.n_fisher == 1:

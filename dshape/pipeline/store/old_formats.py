@@ -77,7 +77,7 @@ def request(store: Store, content: dict[str, Any]) -> dict[str, Any]:
     added = [f for f, note in notes.items() if note["extends"] == "" and later & {*note["direct"]}]
     joins = (f for f, note in notes.items() if added and note["joins"][-1:] == added[-1:])
     groups = {"main": "", "added": added, "joined": next(joins, None)}
-    return content | {"request": asked, "groups": groups}
+    return content | {"requests": {"": asked}, "groups": groups}
 
 
 def former_file(store: Store, entry: Entry) -> str | None:
@@ -85,10 +85,8 @@ def former_file(store: Store, entry: Entry) -> str | None:
     if entry.index is None or not (parts := _CHUNKED.fullmatch(entry.array)):
         return None
     folder, series = parts[1].replace("origin", "weighted"), parts[2]
-    stem = (
-        series if series.startswith("data-") else f"{series}-{entry.index}".removeprefix("draws-")
-    )
-    return name if store.has(name := f"{folder}/{stem}.npz") else None
+    stem = series if series.startswith("data-") else f"{series}-{entry.index}"
+    return name if store.has(name := f"{folder}/{stem.removeprefix('draws-')}.npz") else None
 
 
 def former_values(store: Store, name: str, entry: Entry) -> np.ndarray:

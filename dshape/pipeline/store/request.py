@@ -23,6 +23,7 @@ class Recorded:
     """The latest request, with its configuration and the folders of its groups."""
 
     request: Request
+    requests: dict[str, Request]  # the latest that each group with bins has had, by its folder
     config: dict[str, Any]
     sources: dict[str, str]  # the fingerprint of each simulation that any run here has asked for
     finished: bool
@@ -39,17 +40,18 @@ class Recorded:
 
 def recorded(store: Store) -> Recorded | None:
     """Return the latest request, or None if there is none yet."""
-    if not (content := store.read_json(REQUEST, "request", "config", "sources", "finished")):
+    if not (content := store.read_json(REQUEST, "config", "sources", "finished")):
         return None
     content = old_formats.request(store, content)
-    request = Request(*(content["request"][name] for name in _STORED))
+    requests = {k: Request(*(v[name] for name in _STORED)) for k, v in content["requests"].items()}
     state = content["config"], content["sources"], content["finished"], content.get("code")
-    return Recorded(request, *state, **content["groups"])
+    return Recorded(requests[content["groups"]["main"]], requests, *state, **content["groups"])
 
 
-def last_request(store: Store) -> Request | None:
-    """Return the latest request, if any work may rest on it."""
-    return last.request if (last := recorded(store)) and store.holds_work() else None
+def last_request(store: Store, main: Group) -> Request | None:
+    """Return the latest request of the group `main`, if any work may rest on it."""
+    last = recorded(store)
+    return last.requests.get(main.key.folder) if last and store.holds_work() else None
 
 
 def _group_folders(store: Store) -> list[str]:
@@ -124,8 +126,10 @@ def record_request(
         "added": [group.key.folder for group in groups.added],
         "joined": groups.joined and groups.joined.key.folder,
     }
-    request = dict(zip(_STORED, dataclasses.astuple(analysis.request), strict=True))
-    content = {"request": request, "config": analysis.record, "groups": folders}
+    requests = last.requests if (last := recorded(store)) else {}
+    requests[groups.main.key.folder] = analysis.request
+    stored = {k: {name: getattr(v, name) for name in _STORED} for k, v in requests.items()}
+    content = {"requests": stored, "config": analysis.record, "groups": folders}
     store.write_json(REQUEST, content | {"sources": sources, "code": CODE, "finished": False})
 
 
