@@ -10,14 +10,15 @@ import time
 
 import numpy as np
 from baseline import baseline
-from dshape.pipeline.memory import peak_memory
-from dshape.pipeline.timing import Timer, cpu_seconds
-from on_dask import peak_gb, prepare
+from on_dask import all_units, peak_gb, prepare
 from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape.estimator.draws import probes
-from dshape.pipeline.graph.submit import missing_units
+from dshape.estimator.jobs import cubic_job
+from dshape.pipeline.graph.memory import peak_memory
+from dshape.pipeline.graph.timing import Timer, cpu_seconds
+from dshape.pipeline.graph.units import Cost
 
 ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
 
@@ -32,20 +33,21 @@ def main():
         config = paper_config(2048, options.maps or scratch, n_linear=0, n_covariance=32)
         config["estimator"] = {"direct": [options.grid], "linear_term": "soft"}
         start = time.process_time()
-        analysis, setup = prepare(config | {"binning": ONE_BIN})
+        analysis, group = prepare(config | {"binning": ONE_BIN})
         report = {"templates, unless cached": time.process_time() - start, "their GB": peak_gb()}
-        timer = Timer(missing_units(setup, analysis.request, None), None, 12)
-        ((_, job),) = setup.sky_jobs(1, True, False)
-        report["one sky, extrapolated"] = job.work * timer.pace([job], 1)
+        timer, units = Timer(group, None, 12), all_units(group, analysis.request)
+        job = group.job(cubic_job, 1)
+        report["one sky, extrapolated"] = job.work * timer.pace([Cost.of_job(group, job)])
         if not options.sample:
-            sky = probes(setup.weight, np.random.default_rng(0))[1][:1].astype(np.complex64)
+            sky = probes(group.observation.weight, np.random.default_rng(0))[1][:1]
+            sky = sky.astype(np.complex64)
             report["one sky"] = cpu_seconds(lambda: job(sky))
-            report["33 skies and one draw, extrapolated"] = timer.stages()
+            report["33 skies and one draw, extrapolated"] = timer.stages(units)
     report |= {
         "the baseline's cubic term": baseline(2048)["numerator"],
-        "largest distance": setup.templates.distance[1:].max(),
-        "radii and rank": [(len(b.radii), b.families[0].rank) for b in setup.templates.blocks],
-        "planned GB for a worker": peak_memory(analysis, setup) / 1e9,
+        "largest distance": group.templates.distance[1:].max(),
+        "radii and rank": [(len(b.radii), b.families[0].rank) for b in group.templates.blocks],
+        "planned GB for a worker": peak_memory(analysis, units) / 1e9,
         "hardware": hardware(),
     }
     print(json.dumps(report, indent=1, default=float))

@@ -8,18 +8,20 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-from dshape.pipeline.setup import make_setup, save_setup
-
 import dshape
 from dshape.cluster.client import start_cluster
 from dshape.cluster.spec import ClusterConfig
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.graph.fisher import add_fisher
-from dshape.pipeline.graph.skies import add_skies
-from dshape.pipeline.graph.submit import compute
+from dshape.pipeline.description import Groups
+from dshape.pipeline.graph.fisher import fisher_method
+from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.graph.skies import add_batch
+from dshape.pipeline.graph.submit import compute, missing_units
 from dshape.pipeline.graph.units import Units
 from dshape.pipeline.inputs.analysis import read_analysis
+from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.groups import main_key, make_group, save_group
+from dshape.pipeline.store.manifest import save_observation
 
 WORKER_MEMORY = "4GB"
 
@@ -30,9 +32,29 @@ def peak_gb():
 
 
 def prepare(config):
-    """Return the analysis and its setup."""
+    """Return the analysis and its group of templates."""
     analysis = read_analysis(config, forecast=False)
-    return analysis, make_setup(analysis, analysis.spectra())
+    group = make_group(analysis.observation, main_key(analysis.recipe))
+    return analysis.continuing(None, group.key.draws), group
+
+
+def all_units(group, request):
+    return missing_units(Groups(group), request, None)
+
+
+def first_batch(group, request):
+    """Return the first of the covariance's simulations that are transformed together."""
+    return [request.simulated[n] for n in group.batches(request.n_covariance)[0]]
+
+
+def new_store(directory, analysis, group, units):
+    """Return a store with all that `units` start from."""
+    save_observation(store := Store(directory), group.observation)
+    save_group(store, group)
+    maps = entries.maps(*analysis.request.observed)
+    if any(maps in unit.consumes for unit in units):
+        chunks.write(store, maps, analysis.inputs.maps)
+    return store
 
 
 @contextlib.contextmanager
@@ -52,33 +74,30 @@ def _watched_cluster(workers):
         record["worker_gb"] = max(client.run(peak_gb).values())
 
 
-def _units(setup, request, part):
-    changes = {
-        "map": {"n_covariance": 0},
-        "batch": {"data": None, "n_covariance": setup.batch},
-    }.get(part, {"n_fisher": 1})
-    units = Units(setup, dataclasses.replace(request, **changes), None)
-    (add_skies if part in ("map", "batch") else add_fisher)(units)
+def _units(group, request, part):
+    units = Units(group.observation, request, None)
+    if part in ("map", "batch"):
+        skies = request.observed if part == "map" else first_batch(group, request)
+        add_batch(units, group, skies, linear_term_of(group, request)._total(skies))
+    else:
+        fisher_method(group, dataclasses.replace(request, n_fisher=1)).add(units)
     if part == "longest Q":
         sides = ("weight", "fisher-left", "fisher-right")
-        units[:] = [max((u for u in units if u.stage == s), key=lambda u: u.work) for s in sides]
+        by_work = sorted(units, key=lambda unit: -unit.cost.work)
+        units[:] = [next(unit for unit in by_work if unit.stage == side) for side in sides]
     return units
 
 
 def one_part(prepared, part, workers=2):
     """Run the data's "map", a "batch" of simulations, a "draw" or its "longest Q" tasks in full."""
-    analysis, setup = prepared
-    units, stages = _units(setup, analysis.request, part), defaultdict(list)
+    analysis, group = prepared
+    units, stages = _units(group, analysis.request, part), defaultdict(list)
 
     def book(unit, seconds):
-        stages[unit.stage].append((seconds, unit.work))
+        stages[unit.stage].append((seconds, unit.cost.work))
 
     with tempfile.TemporaryDirectory() as directory, _watched_cluster(workers) as (client, record):
-        store = Store(directory)
-        save_setup(store, setup, analysis)
-        if part == "map":
-            arrays.write(store, entries.maps(analysis.request.data), analysis.inputs.maps)
-        compute(client, units, store, None, book)
+        compute(client, units, new_store(directory, analysis, group, units), None, book)
     for stage, tasks in stages.items():
         seconds, work = zip(*tasks, strict=True)
         record[stage] = {"seconds": sum(seconds), "longest": max(seconds), "work": sum(work)}

@@ -15,15 +15,17 @@ from concurrent.futures import ProcessPoolExecutor
 
 import baseline
 import shares
-from dshape.pipeline.memory import disk_bytes, peak_memory
-from dshape.pipeline.timing import Timer
-from on_dask import one_part, prepare, whole_run
+from on_dask import all_units, first_batch, one_part, prepare, whole_run
 from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape import DshapeWarning
-from dshape.pipeline.graph.submit import missing_units
-from dshape.pipeline.plan import projected_wall_seconds
+from dshape.estimator.jobs import crossed_job
+from dshape.pipeline.graph.memory import peak_memory
+from dshape.pipeline.graph.skies import sky_jobs
+from dshape.pipeline.graph.timing import Timer
+from dshape.pipeline.graph.units import Cost
+from dshape.pipeline.plan import disk_bytes, projected_wall_seconds
 
 SIMULATIONS = 400
 SAMPLED_STEPS = 12
@@ -36,24 +38,24 @@ def campaign_config(lmax, folder):
     return config | {"estimator": {"linear_term": "soft"}}
 
 
-def sampled_stages(setup, request):
+def sampled_stages(group, request):
     """Return the seconds of each stage, extrapolated from samples of its real steps."""
     with threadpool_limits(1):
-        return Timer(missing_units(setup, request, None), None, SAMPLED_STEPS).stages()
+        return Timer(group, None, SAMPLED_STEPS).stages(all_units(group, request))
 
 
-def profile(setup, request):
+def profile(group, request):
     """Return the shares and rates of the engine's parts, for each kind of work."""
-    timer = Timer(missing_units(setup, request, None), None, SAMPLED_STEPS // 2)
+    timer = Timer(group, None, SAMPLED_STEPS // 2)
     best, found = shares.best_rates(), {}
     work = {
-        "batch": ([job for _, job in setup.sky_jobs(setup.batch, True, True)], setup.batch),
-        "fisher": ([setup.q_job(chunk, 2, True) for chunk in setup.chunks], 2),
+        "batch": [job for _, job in sky_jobs(group, len(first_batch(group, request)), True, True)],
+        "fisher": [group.job(crossed_job, chunk) for chunk in group.chunks],
     }
     with threadpool_limits(1), shares.metered() as timed_steps:
-        for name, arguments in work.items():
+        for name, jobs in work.items():
             timed_steps.clear()
-            timer.pace(*arguments)
+            timer.pace([Cost.of_job(group, job) for job in jobs])
             found[name] = shares.summary(timed_steps, best)
     return found | {"best_gflops": best}
 
@@ -66,18 +68,18 @@ def in_new_processes(functions, *arguments):
 
 def campaign(prepared, found, paper):
     """Add up the paper's campaign from the parts that were run and those that were sampled."""
-    (analysis, setup), sampled, batch = prepared, found["sampled"], found["batch"]
-    units = missing_units(setup, analysis.request, None)
-    sky = batch["cpu"] / setup.batch + sampled["linear"] / (1 + SIMULATIONS)
+    (analysis, group), sampled, batch = prepared, found["sampled"], found["batch"]
+    units, size = all_units(group, analysis.request), len(first_batch(group, analysis.request))
+    sky = batch["cpu"] / size + sampled["linear"] / (1 + SIMULATIONS)
     fisher = sum(sampled[stage] for stage in DRAW) + found["longest Q"]["weight"]["seconds"]
     total = found["map"]["cpu"] + SIMULATIONS * sky + fisher
     # For the chain, each stage that was run goes at its measured pace.
     work, seconds = Counter(), dict(sampled)
     for unit in units:
-        work[unit.stage] += unit.work
+        work[unit.stage] += unit.cost.work
     for part, stages in ("batch", ["weight", "cubic", "gather"]), ("longest Q", DRAW[:2]):
         seconds |= {s: work[s] * found[part][s]["seconds"] / found[part][s]["work"] for s in stages}
-    kept, scratch = disk_bytes(setup, analysis.request, 2)
+    kept, scratch = disk_bytes(group, units, 2)
     return {
         "cpu": {"sky": sky, "fisher": fisher, "campaign": total},
         "times_cheaper": {
@@ -90,10 +92,10 @@ def campaign(prepared, found, paper):
         "run over sampled": {s: seconds[s] / sampled[s] for s in ("cubic", *DRAW[:2])},
         "tasks": len(units),
         "planned_gb": {
-            "worker": peak_memory(analysis, setup) / 1e9,
+            "worker": peak_memory(analysis, units) / 1e9,
             "kept": kept / 1e9,
             "scratch on two cores": scratch / 1e9,
-            "scratch on one node": disk_bytes(setup, analysis.request, CORES_PER_NODE)[1] / 1e9,
+            "scratch on one node": disk_bytes(group, units, CORES_PER_NODE)[1] / 1e9,
         },
         "longest_chain": projected_wall_seconds(units, seconds, 10**9),
         "projected_wall_by_cores": {
@@ -128,9 +130,9 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.maps or scratch
         note("baseline", baseline.baseline(options.lmax))
-        prepared = analysis, setup = prepare(campaign_config(options.lmax, folder))
+        prepared = analysis, group = prepare(campaign_config(options.lmax, folder))
         # This also compiles what the workers load.
-        sampled, shared = in_new_processes([sampled_stages, profile], setup, analysis.request)
+        sampled, shared = in_new_processes([sampled_stages, profile], group, analysis.request)
         note("sampled", sampled)
         note("profile", shared)
         for part in ["batch", "longest Q", "map"] + ["draw"] * options.whole_draw:

@@ -22,9 +22,7 @@ from unittest import mock
 
 import dask.config
 from distributed import Client, LocalCluster, Security, Worker
-from dshape.pipeline.memory import disk_bytes
-from dshape.pipeline.setup import save_setup
-from on_dask import prepare
+from on_dask import all_units, new_store, prepare
 from paper import CORES_PER_NODE, campaign_config
 from paper_setup import hardware, paper_config
 
@@ -34,18 +32,21 @@ from dshape.estimator.draws import SPLITS
 from dshape.estimator.jobs import alm_bytes
 from dshape.estimator.numerator import soft_lmax
 from dshape.estimator.soft_modes import GROUPS
-from dshape.pipeline import arrays, entries
-from dshape.pipeline.graph import submit
-from dshape.pipeline.plan import projected_wall_seconds
+from dshape.pipeline.graph import simulations, submit
+from dshape.pipeline.graph.skies import sky_jobs
+from dshape.pipeline.plan import disk_bytes, projected_wall_seconds
+from dshape.pipeline.store import entries
 from dshape.pipeline.store.directory import Store
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 PROCESSES = 2  # that hold the workers
 
 
-def output_bytes(setup, unit):
-    """Return the size of each output of `unit`. Those of a few kilobytes count as zero."""
-    templates = setup.templates
+def output_bytes(group, unit):
+    """Return the size of each output of `unit`. Scratch of a few kilobytes counts as zero."""
+    if unit.outputs[0].shape:
+        return {entry: entry.n_bytes for entry in unit.outputs}
+    templates = group.templates
     alm = alm_bytes(templates.lmax, templates.n_fields)
     soft = alm_bytes(soft_lmax(templates.lmax), templates.n_fields)
     n, name = len(templates), unit.outputs[0].array
@@ -54,31 +55,29 @@ def output_bytes(setup, unit):
         return len(outputs) * size * templates.restrict(outputs)[0].dtype.itemsize // 4
 
     if unit.stage == "weight":
-        sizes = [2 * alm if "probes" in name else alm]
+        sizes = [2 * alm]  # the probes of a draw
     elif unit.stage in ("cubic", "q-batch"):
         _, kind, number, _ = unit.arguments
-        sizes = [0, q(setup.sky_jobs(*kind)[number][0], soft)]
-    elif unit.stage in ("fisher-left", "fisher-right"):
+        sizes = [0, q(sky_jobs(group, *kind)[number][0], soft)]
+    elif unit.stage == "fisher-left":
+        sizes = [q(unit.arguments[1], alm)]
+    elif unit.stage == "fisher-right":
         sizes = [q(unit.arguments[0], alm)]
     elif unit.stage == "fisher-columns":
-        sizes = [8 * (1 + SPLITS) * n * n // len(setup.chunks)]
+        sizes = [8 * (1 + SPLITS) * n * n // len(group.chunks)]
     elif unit.stage == "soft-modes":
-        sizes = [8 * (setup.soft_modes.size**2 if "moments" in name else (1 + GROUPS) * n * n)]
-    elif name.startswith("fisher"):
-        sizes = [8 * entries.sizes(setup)["part"] * n * n]
-    else:
-        sizes = [n * soft * name.startswith("q_")]
-    return dict(zip(unit.outputs, sizes + [0] * len(unit.outputs), strict=False))
+        sizes = [8 * (group.soft_modes.size**2 if "moments" in name else (1 + GROUPS) * n * n)]
+    return dict(zip(unit.outputs, sizes, strict=False))
 
 
-def traffic(analysis, units):
+def traffic(analysis, group, units):
     """Return the bytes that each stage reads and writes."""
-    size = {entries.maps(analysis.request.data): analysis.inputs.maps.nbytes}
+    size = {entries.maps(*analysis.request.observed): analysis.inputs.maps.nbytes}
     read, written = Counter(), Counter()
     for unit in units:
-        size |= (made := output_bytes(units.setup, unit))
+        size |= (made := output_bytes(group, unit))
         inputs = {*unit.needs, *unit.consumes}
-        if unit.outputs[0].array.startswith("fisher"):  # a whole draw only deletes the rest
+        if "draw" in unit.outputs[0].dims:  # a whole draw only deletes the rest
             inputs = {entry for parts in unit.arguments for entry in parts}
         read[unit.stage] += sum(size[entry] for entry in inputs)
         written[unit.stage] += sum(made.values())
@@ -96,8 +95,8 @@ def check_traffic(folder):
     """Return the bytes of `traffic` over those of the files that a small real run moves."""
     config = paper_config(128, folder, n_linear=0, n_covariance=32, n_fisher=1)
     config["binning"]["per_octave"] = 2
-    analysis, setup = prepare(config)
-    units, moved = submit.missing_units(setup, analysis.request, None), Counter()
+    analysis, group = prepare(config)
+    units, moved = all_units(group, analysis.request), Counter()
 
     def read_bytes(path, real=Path.read_bytes):
         moved["read"] += len(content := real(path)) * (".zarr" in str(path))
@@ -108,29 +107,28 @@ def check_traffic(folder):
         return size
 
     with tempfile.TemporaryDirectory() as directory:
-        save_setup(store := Store(directory), setup, analysis)
-        arrays.write(store, entries.maps(analysis.request.data), analysis.inputs.maps)
+        store = new_store(directory, analysis, group, units)
         with (
             scheduler(1, threads_per_worker=1, protocol="tcp") as client,
             mock.patch.multiple(Path, read_bytes=read_bytes, write_bytes=write_bytes),
         ):
             submit.compute(client, units, store, None, lambda *_: None)
-    read, written = traffic(analysis, units)
+    read, written = traffic(analysis, group, units)
     return {"read": read.total() / moved["read"], "written": written.total() / moved["written"]}
 
 
-def _sleep(paces, handle, lease, unit, *_):
-    time.sleep(seconds := unit.work * paces[unit.stage])
+def _sleep(times, handle, lease, unit, *_):
+    time.sleep(seconds := times[unit.outputs[0].name])
     return seconds
 
 
-def _set_paces(paces):
-    submit._perform = partial(_sleep, paces)
+def _set_times(times):
+    submit._perform = partial(_sleep, times)
 
 
 def serve_workers(address, security, count):
     """Hold `count` workers of one thread in this process, until the scheduler closes."""
-    submit._simulate = lambda _: None  # its time is counted with the weighting
+    simulations._chunk = lambda *_: None  # its time is counted with the weighting
     logging.disable()
 
     async def serve():
@@ -146,7 +144,8 @@ def serve_workers(address, security, count):
 
 def stubbed(client, units, paces):
     """Run the graph, and return its wall time and the CPU time of the driver with its scheduler."""
-    client.run(_set_paces, paces)
+    # A unit reaches its worker without its cost.
+    client.run(_set_times, {u.outputs[0].name: u.cost.work * paces[u.stage] for u in units})
     with tempfile.TemporaryDirectory() as directory:
         store, done = Store(directory), []
         wall, cpu = time.perf_counter(), time.process_time()
@@ -169,16 +168,16 @@ def main():
     allow_open_files()
     with tempfile.TemporaryDirectory() as scratch:
         report = {"hardware": hardware(), "bytes over a real run's": check_traffic(scratch)}
-        analysis, setup = prepare(campaign_config(options.lmax, options.maps or scratch))
-    units, work = submit.missing_units(setup, analysis.request, None), Counter()
+        analysis, group = prepare(campaign_config(options.lmax, options.maps or scratch))
+    units, work = all_units(group, analysis.request), Counter()
     for unit in units:
-        work[unit.stage] += unit.work
+        work[unit.stage] += unit.cost.work
     seconds = dict(work) | (
         json.loads(options.paper.read_text())["sampled"] if options.paper else {}
     )
     total, n_tasks = sum(seconds.values()), len(units) + sum(bool(u.simulation) for u in units)
 
-    (read, written), node_seconds = traffic(analysis, units), total / CORES_PER_NODE
+    (read, written), node_seconds = traffic(analysis, group, units), total / CORES_PER_NODE
     chain = projected_wall_seconds(units, seconds, 10**9)
     slots = options.workers // PROCESSES * PROCESSES
     report |= {
@@ -188,7 +187,7 @@ def main():
         "gb": {"read": read.total() / 1e9, "written": written.total() / 1e9},
         "gb_by_stage": {stage: [read[stage] / 1e9, written[stage] / 1e9] for stage in work},
         "planned_gb, kept and scratch": {
-            n: [size / 1e9 for size in disk_bytes(setup, analysis.request, n)] for n in (64, 640)
+            n: [size / 1e9 for size in disk_bytes(group, units, n)] for n in (64, 640)
         },
         "a busy node": {
             "tasks_per_second": n_tasks / node_seconds,

@@ -18,7 +18,7 @@ from dshape.estimator import passes, transforms
 from dshape.estimator.kernels import products, sweep
 from dshape.estimator.kernels.products import PIXELS
 from dshape.estimator.kernels.triples import LEGS, PAIRS
-from dshape.pipeline import timing
+from dshape.pipeline.graph import timing
 
 PARTS = ("Legendre transforms", "Fourier transforms", "matrix products", "triple and pair products")
 _LEGENDRE, _FOURIER, _PRODUCTS, _KERNELS = range(4)
