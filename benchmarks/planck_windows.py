@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from forecast import BINNING
 from validation.common import TEMPLATES, row
-from windows import responses
+from validation.windows import responses
 
 import dshape
 from dshape.inference.windows import PLANCK, Windows

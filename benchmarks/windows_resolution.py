@@ -18,7 +18,6 @@ from dshape.inference.windows import Windows
 from dshape.templates import cell_products as windows
 from dshape.templates.build import Recipe, build_templates
 from dshape.templates.camb import lensed_spectra
-from dshape.templates.ideal import matrix_power
 
 LMAX = 256
 BINNING = dshape.Binning(k_min=8e-4, k_max=0.0256, per_octave=4, k3_min=5e-3, x_min=0.03)
@@ -40,9 +39,9 @@ MODELS = [
 ]
 
 
-def measurement(blocks, root, per_octave):
+def measurement(templates, experiment, weight, per_octave):
     with mock.patch.object(windows, "RESOLUTIONS", (per_octave, per_octave)):
-        sums = windows.window_sums(blocks, BINNING, dshape.Cosmology(), root, "T", 2)
+        sums = windows.window_sums(templates, BINNING, dshape.Cosmology(), experiment, weight)
     fisher = sums["fisher"]
     response = np.linalg.solve(fisher, sums["products"])
     bare = dshape.Measurement(
@@ -56,9 +55,9 @@ def main():
     cosmology = dshape.Cosmology()
     experiment = dshape.Experiment.white("T", LMAX, beam_fwhm_arcmin=5, noise_uk_arcmin={"T": 40})
     spectra = lensed_spectra(cosmology, LMAX)
-    blocks = build_templates(Recipe(BINNING, (), cosmology, 1e-2), experiment, spectra).blocks
-    root = matrix_power(ideal_weight(experiment, spectra), 0.5)
-    usual, fine = (measurement(blocks, root, per_octave) for per_octave in (4, 16))
+    templates = build_templates(Recipe(BINNING, (), cosmology, 1e-2), experiment, spectra)
+    weight = ideal_weight(experiment, spectra)
+    usual, fine = (measurement(templates, experiment, weight, steps) for steps in (4, 16))
     print("| Model | Estimated error | Change | Change of f_NL |")
     for model in MODELS:
         values, doubt = usual._rule(False).predict(model)
