@@ -83,7 +83,7 @@ def patch(folder, cluster, options):
     result = dshape.run(config | {"monte_carlo": counts}, folder / "errors", progress=False)
     shape = dshape.Measurement.load(result).with_covariance("fisher")
     ratio = shape.simulations.std(axis=0, ddof=1) / shape.error
-    row("f_sky", [resolve(load_config(survey)).inputs.observation.experiment.f_sky])
+    row("f_sky", [resolve(load_config(survey)).observation.experiment.f_sky])
     row("x", shape.x)
     row("simulated / Fisher error", ratio, ratio / np.sqrt(2 * options.skies - 2), 2)
     row("sampling error of the Fisher error", result.fisher_error_uncertainty.values)
@@ -98,6 +98,8 @@ def patch(folder, cluster, options):
     plus = [dshape.simulate(survey, options.pairs, shape=s).compute() for s in signals]
     stack = xr.concat([s for p in plus for s in (p, p.copy(data=2 * gaussian - p))], "sim")
     config["simulations"] = {"files": stack.drop_vars("sim")}
+    # The skies of a pair are not independent, so they must not feed each other's linear term.
+    config["estimator"] = {"linear_term": "full"}
     counts |= {"n_linear": 0, "n_covariance": len(stack)}
     result = dshape.run(config | {"monte_carlo": counts}, folder / "response", progress=False)
     skies = result.simulations.values.reshape(len(INJECTED), 2, options.pairs, -1)
@@ -112,12 +114,8 @@ def patch(folder, cluster, options):
 
 def cost(lmax):
     """Print the CPU time of drawing and weighting one sky on the patch, over the full sky's."""
-    analysis = resolve(load_config(patch_survey(lmax)))
-    experiment, spectra, part = (
-        analysis.inputs.observation.experiment,
-        analysis.spectra(),
-        analysis.inputs.observation.footprint,
-    )
+    observation = resolve(load_config(patch_survey(lmax))).observation
+    experiment, spectra, part = observation.experiment, observation.spectra, observation.footprint
     car, rows = part.pixels, round(180 / part.pixels.row_step)
     whole = dataclasses.replace(car, rows=rows, columns=car.ring, latitude=car.row_step / 2 - 90)
     mask = np.ones((2, rows * car.ring), dtype=np.float32)

@@ -82,8 +82,8 @@ def direct_response(result, controls=None):
 
 def excess_power(survey, count, seed):
     """Return the excess power of each pair's Gaussian sky, of mean zero, shape (pair, band)."""
-    analysis = resolve(load_config({"experiment": survey["experiment"]}))
-    spectra, top = analysis.spectra(), analysis.inputs.experiment.beam.shape[1] - 1
+    observation = resolve(load_config({"experiment": survey["experiment"]})).observation
+    spectra, top = observation.spectra, observation.reach
     whitener = matrix_power(spectra.matrix("TE", top), -0.5)
     bands = np.digitize(multipoles(top), BANDS) == np.arange(1, len(BANDS))[:, None]
     weights = bands * multiplicity(top) / (bands @ multiplicity(top))[:, None]

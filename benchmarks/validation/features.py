@@ -42,7 +42,8 @@ def responses(folder, workers):
     config = survey | {
         "simulations": write_pairs(survey, folder),
         "binning": ONE_BIN,
-        "estimator": {"direct": grids},  # the linear term averages to zero in a pair
+        # The linear term averages to zero in a pair, and "full" with no simulations leaves it out.
+        "estimator": {"direct": grids, "linear_term": "full"},
         "monte_carlo": {"n_linear": 0, "n_covariance": 4 * PAIRS, "n_fisher": DRAWS},
         "cluster": {"workers": workers},
     }
