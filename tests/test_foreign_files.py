@@ -91,6 +91,13 @@ def test_a_scan_with_a_users_file_inside_is_not_replaced(tmp_path):
     assert notes.read_text() == NOTES
 
 
+def test_a_scan_that_was_saved_from_python_is_not_replaced(tmp_path):
+    shape = dshape.Measurement.load("simulated-planck")
+    scan = dshape.scan_exchange(shape, vertices=["spin2"], mu=[1, 2], c_s=[1, 2])
+    scan.to_zarr(tmp_path / "scan.zarr", zarr_format=2)
+    assert main([*SCAN, "--out", str(tmp_path)]) == 1
+
+
 def test_a_scan_that_drew_no_figure_does_not_own_one(tmp_path):
     assert main([*SCAN, "--mu", "1", "--c-s", "1", "--out", str(tmp_path)]) == 0
     notes = plant(tmp_path / "scan.png")

@@ -269,6 +269,7 @@ def test_a_model_in_the_maps_gives_a_unit_response(case):
     found = [holding(shape, signal).fit(MODEL).fnl[0] for signal in signals]
     fisher_noise = 2 * np.nanmedian(case.result.fisher_error_uncertainty)
     error = np.hypot(np.std(found, ddof=1) / PAIRS**0.5, fisher_noise)
+    assert error < 0.15  # or a fault that adds scatter would widen its own limit
     assert np.mean(found) == pytest.approx(1, abs=4 * error)
 
 
@@ -335,12 +336,16 @@ def test_resuming_with_the_defaults_written_out_gives_the_same_result(case):
     if case.option.resume == "interrupted":
         shutil.rmtree(out / "result.zarr")
         finished = sorted(out.glob("store/**/*.zarr/c.*"))
+        assert len(finished) > 4 * PAIRS
         for path in random.Random(SEED).sample(finished, len(finished) // 8):
             path.unlink()
     else:
         fewer = {"direct": SEPARABLE[:1], "linear_term": config["estimator"]["linear_term"]}
         run(merged(config, {"monte_carlo": {"n_fisher": 1}}) | {"estimator": fewer}, out)
     result = run(config, out)
-    for name, wanted in case.result.data_vars.items():
-        values = wanted.values.astype(float)
-        assert_allclose(result[name], values, 0, 1e-4 * np.nanmax(abs(values)), err_msg=name)
+    # Template by template, since their units differ by many orders of magnitude.
+    for one, other in itertools.product(result.template.values, repeat=2):
+        found, wanted = (r.sel(template=one, template2=other) for r in (result, case.result))
+        for name in wanted.data_vars:
+            values = wanted[name].values.astype(float)
+            assert_allclose(found[name], values, 0, 1e-4 * np.nanmax(abs(values)), err_msg=name)

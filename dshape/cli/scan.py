@@ -114,7 +114,8 @@ def _refuse_foreign(dataset: Path) -> None:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         stored |= json.loads((dataset / ".zmetadata").read_bytes())["metadata"]
     own, marks = {key.partition("/")[0] for key in stored}, stored.get(".zattrs", {})
-    is_scan = "format_version" in marks and "source" in marks
+    # One that a user saved from Python has the same marks, but keeps its templates.
+    is_scan = "format_version" in marks and "source" in marks and "template" not in own
     refuse_foreign(dataset, lambda _: is_scan and listing(dataset) <= {*own, ".zmetadata"})
     is_old = is_scan and marks["format_version"] < 3  # its figure, if it drew one, has no mark
     if not (is_old and max(stored["sigma/.zarray"]["shape"][1:]) > 1):

@@ -240,7 +240,8 @@ class Measurement(Described):
                 f"{other.name} leaves out bins that {self.name} has; give a forecast of the same "
                 "experiment."
             )
-        return dataclasses.replace(self, _windows=other._windows.rows(order))
+        fault = self._fault or other._fault
+        return dataclasses.replace(self, _windows=other._windows.rows(order), _fault=fault)
 
     def select(
         self,
@@ -358,8 +359,8 @@ class Measurement(Described):
         if joint and removed and len(labels) > 1 and not free.issuperset(labels):
             raise InputError(
                 f"The run removed {min(removed)} from the other templates, so it cannot be fitted "
-                "with them. Fit it alone, or run again without removing it, which computes "
-                "nothing: see estimator.marginalise, subtract and subtract_isw_lensing."
+                "with them. Fit it alone, or run again without removing it, which repeats no "
+                "simulation: see estimator.marginalise, subtract and subtract_isw_lensing."
             )
         self._warn_of_covariance(noisy=scatter)
         fit = direct.fit(index, names or labels, joint=joint, scatter=scatter)

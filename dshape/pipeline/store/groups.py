@@ -72,8 +72,8 @@ def _why(key: GroupKey) -> str:
     if key.extends is not None:
         return f"Adding {', '.join(key.recipe.direct)} to the stored work"
     return (
-        "The stored work has another [binning], estimator.tolerance or estimator.radii. It is "
-        "kept, but only its weighted skies serve this run"
+        "The stored work has another [binning], estimator.tolerance or estimator.radii. What is "
+        "finished is kept, but only its weighted skies serve this run"
     )
 
 

@@ -11,7 +11,7 @@ from dshape._filesystem import patient
 from dshape.pipeline.description import Group, Groups, Observation, Purpose, Request, Sky
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.store import chunks, entries, old_formats
-from dshape.pipeline.store.directory import MAPS, REQUEST, SCRATCH, Store
+from dshape.pipeline.store.directory import MAPS, REQUEST, SCRATCH, Store, explained_read
 
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
 CODE = source_digest()
@@ -42,10 +42,11 @@ def recorded(store: Store) -> Recorded | None:
     """Return the latest request, or None if there is none yet."""
     if not (content := store.read_json(REQUEST, "config", "sources", "finished")):
         return None
-    content = old_formats.request(store, content)
-    requests = {k: Request(*(v[name] for name in _STORED)) for k, v in content["requests"].items()}
-    state = content["config"], content["sources"], content["finished"], content.get("code")
-    return Recorded(requests[content["groups"]["main"]], requests, *state, **content["groups"])
+    with explained_read(store.root / REQUEST, "restore it, or choose another directory"):
+        content = old_formats.request(store, content)
+        asked = {k: Request(*(v[name] for name in _STORED)) for k, v in content["requests"].items()}
+        state = content["config"], content["sources"], content["finished"], content.get("code")
+        return Recorded(asked[content["groups"]["main"]], asked, *state, **content["groups"])
 
 
 def last_request(store: Store, main: Group) -> Request | None:
