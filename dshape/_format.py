@@ -15,7 +15,7 @@ from dshape._errors import DshapeError, InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 #: The dimensions and the values of each variable, by name.
 Variables = Mapping[str, tuple[Any, np.ndarray]]
 # A user may have added others, and cross_fisher is NaN for a template that was added to a run.

@@ -406,7 +406,7 @@ class MonteCarloConfig(Section):
     lensed: bool = False
     """Draw lensed skies rather than Gaussian ones."""
     n_fisher: Annotated[int, Field(ge=1, le=10**6)] | None = None
-    """The number of Fisher draws. The default is (2048/lmax)², kept between 1 and 10."""
+    """The number of Fisher draws. By default, as many as their noise calls for, up to 10."""
     noise_seed: Annotated[int, Field(ge=0)] | None = None
     """Draw skies that match between runs, each with this realisation of the noise."""
 

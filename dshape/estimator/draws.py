@@ -7,10 +7,11 @@ opens a soft leg only where the triangle has no other.
 
 import numpy as np
 
-from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator.jobs import Job, block_job, every_leg, q_job
 from dshape.estimator.numerator import piece_length, real_pieces
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix
+from dshape.sky.seen import Seen
 from dshape.templates.ideal import matrix_power
 from dshape.templates.separable import Templates
 
@@ -54,18 +55,32 @@ def left_factors(cut: int, l: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]
     ]
 
 
-def left_job(templates: Templates, outputs: range) -> Job:
-    """Return the job of the left Q."""
+def left_job(templates: Templates, outputs: range, seen: Seen | None = None) -> Job:
+    """Return the job of the left Q, whose templates are the numerator's."""
     passes, l = [], np.arange(templates.lmax + 1)
-    for whole, cut in zip(templates.blocks, soft_cuts(templates), strict=True):
+    for whole, cut in zip(templates.projected.blocks, soft_cuts(templates), strict=True):
         if block := whole.restrict(outputs):
+            # Beyond the triangles, the terms of ISW-lensing no longer cancel.
+            aliased = block.dtype == np.float32
             for factors in left_factors(cut, l)[: 1 + (cut >= 2)]:
                 closed, opened = (block.filtered(np.trim_zeros(one, "b")) for one in factors)
                 ranks = np.array([family.rank for family in closed.families])
                 absent = (ranks == 0)[block.family_of_leg[block.terms.legs]]
                 shares = every_leg(block) * (absent.sum(axis=1, keepdims=True) == absent)
-                passes.append(Pass(closed, opened, shares, 2, crossed=True))
-    return Job(passes, len(outputs), templates.lmax, templates.lmax)
+                passes.append(
+                    Pass(closed, opened, shares, 2, crossed=True, seen=seen, aliased=aliased)
+                )
+    return block_job(passes, len(outputs), templates.lmax, templates.lmax)
+
+
+def plain_left_job(templates: Templates, outputs: range, seen: Seen | None = None) -> Job:
+    """Return the job of a left Q with every leg open."""
+    return q_job(templates.projected, outputs, 2, True, seen)
+
+
+def right_job(templates: Templates, outputs: range, seen: Seen | None = None) -> Job:
+    """Return the job of the right Q, whose templates are the signals."""
+    return q_job(templates, outputs, 2, True, seen)
 
 
 def responses(left: np.ndarray, right: np.ndarray, n_splits: int = SPLITS) -> np.ndarray:

@@ -8,6 +8,9 @@ from dshape.templates.distance import DEGENERATE
 from dshape.templates.octaves import NO_INFORMATION
 
 ENOUGH_DRAWS = 4  # for their own scatter to give the error
+MOST_DRAWS = 10  # by default
+_WANTED = 2.5e-3  # the noise that is allowed in a typical Fisher error
+_NOISE_LMAX = 1.0  # that noise from one draw on the full sky, times lmax
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,3 +106,13 @@ class Fisher:
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.swapaxes(-1, -2)) / 2
+
+
+def draws_for(noise: float) -> int:
+    """Return how many draws are needed, given the relative `noise` of an error from one."""
+    return int(np.clip(np.ceil((noise / _WANTED) ** 2), 1, MOST_DRAWS))
+
+
+def expected_noise(lmax: int, f_sky: float) -> float:
+    """Return roughly the relative noise of a typical Fisher error from one corrected draw."""
+    return _NOISE_LMAX / lmax * float(np.sqrt((3 - 2 * min(1, f_sky)) / f_sky))

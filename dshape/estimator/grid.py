@@ -1,26 +1,46 @@
-"""Gauss-Legendre grids on which triple products are exact, cut into bands of rings."""
+"""Gauss-Legendre grids on which triple products are exact, cut into zones of rings."""
 
 import dataclasses
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import ducc0
 import numpy as np
 
+from dshape.sky.seen import Seen, View
 from dshape.templates.separable import Block
+
+WHOLE_SKY_DEGREE = 768  # up to which a grid costs too little to leave any of it out
+_MARGIN = 100  # radians times the degree: how far beyond the weighted sky its products matter
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Band:
+class Zone:
     """Northern rings with their mirror images. Pixels run over (ring, hemisphere, φ)."""
 
     theta: np.ndarray  # (ring,): colatitude
     weight: np.ndarray  # (ring,): the solid angle that each pixel of the ring stands for
     n_phi: int
+    view: View | None = None  # the pixels that are summed, if not all
 
     @property
     def n_pixels(self) -> int:
         """The number of pixels in both hemispheres."""
         return 2 * len(self.theta) * self.n_phi
+
+    @property
+    def _colatitudes(self) -> np.ndarray:
+        return np.c_[self.theta, np.pi - self.theta].ravel()
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The part of each row (ring × hemisphere) that is summed."""
+        return self.view.shares(self._colatitudes) if self.view else np.ones(2 * len(self.theta))
+
+    def summed(self) -> np.ndarray:
+        """Return whether each pixel is summed, shape (ring × hemisphere, φ)."""
+        if not self.view:
+            return np.ones((len(self.shares), self.n_phi), bool)
+        return self.view.pixels(self._colatitudes, self.n_phi)
 
     def mmax(self, lmax: np.ndarray) -> np.ndarray:
         """Return, for each band limit, the largest order that does not vanish on these rings."""
@@ -29,7 +49,7 @@ class Band:
 
     def angles(self) -> tuple[np.ndarray, np.ndarray]:
         """Return θ and φ of each pixel."""
-        theta = np.repeat(np.c_[self.theta, np.pi - self.theta], self.n_phi)
+        theta = np.repeat(self._colatitudes, self.n_phi)
         return theta, np.resize(2 * np.pi * np.arange(self.n_phi) / self.n_phi, self.n_pixels)
 
 
@@ -44,22 +64,36 @@ def term_limits(block: Block) -> np.ndarray:
     return block.leg_lmax[block.terms.legs]
 
 
-def bands(limits: np.ndarray, n_rings: int, stride: int = 1, coarse_lmax: int = 0) -> list[Band]:
-    """Return the grid for products with the band `limits` (product, 3), `n_rings` to a band.
+def zones(
+    limits: np.ndarray,
+    n_rings: int,
+    seen: Seen | None = None,
+    *,
+    aliased: bool = False,
+    stride: int = 1,
+    coarse_lmax: int = 0,
+) -> list[Zone]:
+    """Return the grid for products with the band `limits` (product, 3), `n_rings` to a zone.
 
-    Every `stride`-th pixel of a ring still resolves `coarse_lmax`.
+    It leaves out what lies far from the sky that is `seen`. An `aliased` one resolves each factor
+    but not their product, which adds noise to its sums and nothing to their mean. Every `stride`-th
+    pixel of a ring still resolves `coarse_lmax`.
     """
     limits = np.unique(limits, axis=0)
-    theta, weight = _northern_rings(int(limits.sum(axis=1).max()))
-    edges = np.arange(len(theta), 0, -n_rings)[:0:-1]  # the short band is at the pole
+    degree = int(limits.sum(axis=1).max())
+    view = seen.within(_MARGIN / degree) if seen and degree > WHOLE_SKY_DEGREE else None
+    most = max(2 * limits.max(), WHOLE_SKY_DEGREE) if aliased else degree
+    theta, weight = _northern_rings(min(degree, most))
+    edges = np.arange(len(theta), 0, -n_rings)[:0:-1]  # the short zone is at the pole
     out = []
     for rings in np.split(np.arange(len(theta)), edges):
         # Y_lm dies off beyond m = l sin θ, so rings near the poles need fewer pixels.
-        band = Band(theta[rings], weight[rings], 0)
-        mmax = band.mmax(limits)
-        product = np.minimum(mmax.sum(axis=1), band.mmax(limits.sum(axis=1)))
+        zone = Zone(theta[rings], weight[rings], 0, view)
+        mmax = zone.mmax(limits)
+        product = np.minimum(mmax.sum(axis=1), zone.mmax(limits.sum(axis=1).clip(None, most)))
         least = max(product.max(), 2 * mmax.max()) // stride
-        least = max(least, 2 * band.mmax(np.array(coarse_lmax))) + 1
+        least = max(least, 2 * zone.mmax(np.array(coarse_lmax))) + 1
         n_phi = stride * ducc0.fft.good_size(int(least), True)
-        out.append(Band(band.theta, band.weight / n_phi, n_phi))
+        if zone.shares.any():
+            out.append(Zone(zone.theta, zone.weight / n_phi, n_phi, view))
     return out

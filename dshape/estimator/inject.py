@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator.jobs import block_job, every_leg
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_lmax, apply_matrix, resize
 from dshape.templates.ideal import matrix_power
@@ -21,6 +21,8 @@ def non_gaussian_part(
     weighted = apply_matrix(matrix_power(covariance, -1), resize(sky, templates.lmax))
     total = np.zeros_like(weighted)
     for block in templates.combine(amplitudes):
-        job = Job([Pass(block, block, every_leg(block), 1)], 1, templates.lmax, templates.lmax)
+        job = block_job(
+            [Pass(block, block, every_leg(block), 1)], 1, templates.lmax, templates.lmax
+        )
         total += job([weighted])[1][0]
     return resize(total / 6, alm_lmax(sky))

@@ -4,15 +4,18 @@ Every size here follows from the problem alone, so results do not depend on the 
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
-from dshape.estimator.grid import Band, term_limits
+from dshape.estimator.grid import Zone, term_limits
 from dshape.estimator.kernels.lanes import aligned
-from dshape.estimator.packing import layout
+from dshape.estimator.packing import Layout, Rows, layout
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_size
+from dshape.sky.seen import Seen
 from dshape.templates.separable import Block, Templates
 
 _ALM_BYTES = 700_000_000  # the Q of one chunk of outputs
@@ -24,10 +27,10 @@ _CHUNK_WORK = 4.5e12  # multiply-adds from a chunk's slots to its maps: some fiv
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Step:
-    """One band of one pass. `work` is in nominal seconds: only its ratios are relied on."""
+    """One zone of one pass. `work` is in nominal seconds: only its ratios are relied on."""
 
     index: int
-    band: Band
+    zone: Zone
     work: float
     n_bytes: int
 
@@ -50,11 +53,15 @@ def batch_size(lmax: int, n_fields: int) -> int:
     return int(np.clip(_SKY_BYTES // alm_bytes(lmax, n_fields), 1, _MOST_SKIES))
 
 
-def precisions(templates: Templates) -> list[range]:
-    """Cut the outputs where their precision changes."""
-    firsts = {b.dtype: b.terms.output.min() for b in templates.blocks[::-1]}
-    edges = [0, *sorted(firsts.values())[1:], len(templates)]
-    return list(map(range, edges, edges[1:]))
+def loose_runs(templates: Templates) -> list[range]:
+    """Return the runs of outputs that no basis holds, cut where their precision changes."""
+    size = np.zeros(len(templates), int)
+    for block in templates.blocks:
+        size[block.terms.output] = block.dtype.itemsize
+    size = size.clip(4)  # an output that these fields do not see has no block
+    size[templates.held] = 0
+    edges = np.flatnonzero(np.diff(size, prepend=-1, append=-1))
+    return [range(a, b) for a, b in itertools.pairwise(edges) if size[a]]
 
 
 def chunk_edges(templates: Templates) -> np.ndarray:
@@ -79,22 +86,68 @@ def chunk_edges(templates: Templates) -> np.ndarray:
     return edges
 
 
-class Job:
-    """Passes over the same skies, whose outputs run from zero to `n_outputs`.
+class _AnyPass(Protocol):
+    """One sweep over one grid, as `Pass` makes it."""
 
-    `lmax` and `q_lmax` are the band limits of the skies and of Q.
+    @property
+    def zones(self) -> list[Zone]: ...
+
+    @property
+    def table_bytes(self) -> int: ...
+
+    def transforms(self, skies: Layout, opened: Any, /) -> Any: ...
+
+    def cost(self, zone: Zone, transforms: Any, /) -> tuple[float, int]: ...
+
+    def add(
+        self,
+        zone: Zone,
+        transforms: Any,
+        packed: np.ndarray,
+        memory: np.ndarray,
+        cubic: np.ndarray,
+        q: np.ndarray,
+        /,
+    ) -> None: ...
+
+
+class _Opened(Protocol):
+    """What passes sum over the skies, as `Rows` holds it."""
+
+    @property
+    def n_bytes(self) -> int: ...
+
+    @property
+    def unpacking_bytes(self) -> int: ...
+
+    def __len__(self) -> int: ...
+
+    def zeros(self) -> np.ndarray: ...
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray: ...
+
+
+class Job:
+    """Passes over the same skies, in the packed `order`.
+
+    They give `n_outputs` cubic sums for each sky, and what is `opened` summed over the skies.
     """
 
-    def __init__(self, passes: Sequence[Pass], n_outputs: int, lmax: int, q_lmax: int) -> None:
-        self._passes, self.n_outputs, self.n_skies = passes, n_outputs, passes[0].n_skies
-        self.lmax, n_fields = lmax, passes[0].closed.families[0].basis.shape[1]
-        self._orders = layout(lmax, n_fields), layout(q_lmax, n_fields)
-        self._transforms = [one.transforms(*self._orders) for one in passes]
-        self._dtype = np.result_type(*(one.opened.dtype for one in passes))
+    def __init__(
+        self,
+        passes: Sequence[_AnyPass],
+        n_skies: int,
+        n_outputs: int,
+        order: Layout,
+        opened: _Opened,
+    ) -> None:
+        self._passes, self.n_skies, self.n_outputs = passes, n_skies, n_outputs
+        self._order, self._opened, self.lmax = order, opened, order.lmax
+        self._transforms = [one.transforms(order, opened) for one in passes]
         self.steps = [
-            Step(index, band, *one.cost(band, *self._transforms[index]))
+            Step(index, zone, *one.cost(zone, self._transforms[index]))
             for index, one in enumerate(passes)
-            for band in one.bands
+            for zone in one.zones
         ]
         # There is no step if every term has a leg that vanishes, as soft ones do below lmin.
         self._step_bytes = max((step.n_bytes for step in self.steps), default=0)
@@ -107,19 +160,28 @@ class Job:
     @property
     def n_bytes(self) -> int:
         """The memory that a call takes, for skies in single precision."""
-        skies = 8 * self.n_skies * self._orders[0].n_entries
+        skies = 8 * self.n_skies * (self._order.n_entries + self.n_outputs)
         return skies + self.q_bytes + self._step_bytes
 
     @property
     def q_bytes(self) -> int:
         """The size of its packed Q."""
-        return 2 * self._dtype.itemsize * self.n_outputs * self._orders[1].n_entries
+        return self._opened.n_bytes
+
+    @property
+    def q_rows(self) -> int:
+        """The length of its unpacked Q."""
+        return len(self._opened)
+
+    @property
+    def result_bytes(self) -> int:
+        """The memory that a call takes at its end."""
+        return 8 * self.n_skies * self.n_outputs + self._opened.unpacking_bytes
 
     @property
     def table_bytes(self) -> int:
-        """The memory of its filters, as its kernels read them, which stays between calls."""
-        sides = [side for one in self._passes for side in (one.closed, one.opened)]
-        return sum(f.basis.nbytes + f.expansion.nbytes for side in sides for f in side.families)
+        """The memory of its passes, which stays between calls."""
+        return sum(one.table_bytes for one in self._passes)
 
     def pieces(self, work: float) -> list[range]:
         """Cut the steps into runs of about `work` nominal seconds."""
@@ -132,13 +194,13 @@ class Job:
 
     def pack(self, skies: Sequence[np.ndarray]) -> np.ndarray:
         """Return `skies`, each (field, lm), as `advance` takes them."""
-        precise = self._dtype.itemsize == 8 and skies[0].itemsize == 16
-        return self._orders[0].pack(skies, np.dtype(float if precise else np.float32))
+        is_double = isinstance(self._opened, Rows) and self._opened.dtype == float
+        precise = is_double and skies[0].itemsize == 16
+        return self._order.pack(skies, np.dtype(float if precise else np.float32))
 
     def start(self) -> Sums:
         """Return the sums before any step."""
-        cubic = np.zeros((self.n_skies, self.n_outputs))
-        return Sums(cubic, self._orders[1].zeros(self.n_outputs, self._dtype))
+        return Sums(np.zeros((self.n_skies, self.n_outputs)), self._opened.zeros())
 
     def workspace(self) -> np.ndarray:
         """Return room for the maps of any step, in either precision."""
@@ -146,8 +208,8 @@ class Job:
 
     def advance(self, step: int, packed: np.ndarray, memory: np.ndarray, sums: Sums) -> None:
         """Add one step to the running sums."""
-        index, band = self.steps[step].index, self.steps[step].band
-        self._passes[index].add(band, self._transforms[index], packed, memory, sums.cubic, sums.q)
+        index, zone = self.steps[step].index, self.steps[step].zone
+        self._passes[index].add(zone, self._transforms[index], packed, memory, sums.cubic, sums.q)
 
     def __call__(
         self,
@@ -165,7 +227,16 @@ class Job:
             self.advance(step, packed, memory, sums)
             if after_step:
                 after_step(step, sums)
-        return sums.cubic, self._orders[1].unpack(sums.q)
+        del packed, memory  # unpacking may need the room
+        return sums.cubic, self._opened.unpack(sums.q)
+
+
+def block_job(passes: Sequence[Pass], n_outputs: int, lmax: int, q_lmax: int) -> Job:
+    """Return the job of blocks' `passes`. `lmax` and `q_lmax` limit the skies and Q."""
+    n_fields = passes[0].closed.families[0].basis.shape[1]
+    dtype = np.result_type(*(one.opened.dtype for one in passes))
+    opened = Rows(layout(q_lmax, n_fields), n_outputs, dtype)
+    return Job(passes, passes[0].n_skies, n_outputs, layout(lmax, n_fields), opened)
 
 
 def every_leg(block: Block) -> np.ndarray:
@@ -173,18 +244,24 @@ def every_leg(block: Block) -> np.ndarray:
     return np.ones(block.terms.legs.shape)
 
 
-def cubic_job(templates: Templates, n_skies: int) -> Job:
+def cubic_job(templates: Templates, outputs: range, n_skies: int, seen: Seen | None = None) -> Job:
     """Return the job of the cubic terms alone."""
-    passes = [Pass(b, b, 0 * every_leg(b), n_skies, cubic=True) for b in templates.blocks]
-    return Job(passes, len(templates), templates.lmax, 0)
+    blocks = templates.restrict(outputs)
+    passes = [Pass(b, b, 0 * every_leg(b), n_skies, cubic=True, seen=seen) for b in blocks]
+    return block_job(passes, len(outputs), templates.lmax, 0)
 
 
-def q_job(templates: Templates, outputs: range, n_skies: int, crossed: bool) -> Job:
+def q_job(
+    templates: Templates, outputs: range, n_skies: int, crossed: bool, seen: Seen | None = None
+) -> Job:
     """Return the job of Q[x, y] of two skies if `crossed`, or else of Σ Q[x, x]."""
-    passes = [Pass(b, b, every_leg(b), n_skies, crossed) for b in templates.restrict(outputs)]
-    return Job(passes, len(outputs), templates.lmax, templates.lmax)
+    blocks = templates.restrict(outputs)
+    passes = [Pass(b, b, every_leg(b), n_skies, crossed, seen=seen) for b in blocks]
+    return block_job(passes, len(outputs), templates.lmax, templates.lmax)
 
 
-def crossed_job(templates: Templates, outputs: range) -> Job:
-    """Return the job of Q[x, y] of a draw's two probes, with every leg open."""
-    return q_job(templates, outputs, 2, True)
+def numerator_q_job(
+    templates: Templates, outputs: range, n_skies: int, seen: Seen | None = None
+) -> Job:
+    """Return the job of Σ Q[x, x], for the templates as the numerator has them."""
+    return q_job(templates.projected, outputs, n_skies, False, seen)

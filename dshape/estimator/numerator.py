@@ -1,73 +1,39 @@
 """The linear term of the numerator, and inner products of harmonic coefficients."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from dshape.estimator.grid import term_limits
-from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator.jobs import Job, block_job, every_leg
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_lmax, multiplicity, resize
-from dshape.templates.ideal import matrix_power
-from dshape.templates.separable import Block, Family, Role, Templates
+from dshape.sky.seen import Seen
+from dshape.templates.separable import Role, Templates
 
-_ALWAYS_SOFT = 64  # multipoles that cost too little to leave out
-_MOST_STRIDE = 8
-_LOSS = 0.01  # of a hard leg's power, with the mean field's l⁻³ as a weight that is one at the cut
-_OVERSAMPLING = 1.25  # of the open leg by the summed pixels, at least
+ALWAYS_SOFT = 64  # multipoles that cost too little to leave out
 _PIECE = 2**14  # coefficients taken to double precision at once
 
 
 def soft_lmax(lmax: int) -> int:
     """Return the band limit of the soft Q̄. A mask's mean field falls as l⁻³."""
-    return max(lmax // 4, min(lmax, _ALWAYS_SOFT))
+    return max(lmax // 4, min(lmax, ALWAYS_SOFT))
 
 
 def soft_job(
-    templates: Templates, outputs: range, n_skies: int, cubic: bool, weight: np.ndarray
+    templates: Templates, outputs: range, n_skies: int, cubic: bool, seen: Seen | None = None
 ) -> Job:
-    """Return the job of Σ Q[x, x] with only soft legs open, and of the `cubic` terms beside it.
-
-    `weight` is the ideal W, shape (l, field, field).
-    """
+    """Return the job of Σ Q[x, x] with only soft legs open, and of the `cubic` terms beside it."""
     lmax, passes = soft_lmax(templates.lmax), []
     for block in templates.restrict(outputs):
+        shares, cut = every_leg(block), lmax
         if templates.outputs[outputs.start + block.terms.output[0]].role is Role.BIN:
-            passes.append(_soft_pass(block, lmax, n_skies, cubic, weight))
-        else:  # direct templates keep every leg and pixel, since their terms cancel each other
-            opened = block.filtered(np.ones(lmax + 1))
-            passes.append(Pass(block, opened, every_leg(block), n_skies, cubic=cubic))
-    return Job(passes, len(outputs), templates.lmax, lmax)
-
-
-def _soft_pass(block: Block, lmax: int, n_skies: int, cubic: bool, weight: np.ndarray) -> Pass:
-    """Open the softest leg of each term, and its equals: the cubic term forms their pair."""
-    shares, limits = 1.0 * (block.terms.legs == block.terms.legs[:, :1]), term_limits(block)
-    cut = min(lmax, max(limits.max() // 3, _ALWAYS_SOFT), limits[:, 0].max())
-    if cut <= _ALWAYS_SOFT:
-        return Pass(block, block.filtered(np.ones(cut + 1)), shares, n_skies, cubic=cubic)
-    families = tuple(f if f.lmax <= cut else _tail(f, cut, weight) for f in block.families)
-    limits[:, 0] = limits[:, 0] if cubic else limits[:, 0].clip(None, cut)
-    stride = np.clip(limits.sum(axis=1).max() / (2 * _OVERSAMPLING * cut), 1, _MOST_STRIDE)
-    opened = dataclasses.replace(block, families=families)
-    return Pass(block, opened, shares, n_skies, cubic=cubic, stride=int(stride))
-
-
-def _tail(family: Family, cut: int, weight: np.ndarray) -> Family:
-    """Return the part of `family` up to `cut`, on the few basis functions that matter there."""
-    l = np.arange(family.lmax + 1.0).clip(1)[:, None, None]
-    white = np.sqrt(2 * l + 1) * matrix_power(weight[: len(l)], 0.5) @ family.basis
-    legs, rank = family.expansion.astype(float), family.rank
-    power = np.einsum("arj,jk,ark->a", legs, np.einsum("lfj,lfk->jk", white, white), legs)
-    rows = (legs / np.sqrt(np.where(power > 0, power, np.inf))[:, None, None]).reshape(-1, rank)
-    tail = (white * (cut / l) ** 1.5)[: cut + 1].reshape(-1, rank)
-    left, singular, right = np.linalg.svd(tail @ rows.T, full_matrices=False)
-    kept = np.count_nonzero(np.cumsum(singular[::-1] ** 2) > _LOSS * len(legs))
-    # Each leg is projected onto the leading combinations of all, within the family's own basis.
-    basis = family.basis[: cut + 1] @ (rows.T @ right[:kept].T / singular[:kept])
-    expansion = legs @ (tail.T @ left[:, :kept])
-    return Family(expansion.astype(family.basis.dtype), basis.astype(family.basis.dtype))
+            # Only the softest leg of each term, and its equals: the cubic term forms their pair.
+            shares, limits = 1.0 * (block.terms.legs == block.terms.legs[:, :1]), term_limits(block)
+            cut = min(lmax, max(limits.max() // 3, ALWAYS_SOFT), limits[:, 0].max())
+        opened = block.filtered(np.ones(cut + 1))
+        passes.append(Pass(block, opened, shares, n_skies, cubic=cubic, seen=seen))
+    return block_job(passes, len(outputs), templates.lmax, lmax)
 
 
 def piece_length(length: int, n_pieces: int = 1) -> int:

@@ -21,6 +21,7 @@ class Layout:
     starts: np.ndarray  # (m // LANES, parity): where each run begins
     position: np.ndarray  # (field, lm), in healpy's order: the entry of each coefficient
     n_entries: int
+    lmax: int
 
     def zeros(self, n_skies: int, dtype: np.dtype) -> np.ndarray:
         """Return empty packed skies."""
@@ -44,6 +45,36 @@ class Layout:
         return alm
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rows:
+    """The Q of `count` outputs, as a job sums them."""
+
+    order: Layout
+    count: int
+    dtype: np.dtype
+
+    @property
+    def n_bytes(self) -> int:
+        """Their size."""
+        return 2 * self.dtype.itemsize * self.count * self.order.n_entries
+
+    @property
+    def unpacking_bytes(self) -> int:
+        """The memory of `unpack`, which copies one at a time."""
+        return self.n_bytes + self.n_bytes // max(1, self.count)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def zeros(self) -> np.ndarray:
+        """Return them before any step."""
+        return self.order.zeros(self.count, self.dtype)
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        """Return them as alm (output, field, lm)."""
+        return self.order.unpack(packed)
+
+
 @kernel
 def _scatter(alm: np.ndarray, position: np.ndarray, packed: np.ndarray) -> None:
     for n in range(len(alm)):
@@ -60,4 +91,4 @@ def layout(lmax: int, n_fields: int) -> Layout:
     group, lane = np.divmod(m, LANES)
     first = starts[group, l % 2] + (l - LANES * group) // 2 * n_fields * LANES + lane
     position = first + LANES * np.arange(n_fields)[:, None]
-    return Layout(starts, position.astype(np.int32), int(lengths.sum()))
+    return Layout(starts, position.astype(np.int32), int(lengths.sum()), lmax)

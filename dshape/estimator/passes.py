@@ -8,14 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
-from dshape.estimator.grid import Band, bands, term_limits
+from dshape.estimator.grid import Zone, term_limits, zones
 from dshape.estimator.kernels.legendre import RINGS
 from dshape.estimator.kernels.pairs import Routes, routes_of
-from dshape.estimator.kernels.products import Expansion, expansion_of
+from dshape.estimator.kernels.products import PIXELS, Expansion, expansion_of
 from dshape.estimator.kernels.sweep import sweep
 from dshape.estimator.kernels.triples import LEGS, PAIRS, Groups, grouped
-from dshape.estimator.packing import Layout
-from dshape.estimator.transforms import Transforms, from_pixels, row_length, to_pixels
+from dshape.estimator.packing import Layout, Rows
+from dshape.estimator.transforms import (
+    Transforms,
+    from_pixels,
+    nominal_seconds,
+    row_length,
+    to_pixels,
+)
+from dshape.sky.seen import Seen
 from dshape.templates.separable import Block
 
 _RADII = 8  # at once: all that belongs to a tile then stays in the second-level cache
@@ -36,9 +43,8 @@ class Pass:
         Whether two skies meet each other, rather than each itself.
     cubic
         Whether each sky's (1/6) x·Q[x, x] is wanted.
-    stride
-        Pair products are summed over this many pixels of a ring before they are taken to the open
-        leg. Above one, that leg must be soft, and what lies far beyond it is aliased a little.
+    seen, aliased
+        As `grid.zones` takes them.
     """
 
     closed: Block
@@ -47,7 +53,8 @@ class Pass:
     n_skies: int
     crossed: bool = False
     cubic: bool = False
-    stride: int = 1
+    seen: Seen | None = None
+    aliased: bool = False
 
     @cached_property
     def routes(self) -> Routes:
@@ -68,7 +75,7 @@ class Pass:
         return dataclasses.replace(self.closed, families=tuple(families))
 
     @cached_property
-    def bands(self) -> list[Band]:
+    def zones(self) -> list[Zone]:
         """The grid."""
         closed, opened = term_limits(self.closed), term_limits(self.opened)
         limits = [closed] if self.cubic else []
@@ -76,16 +83,15 @@ class Pass:
             limits.append(np.where(np.arange(3) == leg, opened, closed)[self.shares[:, leg] != 0])
         if not (self.cubic or self.routes.n_maps):
             return []
-        coarse = self.opened.leg_lmax.max() if self.stride > 1 else 0
-        return bands(np.vstack(limits), RINGS, self.stride, coarse)
+        return zones(np.vstack(limits), RINGS, self.seen, aliased=self.aliased)
 
-    def transforms(self, skies: Layout, outputs: Layout) -> tuple[Transforms, Transforms]:
+    def transforms(self, skies: Layout, outputs: Rows) -> tuple[Transforms, Transforms]:
         """Return the transforms from the skies, and those to Q."""
         closed, opened = ([f.basis for f in b.families] for b in (self._needed, self.opened))
         runs = self.routes.runs
         targets = [runs[runs[:, 0] == index, 5] for index in range(len(opened))]
         forward = Transforms(closed, [np.arange(self.n_skies)] * len(closed), skies)
-        return forward, Transforms(opened, targets, outputs)
+        return forward, Transforms(opened, targets, outputs.order)
 
     @cached_property
     def _expansions(self) -> tuple[Expansion, Expansion]:
@@ -99,55 +105,60 @@ class Pass:
         each = sum(len(family.expansion) * (family.rank + 2) for family in self._needed.families)
         each += 3 * (len(routes.pairs) + len(groups.pairs)) + PAIRS * LEGS * len(groups.members)
         once = routes.runs[:, 3] @ ranks[routes.runs[:, 0]] + 4 * len(routes.pair)
-        return len(self.closed.radii) * (self.n_skies * each + once / self.stride)
+        return len(self.closed.radii) * (self.n_skies * each + once)
 
-    def _room(self, band: Band, forward: Transforms, back: Transforms) -> tuple[int, int, int]:
+    def _room(self, zone: Zone, forward: Transforms, back: Transforms) -> tuple[int, int, int]:
         """Return how many rings become pixels at once, and the values in their two sets of maps."""
         n_in, n_out = forward.counts.sum(), back.counts.sum()
-        ring = (n_in + n_out / self.stride) * band.n_phi * self.closed.dtype.itemsize
-        n_rows = int(np.clip(_PIXEL_BYTES // ring, 1, 2 * len(band.theta)))
-        length = row_length(n_rows * band.n_phi // self.stride)
-        # Rows of the finer maps must not share cache sets either.
-        return n_rows, n_in * row_length(length * self.stride), n_out * length
+        ring = (n_in + n_out) * zone.n_phi * self.closed.dtype.itemsize
+        n_rows = int(np.clip(_PIXEL_BYTES // ring, 1, 2 * len(zone.theta)))
+        length = row_length(n_rows * zone.n_phi)
+        return n_rows, n_in * length, n_out * length
 
-    def cost(self, band: Band, forward: Transforms, back: Transforms) -> tuple[float, int]:
-        """Return the nominal seconds of `band`, and the bytes that `add` needs for it."""
-        products = band.n_pixels * self._products
-        for part, stride in ((forward, 1), (back, self.stride)):
-            mmax = band.mmax(part.lmax)
-            modes = (mmax + 1) * (part.lmax + 1 - mmax / 2)
-            products += 2.5 * RINGS * modes @ (part.counts + 12)
-            products += 100 * band.n_pixels / stride * part.counts.sum()
+    @property
+    def table_bytes(self) -> int:
+        """The memory of its filters, as its kernels read them, which stays between calls."""
+        families = (*self.closed.families, *self.opened.families)
+        return sum(family.basis.nbytes + family.expansion.nbytes for family in families)
+
+    def cost(self, zone: Zone, transforms: tuple[Transforms, Transforms]) -> tuple[float, int]:
+        """Return the nominal seconds of `zone`, and the bytes that `add` needs for it."""
+        forward, back = transforms
+        products = zone.shares.sum() * zone.n_phi * self._products
+        products += forward.work(zone) + back.work(zone)
         size = self.closed.dtype.itemsize
-        values = forward.size(band) + back.size(band) + sum(self._room(band, forward, back)[1:])
-        return float(products * size / 4 / 4e10) + 5e-4, int(size * values)
+        values = forward.size(zone) + back.size(zone) + sum(self._room(zone, forward, back)[1:])
+        return nominal_seconds(products * size / 4), int(size * values)
 
     def add(
         self,
-        band: Band,
+        zone: Zone,
         transforms: tuple[Transforms, Transforms],
         packed: np.ndarray,
         memory: np.ndarray,
         cubic: np.ndarray,
         q: np.ndarray,
     ) -> None:
-        """Add the share of `band` to `cubic` (sky, output) and to the packed `q`."""
+        """Add the share of `zone` to `cubic` (sky, output) and to the packed `q`."""
         (forward, back), (closed, opened), groups = transforms, self._expansions, self.groups
-        n_rows, n_in, n_out = self._room(band, forward, back)
-        ends = np.cumsum([n_in, n_out, forward.size(band), back.size(band)])
+        n_rows, n_in, n_out = self._room(zone, forward, back)
+        ends = np.cumsum([n_in, n_out, forward.size(zone), back.size(zone)])
         maps, out, *spectra, _ = np.split(memory.view(self.closed.dtype), ends)
         maps = maps.reshape(forward.counts.sum(), -1)
-        out = out.reshape(back.counts.sum(), row_length(n_rows * band.n_phi // self.stride))
-        before, after = forward.spectra(band, spectra[0]), back.spectra(band, spectra[1])
+        out = out.reshape(back.counts.sum(), row_length(n_rows * zone.n_phi))
+        before, after = forward.spectra(zone, spectra[0]), back.spectra(zone, spectra[1])
         sums = np.zeros((self.n_skies, len(groups.members) * PAIRS * LEGS))
-        forward.legendre(False, band, packed, before)
-        for first in range(0, 2 * len(band.theta), n_rows):
-            rows = range(first, min(first + n_rows, 2 * len(band.theta)))
-            to_pixels(before, rows, band.n_phi, maps)
-            sizes = len(rows) * band.n_phi // self.stride, self.stride
-            sweep(closed, groups, opened, self.routes, self.crossed, sizes, maps, sums, out)
-            from_pixels(out, rows, band.n_phi, self.stride, after)
-        back.legendre(True, band, q, after)
+        forward.legendre(False, zone, packed, before)
+        summed, visited = zone.summed(), np.flatnonzero(zone.shares)
+        for own in after:
+            own[:, zone.shares == 0] = 0
+        for rows in np.split(visited, range(n_rows, len(visited), n_rows)):
+            to_pixels(before, rows, zone.n_phi, maps)
+            kept = np.pad(summed[rows].ravel(), (0, -len(rows) * zone.n_phi % PIXELS))
+            kept = kept.astype(maps.dtype)
+            sweep(closed, groups, opened, self.routes, self.crossed, kept, maps, sums, out)
+            from_pixels(out, rows, zone.n_phi, after)
+        back.legendre(True, zone, q, after)
         if self.cubic:
             terms = self.closed.terms
             np.add.at(cubic.T, terms.output, (sums[:, groups.places] * terms.coefficient).T)

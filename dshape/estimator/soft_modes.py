@@ -13,14 +13,14 @@ import ducc0
 import numpy as np
 
 from dshape.estimator.draws import left_factors, soft_cuts, unit_field
-from dshape.estimator.grid import bands
+from dshape.estimator.grid import zones
 from dshape.estimator.kernels.legendre import RINGS
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import Transforms
 from dshape.sky.alm import apply_matrix, resize
 from dshape.sky.regrid import average_onto
 from dshape.sky.weighting import Weighting
-from dshape.templates.ideal import matrix_power, template_values, whitened
+from dshape.templates.ideal import both_sides, matrix_power, values_of_sides
 from dshape.templates.separable import Templates
 from dshape.templates.triples import Triples
 
@@ -98,11 +98,11 @@ class SoftModes:
         total = np.zeros((self.size, self.size))
         for pair in zip(left, right, strict=True):
             packed = order.pack([resize(alm, lmax) for alm in pair], np.dtype(np.float32))
-            for band in bands(np.full((1, 3), lmax), RINGS):
-                x, y = np.split(transforms.maps(band, packed), 2)
+            for zone in zones(np.full((1, 3), lmax), RINGS):
+                x, y = np.split(transforms.maps(zone, packed), 2)
                 # The maps carry two thirds of each pixel's solid angle already.
-                area = np.repeat(np.cbrt(band.weight), 2 * band.n_phi)
-                kept = self._kept[pixels.ang2pix(np.column_stack(band.angles()))]
+                area = np.repeat(np.cbrt(zone.weight), 2 * zone.n_phi)
+                kept = self._kept[pixels.ang2pix(np.column_stack(zone.angles()))]
                 total += (x * (area * kept).astype(np.float32)) @ y.T
         return total
 
@@ -144,7 +144,7 @@ class SoftModes:
     def _values(self, part: int, n_parts: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the left and right whitened templates, (node × field, hard legs × output)."""
         templates, nodes = self._templates, self._nodes[:, None]
-        parts, n_fields = whitened(templates, self._weight), templates.n_fields
+        parts, n_fields = both_sides(templates, self._weight), templates.n_fields
         # The hard legs are l ± l1/2 on the flat sky, at angles spread by the golden ratio.
         count = min(_MOST_PAIRS, 8 * templates.lmax)
         chosen = np.arange(count)[part::n_parts]
@@ -157,14 +157,17 @@ class SoftModes:
             area = np.broadcast_to(mid * templates.lmax / count / (2 * np.pi), cross.shape)
             triples = Triples(l.reshape(-1, 3), area.ravel())
             sides = np.zeros((2, len(triples), n_fields**3, len(templates)))
-            for one, cut in zip(parts, soft_cuts(templates), strict=True):
-                values = template_values([one], triples, len(templates)).reshape(sides.shape[1:])
+            for *pair, cut in zip(*parts, soft_cuts(templates), strict=True):
+                values = [
+                    v.reshape(sides.shape[1:])
+                    for v in values_of_sides([[one] for one in pair], triples, len(templates))
+                ]
                 share = sum(
                     closed[0] * (closed[1] * opened[2] + closed[2] * opened[1]) / 2
                     for closed, opened in left_factors(cut, triples.l.T)
                 )
-                sides[0] += np.reshape(share, (-1, 1, 1)) * values
-                sides[1] += values
+                sides[0] += np.reshape(share, (-1, 1, 1)) * values[0]
+                sides[1] += values[1]
             sides = sides.reshape(2, len(nodes), len(mid), n_fields, -1).swapaxes(2, 3)
             left, right = sides.reshape(2, self.size, -1)
             yield left, right

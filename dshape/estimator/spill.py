@@ -8,8 +8,8 @@ of the beam. The other right Q do not see those modes, so their columns keep the
 import numpy as np
 
 from dshape.cosmology import Spectra
-from dshape.estimator.draws import probes
-from dshape.estimator.jobs import Job, crossed_job
+from dshape.estimator.draws import probes, right_job
+from dshape.estimator.jobs import Job
 from dshape.experiment import Experiment
 from dshape.sky.alm import resize
 from dshape.templates.foregrounds import FOREGROUNDS, foreground_block
@@ -43,7 +43,7 @@ class Spill:
         for name in FOREGROUNDS.keys() & templates.direct:
             block = foreground_block(name, 0, fields, root)
             whole = Templates((block,), self._reach, (name,), nothing, nothing)
-            self.jobs[templates.span(name)] = crossed_job(whole, range(1))
+            self.jobs[templates.span(name)] = right_job(whole, range(1))
 
     def widened(
         self, alpha: np.ndarray, inverse: np.ndarray, rng: np.random.Generator

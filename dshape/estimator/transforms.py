@@ -1,9 +1,9 @@
-"""Between packed harmonic coefficients and the maps of a filter basis on a band of rings.
+"""Between packed harmonic coefficients and the maps of a filter basis on a zone of rings.
 
 Maps are the rows of one array, over (family, sky, j). Every map carries the cube root of its
 pixels' solid angle, so a plain sum over the product of three is the integral over the sphere.
 
-A band is held as the *spectra* of its rings, which for soft families are far shorter than the
+A zone is held as the *spectra* of its rings, which for soft families are far shorter than the
 rings, and only a few rings at a time become pixels.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import ducc0
 import numpy as np
 
-from dshape.estimator.grid import Band
+from dshape.estimator.grid import Zone
 from dshape.estimator.kernels.legendre import RINGS, legendre_transform, tiled
 from dshape.estimator.kernels.products import PIXELS
 from dshape.estimator.packing import Layout
@@ -24,6 +24,11 @@ def row_length(n_pixels: int) -> int:
     return (-(-n_pixels // PIXELS) | 1) * PIXELS
 
 
+def nominal_seconds(multiply_adds: float) -> float:
+    """Return the time of a step on a core that never changes, so that tasks are cut alike."""
+    return float(multiply_adds / 4e10) + 5e-4
+
+
 class Transforms:
     """The transforms of some `bases` (l, field, j), each with its own `skies` among the packed."""
 
@@ -32,28 +37,40 @@ class Transforms:
     ) -> None:
         used = [(b, own) for b, own in zip(bases, skies, strict=True) if b.size and len(own)]
         self._order, self._dtype = order, bases[0].dtype
-        self._families = [(tiled(b), b.shape, np.array(own, np.int64)) for b, own in used]
+        self.lmin = np.array([basis.any(axis=(1, 2)).argmax() for basis, _ in used], int)
+        self._families = [
+            (tiled(basis), (int(lmin), *basis.shape), np.array(own, np.int64))
+            for lmin, (basis, own) in zip(self.lmin, used, strict=True)
+        ]
         self.lmax = np.array([len(basis) - 1 for basis, _ in used], int)
         self.counts = np.array([basis.shape[2] * len(own) for basis, own in used], int)
 
-    def size(self, band: Band) -> int:
-        """Return the number of values in the spectra of `band`."""
-        return int(2 * len(band.theta) * self.counts @ (2 * band.mmax(self.lmax) + 1))
+    def size(self, zone: Zone) -> int:
+        """Return the number of values in the spectra of `zone`."""
+        return int(2 * len(zone.theta) * self.counts @ (2 * zone.mmax(self.lmax) + 1))
 
-    def spectra(self, band: Band, memory: np.ndarray) -> list[np.ndarray]:
+    def work(self, zone: Zone, stride: int = 1) -> float:
+        """Return the multiply-adds that cost as much as the transforms of `zone`."""
+        modes = [_modes(zone.mmax(self.lmax), lmax) for lmax in (self.lmax, self.lmin - 1)]
+        legendre = 2.5 * RINGS * ((modes[0] - modes[1]) @ self.counts + 12 * modes[0].sum())
+        return (
+            legendre + 100 * np.count_nonzero(zone.shares) * zone.n_phi / stride * self.counts.sum()
+        )
+
+    def spectra(self, zone: Zone, memory: np.ndarray) -> list[np.ndarray]:
         """Lay out `memory` as (map, ring × hemisphere, order) by family, in FFTPACK's order."""
-        n_rows = 2 * len(band.theta)
-        sizes = n_rows * self.counts * (2 * band.mmax(self.lmax) + 1)
+        n_rows = 2 * len(zone.theta)
+        sizes = n_rows * self.counts * (2 * zone.mmax(self.lmax) + 1)
         parts = zip(np.split(memory, np.cumsum(sizes)), self.counts, strict=False)
         return [part.reshape(count, n_rows, -1) for part, count in parts]
 
     def legendre(
-        self, adjoint: bool, band: Band, packed: np.ndarray, spectra: Sequence[np.ndarray]
+        self, adjoint: bool, zone: Zone, packed: np.ndarray, spectra: Sequence[np.ndarray]
     ) -> None:
         """Set `spectra` from `packed`, or add their adjoint to it."""
         for (basis, shape, skies), own in zip(self._families, spectra, strict=True):
-            for first in range(0, len(band.theta), RINGS):
-                theta, weight = band.theta[first:][:RINGS], band.weight[first:][:RINGS]
+            for first in range(0, len(zone.theta), RINGS):
+                theta, weight = zone.theta[first:][:RINGS], zone.weight[first:][:RINGS]
                 legendre_transform(
                     adjoint,
                     packed,
@@ -68,59 +85,63 @@ class Transforms:
                     own.reshape(len(own), -1),
                 )
 
-    def maps(self, band: Band, packed: np.ndarray) -> np.ndarray:
-        """Return the maps of the whole `band`, shape (map, pixel)."""
-        spectra = self.spectra(band, np.empty(self.size(band), self._dtype))
-        self.legendre(False, band, packed, spectra)
-        maps = np.empty((self.counts.sum(), band.n_pixels), self._dtype)
-        to_pixels(spectra, range(2 * len(band.theta)), band.n_phi, maps)
+    def maps(self, zone: Zone, packed: np.ndarray) -> np.ndarray:
+        """Return the maps of the whole `zone`, shape (map, pixel)."""
+        spectra = self.spectra(zone, np.empty(self.size(zone), self._dtype))
+        self.legendre(False, zone, packed, spectra)
+        maps = np.empty((self.counts.sum(), zone.n_pixels), self._dtype)
+        to_pixels(spectra, np.arange(2 * len(zone.theta)), zone.n_phi, maps)
         return maps
 
 
-def to_pixels(spectra: Sequence[np.ndarray], rows: range, n_phi: int, maps: np.ndarray) -> None:
+def to_pixels(
+    spectra: Sequence[np.ndarray], rows: np.ndarray, n_phi: int, maps: np.ndarray
+) -> None:
     """Write some `rows` of `spectra` to `maps` (map, pixel), with zeros after them."""
     maps[:, len(rows) * n_phi :] = 0
-    for own, rings in zip(spectra, _rings(spectra, rows, n_phi, maps), strict=True):
-        rings[..., : own.shape[2]] = own[:, rows.start : rows.stop]
+    for own, rings in zip(spectra, _rings(spectra, len(rows), n_phi, maps), strict=True):
+        for n, row in enumerate(rows):
+            rings[:, n, : own.shape[2]] = own[:, row]
         rings[..., own.shape[2] :] = 0
-        _fourier(rings, False)
+        fourier(rings, False)
 
 
 def from_pixels(
-    maps: np.ndarray, rows: range, n_phi: int, stride: int, spectra: Sequence[np.ndarray]
+    maps: np.ndarray, rows: np.ndarray, n_phi: int, spectra: Sequence[np.ndarray]
 ) -> None:
-    """Write `maps`, destroying them, to some `rows` of `spectra`.
-
-    Each pixel is the sum of `stride` of the ring's `n_phi`, and that smoothing is undone.
-    """
-    for own, rings in zip(spectra, _rings(spectra, rows, n_phi // stride, maps), strict=True):
-        _fourier(rings, True)
-        out = own[:, rows.start : rows.stop]
-        out[:] = rings[..., : own.shape[2]]
-        if stride > 1:
-            phases = np.outer(np.arange(1, own.shape[2] // 2 + 1), np.arange(stride)) / n_phi
-            orders = out[..., 1:].view(np.result_type(own, np.complex64))
-            orders *= (1 / np.exp(2j * np.pi * phases).mean(axis=1)).astype(orders.dtype)
+    """Write `maps`, destroying them, to some `rows` of `spectra`."""
+    for own, rings in zip(spectra, _rings(spectra, len(rows), n_phi, maps), strict=True):
+        fourier(rings, True)
+        for n, row in enumerate(rows):
+            own[:, row] = rings[:, n, : own.shape[2]]
 
 
 def filtered_fields(
-    block: Block, band: Band, order: Layout, packed: np.ndarray, radii: range
+    block: Block, zone: Zone, order: Layout, packed: np.ndarray, radii: range
 ) -> np.ndarray:
     """Return the fields of one packed sky in full, shape (leg, r, pixel)."""
     bases = [family.basis for family in block.families]
     transforms = Transforms(bases, [np.arange(1)] * len(bases), order)
-    parts = np.split(transforms.maps(band, packed), np.cumsum(transforms.counts)[:-1])
+    parts = np.split(transforms.maps(zone, packed), np.cumsum(transforms.counts)[:-1])
     pairs = zip(block.families, parts, strict=True)
     return np.concatenate([family.expansion[:, radii] @ maps for family, maps in pairs])
 
 
 def _rings(
-    spectra: Sequence[np.ndarray], rows: range, n_phi: int, maps: np.ndarray
+    spectra: Sequence[np.ndarray], n_rows: int, n_phi: int, maps: np.ndarray
 ) -> list[np.ndarray]:
     """Return each family's part of `maps` as a view of shape (map, row, φ)."""
-    rings = maps[:, : len(rows) * n_phi].reshape(len(maps), len(rows), n_phi)
+    rings = maps[:, : n_rows * n_phi].reshape(len(maps), n_rows, n_phi)
     return np.split(rings, np.cumsum([len(own) for own in spectra], dtype=int))[:-1]
 
 
-def _fourier(rings: np.ndarray, forward: bool) -> None:
-    ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=forward, forward=forward, out=rings)
+def _modes(mmax: np.ndarray, lmax: np.ndarray) -> np.ndarray:
+    """Count the (l, m) up to both limits."""
+    mmax = np.minimum(mmax, lmax)
+    return (mmax + 1) * (lmax + 1 - mmax / 2)
+
+
+def fourier(rings: np.ndarray, forward: bool, out: np.ndarray | None = None) -> None:
+    """Transform the last axis, from pixels to FFTPACK's order if `forward`, by default in place."""
+    options = {"axes": (rings.ndim - 1,), "real2hermitian": forward, "forward": forward}
+    ducc0.fft.r2r_fftpack(rings, out=rings if out is None else out, **options)

@@ -14,12 +14,16 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape.cosmology import Cosmology, Spectra
+from dshape.estimator.contraction import Contraction
+from dshape.estimator.grid import WHOLE_SKY_DEGREE
 from dshape.estimator.jobs import Job, batch_size
+from dshape.estimator.pair_sums import PairSums
 from dshape.estimator.soft_modes import SoftModes
 from dshape.estimator.spill import Spill
 from dshape.experiment import Experiment, Instrument, coadded, ideal_weight
 from dshape.sky.drawn import Drawer, DrawSettings
 from dshape.sky.lensing import REACH
+from dshape.sky.seen import Seen
 from dshape.sky.weighting import Weighting, make_weighting
 from dshape.sky.weighting.classes import Channels, Depths, hard_leg_mask, healpix_mask
 from dshape.templates.build import Recipe
@@ -148,6 +152,16 @@ class Observation:
         """S⁻¹."""
         return make_weighting(self.instruments, self.spectra, **vars(self.weighting_settings))
 
+    @cached_property
+    def seen(self) -> Seen | None:
+        """Where the weighted skies are not negligible, unless all of the sphere is summed."""
+        footprints, lmax = [one.grid for one in self.instruments], self.experiment.lmax
+        is_whole = any(one.mask is None and not one.pixels.is_patch for one in footprints)
+        if is_whole or 3 * lmax <= WHOLE_SKY_DEGREE:
+            return None
+        # Inpainting spreads by about a pixel times the root of its steps.
+        return Seen(footprints, 3 * self.weighting_settings.inpaint_iterations**0.5 / lmax)
+
     @property
     def drawer(self) -> Drawer:
         """What draws the simulations that the user does not give."""
@@ -193,11 +207,24 @@ class Group:
         size = batch_size(self.templates.lmax, self.templates.n_fields)
         return [range(n, min(n + size, count)) for n in range(0, count, size)]
 
-    def job(self, make: Callable[..., Job], *arguments: object, **constants: object) -> Job:
+    def job(self, make: Callable[..., Job], *arguments: object) -> Job:
         """Return what `make` gives for the templates and `arguments`, made only once."""
         if (key := (make, *arguments)) not in self._jobs:
-            self._jobs[key] = make(self.templates, *arguments, **constants)
+            self._jobs[key] = make(self.templates, *arguments, self.observation.seen)
         return self._jobs[key]
+
+    @cached_property
+    def contraction(self) -> Contraction:
+        """From a band tensor to the outputs that the basis holds, if it holds any."""
+        return Contraction(self.templates)
+
+    @cached_property
+    def pair_sums(self) -> PairSums | None:
+        """The layout of the soft Q̄ of those outputs, if they have one."""
+        templates = self.templates
+        if not (templates.basis and len(templates.held)):
+            return None
+        return PairSums(templates.basis, templates.lmax) or None
 
     @cached_property
     def soft_modes(self) -> SoftModes:

@@ -13,13 +13,13 @@ from dshape._errors import InputError
 from dshape._format import read_dataset
 from dshape._repr import Described
 from dshape.config.load import load_config
-from dshape.estimator.grid import Band, bands, term_limits
-from dshape.estimator.jobs import q_job
+from dshape.estimator.grid import Zone, term_limits, zones
+from dshape.estimator.jobs import numerator_q_job
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.known_answers import check_map_kernels
-from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.graph.linear import LinearTerm, linear_term_of
 from dshape.pipeline.graph.simulations import simulations
 from dshape.pipeline.inputs.layout import plan_layout
 from dshape.pipeline.inputs.simulations import SimulationFiles
@@ -34,7 +34,7 @@ from dshape.sky.alm import alm_size, resize
 from dshape.templates.separable import Block
 
 _CHUNK_BYTES = 128_000_000
-_BAND_RINGS = 8
+_ZONE_RINGS = 8
 
 
 class Run(Described):
@@ -108,17 +108,17 @@ class Run(Described):
         3/5 for each distinct ordering of the three, that is their triplet's cubic term.
         """
         group = self._group
-        blocks, binning = group.templates.octaves(), group.key.recipe.binning
+        blocks, binning = group.templates.projected.octaves(), group.key.recipe.binning
         assert binning is not None
         if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
             raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
         block = blocks[octave]
         n_maps = len(block.labels) * len(block.radii)
         ring_bytes = 8 * int(term_limits(block).sum(axis=1).max()) * n_maps
-        grid = _regular_bands(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _BAND_RINGS)))
+        grid = _regular_zones(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _ZONE_RINGS)))
         n_runs = min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES))
         runs = _even_runs(len(block.radii), n_runs)
-        pixels = tuple(band.n_pixels for band in grid)
+        pixels = tuple(zone.n_pixels for zone in grid)
         entry = self._weighted(sky)
         maker = partial(_fields, self._handle, group.key.folder, entry, octave, runs, grid)
         sizes = (len(block.labels),), tuple(map(len, runs)), pixels
@@ -149,12 +149,79 @@ class Run(Described):
         A soft Q̄ is zero beyond its last multipole.
         """
         request, group = self._last.request, self._group
-        _stored_means(self._store, group, request)
+        _stored_term(self._store, group, request)
         n_bins = group.templates.n_bins
         n_bytes = 8 * n_bins * group.templates.n_fields * alm_size(group.templates.lmax)
         runs = _even_runs(n_bins, min(n_bins, -(-n_bytes // _CHUNK_BYTES)))
         maker = partial(_q_mean, self._handle, group.key.folder, request, runs)
         return self._harmonic("q_mean", maker, runs)
+
+    def tensor(self, sky: str | int = "data") -> xr.DataArray:
+        """Return the stored band tensor of one sky, (term, a, b, c), for the functions of `basis`.
+
+        Its ``"cubic"`` term is ∫ dΩ M_a M_b M_c, where M_a is ã filtered by function a. A run with
+        the soft linear term has a ``"linear"`` one too. A bin's numerator is a sixth of the sum of
+        their products with its template in `basis`.
+        """
+        group, request, own = self._banded, self._last.request, self._sky(sky)
+        folders, term = {"cubic": "cubic"}, linear_term_of(group, request)
+        if term.name == "soft":
+            folders["linear"] = term.folder * bool(term.pair_mean)  # or it ends below lmin
+        tensors = [entries.tensor(group, name, own) if name else None for name in folders.values()]
+        if not all(chunks.is_stored(self._store, entry) for entry in tensors if entry):
+            raise InputError(f"The tensor of sky {sky!r} is not stored yet; finish the run.")
+        maker = partial(_tensor, self._handle, group.key.folder, tensors)
+        return self._cubes("tensor", maker, "term", np.array([*folders], object))
+
+    def basis(self) -> xr.Dataset:
+        """Return the band basis in which `tensor` is taken.
+
+        ``filters`` (function, field, l) act on ã, in µK. ``templates`` (bin, a, b, c) is lazy, and
+        holds the template of each bin in that basis.
+        """
+        group = self._banded
+        templates, basis = group.templates, group.templates.basis
+        assert basis is not None
+        filters = np.zeros((len(basis), templates.n_fields, templates.lmax + 1))
+        for band, own in enumerate(map(slice, basis.starts, basis.starts[1:])):
+            filters[own, :, : basis.edges[band + 1]] = basis.functions(band).T
+        maker = partial(_template, self._handle, group.key.folder)
+        cubes = self._cubes("templates", maker, "bin", np.arange(templates.n_bins))
+        fields = np.array(list(self._stored.observation.experiment.fields), dtype=object)
+        coordinates = self._functions("function") | {
+            "field": fields,
+            "l": np.arange(filters.shape[2]),
+        }
+        return xr.Dataset(
+            {"filters": (("function", "field", "l"), filters), "templates": cubes}, coordinates
+        )
+
+    @property
+    def _banded(self) -> Group:
+        """The group with the bins, if it has a band basis."""
+        if not (group := self._group).templates.basis:
+            raise InputError(
+                f"{self._store.directory} has no band tensor: it is a forecast, or a run that "
+                "began before format 6. Run the analysis on maps in a new directory."
+            )
+        return group
+
+    def _functions(self, dimension: str) -> dict[str, Any]:
+        """Return the coordinates of a `dimension` that runs over the functions of the basis."""
+        basis = self._banded.templates.basis
+        assert basis is not None
+        ends = {"lmin": basis.edges[:-1], "lmax": basis.tops}
+        bands = {
+            f"{dimension}_{k}": (dimension, v[basis.band_of_function]) for k, v in ends.items()
+        }
+        return {dimension: np.arange(len(basis))} | bands
+
+    def _cubes(self, name: str, maker: Any, dimension: str, labels: np.ndarray) -> xr.DataArray:
+        """Return an array (`dimension`, a, b, c), with a chunk for each of its `labels`."""
+        coordinates = self._functions("a") | self._functions("b") | self._functions("c")
+        sizes = (1,) * len(labels), *[(len(coordinates["a"]),)] * 3
+        values = _blockwise(name, maker, sizes, np.float32)
+        return xr.DataArray(values, coordinates | {dimension: labels}, (dimension, *"abc"), name)
 
     def weighted(self, sky: str | int = "data") -> xr.DataArray:
         """Return the stored ã = S⁻¹a of one sky, (field, lm) in healpy's order, in 1/µK."""
@@ -172,6 +239,10 @@ class Run(Described):
         return xr.DataArray(values, coordinates, [*sizes], name)
 
     def _weighted(self, sky: str | int) -> Entry:
+        return entries.weighted(self._stored.observation, self._sky(sky))
+
+    def _sky(self, sky: str | int) -> Sky:
+        """Return the sky that a user names, once it is weighted."""
         if (request := self._last.request).data is None:
             raise InputError("A forecast has no maps; use the directory of a run.")
         skies = [Sky(Purpose.COVARIANCE, int(sky))] if str(sky).isdecimal() else []
@@ -182,7 +253,7 @@ class Run(Described):
                 f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
                 f"{request.n_covariance}, once a run has weighted it."
             )
-        return entry
+        return skies[0]
 
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"directory": self._store.directory}
@@ -199,12 +270,12 @@ def _even_runs(length: int, count: int) -> list[range]:
     return [range(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def _regular_bands(block: Block, most_rings: int) -> list[Band]:
-    """Return the grid of `block` in even bands, with as many pixels in every ring."""
-    n_rings = len(bands(term_limits(block), 1))
-    (whole,) = bands(term_limits(block), n_rings)
+def _regular_zones(block: Block, most_rings: int) -> list[Zone]:
+    """Return the grid of `block` in even zones, with as many pixels in every ring."""
+    n_rings = len(zones(term_limits(block), 1))
+    (whole,) = zones(term_limits(block), n_rings)
     runs = _even_runs(n_rings, -(-n_rings // most_rings))
-    return [Band(whole.theta[run], whole.weight[run], whole.n_phi) for run in runs]
+    return [Zone(whole.theta[run], whole.weight[run], whole.n_phi) for run in runs]
 
 
 def _blockwise(name: str, maker: Any, chunks: tuple[tuple[int, ...], ...], dtype: type) -> da.Array:
@@ -224,31 +295,49 @@ def _stored_alm(handle: Handle, entry: Entry, *_: int) -> np.ndarray:
 
 def _q(handle: Handle, folder: str, entry: Entry, runs: list[range], *at: int) -> np.ndarray:
     check_map_kernels()
-    job = handle.open().group(folder).job(q_job, runs[at[0]], 1, False)
+    job = handle.open().group(folder).job(numerator_q_job, runs[at[0]], 1)
     return job([_stored_alm(handle, entry)])[1]
 
 
-def _stored_means(store: Store, group: Group, request: Request) -> dict[range, Entry]:
-    means = linear_term_of(group, request).means
-    if not means or not all(chunks.is_stored(store, entry) for entry in means.values()):
+def _stored_term(store: Store, group: Group, request: Request) -> LinearTerm:
+    term = linear_term_of(group, request)
+    means = [*(entry for _, entry in term.means), *filter(None, [term.pair_mean])]
+    if not term.folder or not all(chunks.is_stored(store, entry) for entry in means):
         raise InputError("Q̄ is not stored; finish a run that has a linear term, and try again.")
-    return means
+    return term
 
 
 def _q_mean(
     handle: Handle, folder: str, request: Request, runs: list[range], *at: int
 ) -> np.ndarray:
-    store, group, bins, parts = handle.open().store, handle.open().group(folder), runs[at[0]], []
-    for chunk, entry in _stored_means(store, group, request).items():
-        if chunk.start < bins.stop and bins.start < chunk.stop:
-            rows = slice(max(0, bins.start - chunk.start), bins.stop - chunk.start)
-            parts.append(resize(chunks.read(store, entry, rows), group.templates.lmax))
-    return np.concatenate(parts)
+    store, group, bins = handle.open().store, handle.open().group(folder), runs[at[0]]
+    term, templates = _stored_term(store, group, request), group.templates
+    out = np.zeros((len(bins), templates.n_fields, alm_size(templates.lmax)), np.complex64)
+    if term.pair_mean and (sums := group.pair_sums):
+        weights = np.array([sums.on_pairs(group.contraction.template(n)) for n in bins])
+        q = sums.q(weights, partial(chunks.read, store, term.pair_mean))
+        out[:] = resize(q.astype(np.complex64), templates.lmax)
+    for outputs, entry in term.means:
+        if len(rows := np.flatnonzero(np.isin(outputs, bins))):
+            q = chunks.read(store, entry, slice(rows[0], rows[-1] + 1))
+            out[np.isin(bins, outputs)] = resize(q, templates.lmax)
+    return out
 
 
-def _geometry(grid: list[Band], _: int, index: int) -> np.ndarray:
-    band = grid[index]
-    return np.array([*band.angles(), np.repeat(band.weight, 2 * band.n_phi)])
+def _tensor(handle: Handle, folder: str, tensors: list[Entry | None], *at: int) -> np.ndarray:
+    entries = handle.open().group(folder).contraction.entries
+    entry = tensors[at[0]]
+    values = chunks.read(handle.open().store, entry) if entry else np.zeros(len(entries))
+    return entries.whole(values, np.float32)[None]
+
+
+def _template(handle: Handle, folder: str, *at: int) -> np.ndarray:
+    return handle.open().group(folder).contraction.template(at[0])[None]
+
+
+def _geometry(grid: list[Zone], _: int, index: int) -> np.ndarray:
+    zone = grid[index]
+    return np.array([*zone.angles(), np.repeat(zone.weight, 2 * zone.n_phi)])
 
 
 def _fields(
@@ -257,13 +346,13 @@ def _fields(
     entry: Entry,
     octave: int,
     runs: list[range],
-    grid: list[Band],
+    grid: list[Zone],
     *at: int,
 ) -> np.ndarray:
     """Return one chunk of the fields, without the scales and weights that the engine folds in."""
     check_map_kernels()
     templates = handle.open().group(folder).templates
-    block = templates.octaves()[octave]
+    block = templates.projected.octaves()[octave]
     order, radii = layout(templates.lmax, templates.n_fields), runs[at[1]]
     packed = order.pack([_stored_alm(handle, entry)], block.dtype)
     fields = filtered_fields(block, grid[at[2]], order, packed, radii)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from dshape._repr import Described
 from dshape.cluster.client import worker_memory, worker_slots
 from dshape.config.load import ConfigLike
+from dshape.estimator.fisher import draws_for, expected_noise
 from dshape.pipeline.description import Group, Groups
 from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.linear import linear_term_of
@@ -29,7 +30,7 @@ _TASK_SECONDS = 0.03  # to dispatch a task and flush its entry
 _START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the templates
 _PARTS = {
     "weighting": ("weight",),
-    "cubic terms": ("cubic",),
+    "cubic terms": ("cubic", "gather"),
     "linear terms": ("q-batch", "q-mean", "linear"),
     "Fisher matrix": (
         "fisher-left",
@@ -101,7 +102,10 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     cluster = analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     group = make_group(with_method(analysis.observation), main_key(analysis.recipe))
-    units = missing_units(Groups(group), analysis.continuing(None, group).request, None)
+    if (analysis := analysis.continuing(None, group)).adapts_draws(group):
+        noise = expected_noise(group.templates.lmax, group.observation.f_sky)
+        analysis = analysis.with_draws(draws_for(noise))
+    units = missing_units(Groups(group), analysis.request, None)
     with threadpool_limits(1):
         stages = Timer(group, analysis.files, _SAMPLED_STEPS).stages(units)
     overhead = _TASK_SECONDS * len(units) + _START_SECONDS * min(slots, len(units))

@@ -9,8 +9,9 @@ from distributed import Client
 from dshape._errors import DamagedError
 from dshape._filesystem import patient
 from dshape.config.load import ConfigLike
+from dshape.estimator.fisher import MOST_DRAWS, draws_for
 from dshape.pipeline.description import Groups
-from dshape.pipeline.graph.fisher import driver_memory
+from dshape.pipeline.graph.fisher import driver_memory, reported_noise
 from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
 from dshape.pipeline.graph.memory import (
     building_memory,
@@ -20,7 +21,7 @@ from dshape.pipeline.graph.memory import (
     require_of_driver,
 )
 from dshape.pipeline.graph.submit import Workers, missing_units, task_counts
-from dshape.pipeline.graph.units import Units
+from dshape.pipeline.graph.units import Unit
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
 from dshape.pipeline.inputs.lensing import warn_of_lensing
 from dshape.pipeline.notices import announcing, recorded_warnings
@@ -106,14 +107,7 @@ def _carry_out(
         analysis = analysis.continuing(last, groups.main)
 
         request.clear_foreign_scratch(store)
-        units = missing_units(groups, analysis.request, store)
-        workers.require(peak_memory(analysis, units))
-        assembly = driver_memory(groups.of_bins, analysis.request)
-        require_of_driver(assembly, "assemble the result", "use fewer bins or draws")
-        if units and observation.has_pixels:
-            check_map_kernels()  # likewise
-        request.record_request(store, analysis, groups, sources)
-        result = _finished(units, workers, store, groups, analysis)
+        analysis, result = _finished(workers, store, groups, analysis, sources)
         warn_of_excess(result, observation, analysis.request)
         write_result(store, result)
         if report:
@@ -125,23 +119,48 @@ def _carry_out(
 
 
 def _finished(
-    units: Units, workers: Workers, store: Store, groups: Groups, analysis: Analysis
-) -> xr.Dataset:
-    """Do `units` and assemble the result. If any stored work is damaged, do that again too."""
+    workers: Workers, store: Store, groups: Groups, analysis: Analysis, sources: dict[str, str]
+) -> tuple[Analysis, xr.Dataset]:
+    """Do the work, and return `analysis` with the draws that it took, and the result.
 
-    def attempt(units: Units) -> xr.Dataset:
-        workers.complete(units, store, analysis.inputs)
+    If any stored work is damaged, that is done again too.
+    """
+    listed: list[Unit] = []
+
+    def complete(wanted: Analysis) -> None:
+        units = missing_units(groups, wanted.request, store)
+        workers.require(peak_memory(wanted, units))
+        assembly = driver_memory(groups.of_bins, wanted.request)
+        require_of_driver(assembly, "assemble the result", "use fewer bins or draws")
+        if units and groups.main.observation.has_pixels:
+            check_map_kernels()  # compiled here, as those of the templates are
+        request.record_request(store, wanted, groups, sources)
+        listed.extend(units)
+        workers.complete(units, store, wanted.inputs)
+
+    def attempt() -> tuple[Analysis, xr.Dataset]:
+        complete(wanted := _with_enough_draws(analysis, groups, store))
+        if (final := _with_enough_draws(analysis, groups, store)).request != wanted.request:
+            complete(final)
         workers.close()
-        result = assemble(store, groups, analysis)
-        warn_of_result(result, store, groups, analysis)
-        return result
+        result = assemble(store, groups, final)
+        warn_of_result(result, store, groups, final)
+        return final, result
 
     try:
-        return attempt(units)
+        return attempt()
     except DamagedError:
-        every = [*missing_units(groups, analysis.request, None), *units]
+        most = analysis.with_draws(MOST_DRAWS) if analysis.adapts_draws(groups.main) else analysis
+        every = [*missing_units(groups, most.request, None), *listed]
         if not discard_damaged(store, (e for unit in every for e in (*unit.outputs, *unit.needs))):
             raise
-    units = missing_units(groups, analysis.request, store)
-    workers.require(peak_memory(analysis, units))
-    return attempt(units)
+    return attempt()
+
+
+def _with_enough_draws(analysis: Analysis, groups: Groups, store: Store) -> Analysis:
+    """Return `analysis` with the draws that the noise of the first calls for, once it is stored."""
+    count = analysis.request.n_fisher
+    if analysis.adapts_draws(groups.main) and count < MOST_DRAWS:
+        noise = reported_noise(groups.of_bins, analysis.request, store)
+        return analysis.with_draws(max(count, draws_for(noise)))
+    return analysis

@@ -97,7 +97,7 @@ def runs(index: np.ndarray | range) -> Iterator[np.ndarray]:
     """Yield pixel numbers in runs that are short enough for their angles or neighbours."""
     for start in range(0, len(index), _RUN):
         run = index[start : start + _RUN]
-        yield np.arange(run.start, run.stop) if isinstance(run, range) else run
+        yield np.arange(run.start, run.stop, run.step) if isinstance(run, range) else run
 
 
 def sampled(maps: np.ndarray, old: Pixels, new: Pixels) -> np.ndarray:

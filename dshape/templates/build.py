@@ -13,8 +13,10 @@ from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
 from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order, shape_of
+from dshape.templates.band_search import held_by, with_basis
+from dshape.templates.bands import Basis
 from dshape.templates.camb import Transfer, transfer_functions
-from dshape.templates.distance import distances
+from dshape.templates.distance import Comparison
 from dshape.templates.foregrounds import FOREGROUNDS, foreground_block
 from dshape.templates.ideal import Whitened, matrix_power
 from dshape.templates.isw_lensing import isw_lensing_block
@@ -23,8 +25,10 @@ from dshape.templates.piece_search import Search
 from dshape.templates.pieces import direct_k_max, pieces_of
 from dshape.templates.separable import Block, Templates
 
-_STANDARD_TOLERANCE = 1e-6  # at most: these templates are the yardstick of the bins, and cheap
-_DIRECT_TOLERANCE = 1e-3  # at most, for the others
+_DIRECT_TOLERANCE = 1e-3  # at most
+# The shares of the tolerance that blocks may use, which leave the rest to the band basis.
+_FOR_BINS, _FOR_SMOOTH = 0.75, 0.1
+_LEAST_FOR_SMOOTH = 1e-6  # unless the tolerance is lower: single precision is near its end
 _LEAST_SERIES_ERROR = 1e-4
 # Their exact forms have converged over all that is allowed. The others' are checked in each run.
 _PROVEN = (*STANDARD, "constant", "feature", "resonance")
@@ -68,14 +72,17 @@ def build_templates(
     transfer: Transfer | None = None,
     runner: Runner | None = None,
     weight: np.ndarray | None = None,
+    basis: Basis | bool = False,
 ) -> Templates:
     """Return the templates, from the disk cache if it has them.
 
-    `transfer` replaces CAMB's, and `weight` (l, field, field) the experiment's ideal W.
+    `transfer` replaces CAMB's, and `weight` (l, field, field) the experiment's ideal W. `basis`
+    is the band basis through which to measure all that it holds, or whether to make one.
     """
     binning, cosmology, lmax = recipe.binning, recipe.cosmology, experiment.lmax
     direct = in_order(recipe.direct)
-    root_weight = matrix_power(ideal_weight(experiment, spectra) if weight is None else weight, 0.5)
+    weight = ideal_weight(experiment, spectra) if weight is None else weight
+    root_weight, for_blocks = matrix_power(weight, 0.5), _FOR_BINS * recipe.tolerance
     n_bins, run = len(binning) if binning else 0, runner or _AtOnce()
     outputs = {name: n_bins + n for n, name in enumerate(direct) if name not in NOT_PRIMORDIAL}
 
@@ -93,22 +100,25 @@ def build_templates(
             found = [run.task("radial-rule", octave.search, *arguments) for octave in octaves]
             check = run.task("check-rules", _checked, found, norms, root_weight, experiment, n_bins)
             templates, worst = run.value(check)
-            if worst <= recipe.tolerance:
+            if worst <= for_blocks:
                 break
-            strictness *= 0.7 * recipe.tolerance / worst
+            strictness *= 0.7 * for_blocks / worst
         return templates.to_arrays()
 
     def separable() -> Arrays:
         search = Search(cosmology, experiment, root_weight, n_bins + len(outputs))
-        blocks, distance = _direct_blocks(outputs, recipe.tolerance, search, transfer_to, run)
-        return Templates(tuple(blocks), lmax, (), distance, 0 * distance).to_arrays()
+        arguments = outputs, recipe.tolerance, search, transfer_to, run
+        blocks, distance, smooth = _direct_blocks(*arguments)
+        found = Templates(tuple(blocks), lmax, (), distance, 0 * distance)
+        return found.to_arrays() | {"smooth": smooth}
 
     code = source_digest()  # the cache serves only the code that filled it
     common = (code, cosmology, experiment.fields, root_weight, recipe.tolerance, transfer)
     blocks: list[Block] = []
-    distance, blur = np.zeros((2, n_bins + len(direct)))
+    (distance, blur), smooth = np.zeros((2, n_bins + len(direct))), np.zeros(0, int)
     if outputs:  # first, since a formula may yet be refused
-        found = Templates.from_arrays(cached("templates", (common, outputs), separable))
+        arrays = cached("templates", (common, outputs), separable)
+        found, smooth = Templates.from_arrays(arrays), arrays["smooth"]
         blocks += found.blocks
         distance[n_bins : len(found)] = found.distance[n_bins:]
     if binning:
@@ -121,7 +131,17 @@ def build_templates(
             blocks.append(foreground_block(name, output, experiment.fields, root_weight))
         elif name == ISW_LENSING:
             blocks.append(isw_lensing_block(output, spectra, experiment.fields, root_weight))
-    return Templates(tuple(blocks), lmax, tuple(direct), distance, blur)
+    templates = Templates(tuple(blocks), lmax, tuple(direct), distance, blur)
+    if not basis:
+        return templates
+    most = recipe.tolerance, direct_tolerance(recipe.tolerance)
+    setting = weight, np.repeat(most, (n_bins, len(direct)))
+
+    def banded() -> Arrays:
+        call = (with_basis, templates, smooth) if basis is True else (held_by, basis, templates)
+        return run.value(run.task("band-basis", *call, *setting)).to_arrays()
+
+    return Templates.from_arrays(cached("templates", (code, templates, basis, setting), banded))
 
 
 def _transfer(cosmology: Cosmology, lmax: int, k_max: float) -> Transfer:
@@ -131,9 +151,9 @@ def _transfer(cosmology: Cosmology, lmax: int, k_max: float) -> Transfer:
     return transfer
 
 
-def direct_tolerance(label: str, tolerance: float) -> float:
-    """Return the distance that a direct template is held to."""
-    return min(tolerance, _STANDARD_TOLERANCE if label in STANDARD else _DIRECT_TOLERANCE)
+def direct_tolerance(tolerance: float) -> float:
+    """Return the distance that direct templates are held to."""
+    return min(tolerance, _DIRECT_TOLERANCE)
 
 
 def _direct_blocks(
@@ -142,18 +162,21 @@ def _direct_blocks(
     search: Search,
     transfer_to: Callable[[float], Any],
     run: Runner,
-) -> tuple[list[Block], np.ndarray]:
-    """Return the blocks of the labelled `outputs`, and each one's distance, shape (output,)."""
-    k_max = direct_k_max(search.experiment.lmax)
+) -> tuple[list[Block], np.ndarray, np.ndarray]:
+    """Return the blocks of the labelled `outputs`, the distances (output,), and the smooth ones."""
+    k_max, most = direct_k_max(search.experiment.lmax), direct_tolerance(tolerance)
     targets, inherent = np.ones(search.n_outputs), np.zeros(search.n_outputs)
     doubted = np.zeros(search.n_outputs, bool)
-    error = max(_LEAST_SERIES_ERROR, np.sqrt(min(tolerance, _DIRECT_TOLERANCE)) / 10)
+    error = max(_LEAST_SERIES_ERROR, np.sqrt(most) / 10)
     for label, output in outputs.items():
         family = shape_of(label).family
-        targets[output], doubted[output] = direct_tolerance(label, tolerance), family not in _PROVEN
+        targets[output], doubted[output] = most, family not in _PROVEN
         inherent[output] = 2 * error**2 * family.startswith("resonance")
     pieces, transfer = pieces_of(outputs, search.cosmology, k_max, error), transfer_to(k_max)
     own = [np.unique(piece.terms.output) for piece in pieces]
+    oscillating = [n for piece, some in zip(pieces, own, strict=True) if piece.reach for n in some]
+    smooth = np.setdiff1d([*outputs.values()], oscillating).astype(int)
+    targets[smooth] = max(_FOR_SMOOTH * most, min(most, _LEAST_FOR_SMOOTH))
     counts = np.bincount(np.concatenate(own), minlength=search.n_outputs)
     # Pieces of one template cancel each other, so each is judged against the norm of their sum.
     values = {
@@ -182,7 +205,7 @@ def _direct_blocks(
         if not (missed := distance > targets).any():
             break
         shares = shares * np.where(missed, 0.7 * targets / distance.clip(targets), 1)
-    return blocks, distance + inherent
+    return blocks, distance + inherent, smooth
 
 
 def _refuse_unconverged(outputs: dict[str, int], distance: np.ndarray) -> None:
@@ -203,8 +226,10 @@ def _checked(
     n_outputs: int,
 ) -> tuple[Templates, float]:
     """Return the templates with their distances, and the largest among those with information."""
-    distance, blur = distances(found, root_weight, experiment.lmin, n_outputs)
-    judged = informative(np.sum(norms, axis=0))
     blocks = tuple(block for some, _ in found for block in some)
+    comparison = Comparison(
+        [reference for _, reference in found], root_weight, n_outputs, n_outputs
+    )
+    (distance, blur), judged = comparison.of(blocks), informative(np.sum(norms, axis=0))
     templates = Templates(blocks, experiment.lmax, (), np.where(judged, distance, 1.0), blur)
     return templates, distance[judged].max(initial=0)

@@ -6,7 +6,6 @@ error then cancels in the ratio of the two, but for the part of a model that no 
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
@@ -19,7 +18,7 @@ from dshape.binning import Binning
 from dshape.cosmology import Cosmology
 from dshape.experiment import Experiment
 from dshape.templates.camb import Transfer, transfer_functions
-from dshape.templates.ideal import Whitened, matrix_power, template_values, whitened
+from dshape.templates.ideal import Sides, both_sides, matrix_power, values_of_sides
 from dshape.templates.pieces import direct_k_max
 from dshape.templates.radial import radial_filters
 from dshape.templates.separable import Templates
@@ -52,7 +51,7 @@ def window_sums(
 
     `templates` hold the bins and any marginalised contaminants. `weight` is W, (l, field, field).
     """
-    blocks, lmax, n_bins = templates.blocks, templates.lmax, len(binning)
+    blocks, lmax, n_bins = templates.projected.blocks, templates.lmax, len(binning)
     fields, lmin, root_weight = experiment.fields, experiment.lmin, matrix_power(weight, 0.5)
     k_max = max(direct_k_max(lmax), binning.k_edges[-1])
     cells = cells_of(binning.per_octave, n_bins, k_max)
@@ -66,11 +65,11 @@ def window_sums(
         with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
             legs = _Legs.of(cells, transfer, k_max, cosmology, root_weight, fields, pool)
             del transfer
-            parts = whitened(templates, weight)
-            fisher, products = _sums(parts, len(templates), legs, triples, pool)
+            sides = both_sides(templates, weight)
+            fisher, products = _sums(sides, len(templates), legs, triples, pool)
         return {"fisher": fisher, "products": products, "per_octave": np.array(cells.per_octave)}
 
-    inputs = source_digest(), blocks, n_bins, cells, cosmology, root_weight, fields, lmin
+    inputs = source_digest(), templates, n_bins, cells, cosmology, root_weight, fields, lmin
     return cached("windows", inputs, compute)
 
 
@@ -155,16 +154,16 @@ def _part(transfer: Transfer, span: tuple[float, float], n_l: int) -> Transfer:
 
 
 def _sums(
-    parts: Sequence[Whitened], n_outputs: int, legs: _Legs, triples: Triples, pool: Executor
+    sides: Sides, n_outputs: int, legs: _Legs, triples: Triples, pool: Executor
 ) -> tuple[np.ndarray, np.ndarray]:
     cells, width = legs.cells, legs.values.shape[1] ** 3
     order = np.argsort(triples.l[:, 2], kind="stable")
     triples = Triples(triples.l[order], triples.weight[order])
     tables = cells.shape_number, cells.starts, (cells.k * legs.r_star) ** -2.0
 
-    def over(some: Triples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def over(some: Triples) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
         """Return the bins' values, and their products with the last cells as two factors."""
-        values = template_values(parts, some, n_outputs)
+        values, signals = values_of_sides(sides, some, n_outputs)
         weighted = values * np.repeat(np.sqrt(some.weight), width)[:, None]
         largest = abs(weighted).max(axis=0) + 1e-300
         weighted = np.where(abs(weighted) < _SPECK * largest, 0, weighted / largest)
@@ -172,14 +171,15 @@ def _sums(
         basis = np.zeros((len(some), width, n_cells), np.float32)
         filters = legs.values, legs.origin, legs.first, legs.spans(some.l[:, 2])
         _evaluate_cells(some.l, *filters, *tables, basis)
-        return values, largest, weighted.astype(np.float32).T @ basis.reshape(len(values), -1)
+        added = weighted.astype(np.float32).T @ basis.reshape(len(values), -1)
+        return (values, signals), largest, added
 
     fisher, products = np.zeros((n_outputs, n_outputs)), np.zeros((n_outputs, len(cells)))
     step = _TRIPLES_AT_ONCE * 8 // width
     chunks = [triples[start : start + step] for start in range(0, len(triples), step)]
     for start in range(0, len(chunks), _THREADS):  # so that few results wait in memory
         for values, largest, added in pool.map(over, chunks[start : start + _THREADS]):
-            fisher += values.T @ values
+            fisher += values[0].T @ values[1]
             for total, factor, row in zip(products, largest, added, strict=True):
                 total[-len(row) :] += factor * row
     products *= 18 / 5 * legs.scale**3

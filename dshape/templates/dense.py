@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dshape.templates.ideal import Whitened
-from dshape.templates.separable import Block, Family, Terms
+from dshape.templates.separable import Block, Family, Terms, flushed
 
 _NEGLIGIBLE_TAIL = 1e-14  # of a leg's power: what lies beyond its band limit even when exact
 _SOFT = 16  # a family is soft if it ends below lmax over this
@@ -165,10 +165,5 @@ class Compressor:
             basis = legs[: limit + 1] @ vectors[:, :rank]
             expansion = vectors[:, :rank].reshape(members.sum(), -1, rank)
             expansion = expansion / self._importance[:, None]
-            families.append(Family(_flushed(expansion, dtype), _flushed(basis, dtype)))
+            families.append(Family(flushed(expansion, dtype), flushed(basis, dtype)))
         return dense.block(tuple(families))
-
-
-def _flushed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Round to `dtype`, without the specks whose products would be slow subnormal numbers."""
-    return np.ascontiguousarray(np.where(abs(values) < 1e-14, 0, values), dtype=dtype)

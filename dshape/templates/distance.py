@@ -1,7 +1,7 @@
 """The Fisher distance F(B − B′)/F(B) of Smith & Zaldarriaga (2011), and searches that meet it."""
 
 import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -114,36 +114,60 @@ def _first(count: int, holds: Callable[[int], bool]) -> int:
     return bisect.bisect_left(range(count - 1), True, key=holds)
 
 
-def distances(
-    found: Sequence[tuple[list[Block], Whitened]],
-    root_weight: np.ndarray,
-    lmin: int,
-    n_outputs: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Compare blocks with their exact forms, on other triples than any search has seen.
+class Comparison:
+    """Compares blocks with the `references`, on other triples than any search for a rule has seen.
 
-    Returns
-    -------
-    distance, blur
-        Shape (output,): the relative distance of each template, and that of the part of it which
-        the others cannot explain. The second is NaN where there are too many outputs to tell.
+    Attributes
+    ----------
+    norm
+        Shape (output,): the Fisher norm of each reference, or infinity where it vanishes.
+    duals
+        Shape (bin, bin): each column combines the first `n_bins` outputs into the part of one that
+        the others cannot explain, at unit norm. It is empty if there are too many to tell.
     """
-    references = [reference for _, reference in found]
-    parts = [Whitened.of_block(block, root_weight) for blocks, _ in found for block in blocks]
-    lmax = max(lmin + 1, *(reference.leg_lmax.max() for reference in references))
-    triples, few = choose_triples(lmin, lmax, _CHECK_TRIPLES, seed=2), n_outputs <= _MOST_FOR_BLUR
-    sums = np.zeros((2, n_outputs, n_outputs if few else 1))
-    for start in range(0, len(triples), 256):
-        some = triples[start : start + 256]
-        values = template_values(references, some, n_outputs)
-        errors = template_values(parts, some, n_outputs) - values
-        for total, v in zip(sums, (values, errors), strict=True):
-            total += v.T @ v if few else (v**2).sum(axis=0)[:, None]
-    norm, error = np.einsum("kii->ki", sums).copy() if few else sums[..., 0]
-    norm = np.where(norm > 0, norm, np.inf)
-    if not few:
-        return error / norm, np.full(n_outputs, np.nan)
-    sums /= np.sqrt(np.outer(norm, norm))
-    dual = np.linalg.inv(sums[0] + DEGENERATE * np.eye(n_outputs))
-    own, wrong = ((dual @ sums) * dual).sum(axis=2)
-    return error / norm, wrong / np.where(own > 0, own, np.inf)
+
+    def __init__(
+        self, references: Sequence[Whitened], root_weight: np.ndarray, n_outputs: int, n_bins: int
+    ) -> None:
+        self._references, self._root_weight = references, root_weight
+        self._n_outputs, self._n_bins = n_outputs, n_bins
+        lmin = int(np.flatnonzero(root_weight.any(axis=(1, 2)))[0])
+        lmax = max(lmin + 1, *(reference.leg_lmax.max() for reference in references))
+        triples = choose_triples(lmin, lmax, _CHECK_TRIPLES, seed=2)
+        self._runs = [triples[start : start + 256] for start in range(0, len(triples), 256)]
+        few = n_bins if n_bins <= _MOST_FOR_BLUR else 0
+        self._kept = [*self._values(references)] if n_outputs <= _MOST_FOR_BLUR else []
+        norm, gram = np.zeros(n_outputs), np.zeros((few, few))
+        for values in self._kept or self._values(references):
+            norm += (values**2).sum(axis=0)
+            gram += values[:, :few].T @ values[:, :few]
+        self.norm = np.where(norm > 0, norm, np.inf)
+        scale = self.norm[:few, None] ** -0.5
+        duals = scale * np.linalg.inv(gram * scale * scale.T + DEGENERATE * np.eye(few))
+        own = ((gram @ duals) * duals).sum(axis=0)
+        self.duals = duals / np.sqrt(np.where(own > 0, own, np.inf))
+
+    @classmethod
+    def of_blocks(
+        cls, blocks: Sequence[Block], root_weight: np.ndarray, n_outputs: int, n_bins: int
+    ) -> "Comparison":
+        """Take `blocks` as the references."""
+        references = [Whitened.of_block(block, root_weight) for block in blocks]
+        return cls(references, root_weight, n_outputs, n_bins)
+
+    def _values(self, parts: Sequence[Whitened]) -> Iterator[np.ndarray]:
+        return (template_values(parts, some, self._n_outputs) for some in self._runs)
+
+    def of(self, blocks: Sequence[Block]) -> tuple[np.ndarray, np.ndarray]:
+        """Return each template's relative distance (output,), and each bin's blur (bin,).
+
+        That is the distance of its dual, or NaN if there is none.
+        """
+        distance, blur = np.zeros(self._n_outputs), np.zeros(len(self.duals))
+        exact = self._kept or self._values(self._references)
+        parts = [Whitened.of_block(block, self._root_weight) for block in blocks]
+        for errors, values in zip(self._values(parts), exact, strict=True):
+            errors -= values
+            distance += (errors**2).sum(axis=0)
+            blur += ((errors[:, : len(blur)] @ self.duals) ** 2).sum(axis=0)
+        return distance / self.norm, blur if len(blur) else np.full(self._n_bins, np.nan)

@@ -186,10 +186,30 @@ class Whitened:
         )
 
 
+Sides = Sequence[list[Whitened]]
+
+
 def whitened(templates: Templates, weight: np.ndarray) -> list[Whitened]:
     """Return the blocks as the ideal Fisher matrix sums them, for W of shape (l, field, field)."""
     root = matrix_power(weight, 0.5)
     return [Whitened.of_block(block, root) for block in templates.blocks]
+
+
+def both_sides(templates: Templates, weight: np.ndarray) -> Sides:
+    """Return the `whitened` blocks of the numerators, and those of the signals."""
+    root, signals = matrix_power(weight, 0.5), whitened(templates, weight)
+    blocks = zip(templates.projected.blocks, templates.blocks, signals, strict=True)
+    return [
+        same if one is other else Whitened.of_block(one, root) for one, other, same in blocks
+    ], signals
+
+
+def values_of_sides(
+    sides: Sides, triples: Triples, n_outputs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `template_values` of the numerators and of the signals."""
+    left = template_values(sides[0], triples, n_outputs)
+    return left, left if sides[0] == sides[1] else template_values(sides[1], triples, n_outputs)
 
 
 def template_values(parts: Sequence[Whitened], triples: Triples, n_outputs: int) -> np.ndarray:
@@ -202,13 +222,13 @@ def template_values(parts: Sequence[Whitened], triples: Triples, n_outputs: int)
     return out.transpose(0, 2, 1).reshape(-1, n_outputs)
 
 
-def ideal_fisher(parts: Sequence[Whitened], triples: Triples, n_outputs: int) -> np.ndarray:
-    """Return the full-sky Fisher matrix (output, output) summed over `triples`."""
+def ideal_fisher(sides: Sides, triples: Triples, n_outputs: int) -> np.ndarray:
+    """Return the full-sky response (numerator, signal) summed over `triples`."""
     fisher = np.zeros((n_outputs, n_outputs))
     step = _triples_at_once(n_outputs)
     for start in range(0, len(triples), step):
-        values = template_values(parts, triples[start : start + step], n_outputs)
-        fisher += values.T @ values
+        left, right = values_of_sides(sides, triples[start : start + step], n_outputs)
+        fisher += left.T @ right
     return fisher
 
 
@@ -216,20 +236,22 @@ def ideal_bytes(templates: Templates, n_triples: int) -> int:
     """Return the memory of `ideal_fisher`, but for the whitened templates."""
     n = len(templates)
     values = min(n_triples, _triples_at_once(n)) * templates.n_fields**3 * n
-    return 8 * (2 * n**2 + 3 * values)  # the last values lie beside the next, and their transpose
+    # The last values lie beside the next, and their transpose.
+    return 8 * (2 * n**2 + (5 if len(templates.held) else 3) * values)
 
 
 def whitened_bytes(templates: Templates) -> int:
-    """Return the memory of `whitened`: every block, and the filters of one meanwhile."""
+    """Return the memory of `both_sides`: every block, and the filters of one meanwhile."""
+    blocks = {*templates.blocks, *templates.projected.blocks}
     sizes = [
         b.dtype.itemsize
         * templates.n_fields
         * (b.leg_lmax.max() + 1)
         * len(b.labels)
         * len(b.radii)
-        for b in templates.blocks
+        for b in blocks
     ]
-    shares = sum(b.dtype.itemsize * len(b.terms.output) * len(b.radii) for b in templates.blocks)
+    shares = sum(b.dtype.itemsize * len(b.terms.output) * len(b.radii) for b in blocks)
     return sum(sizes) + max(sizes) + 4 * shares
 
 

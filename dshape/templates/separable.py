@@ -16,6 +16,9 @@ import numpy as np
 
 from dshape._cache import Arrays
 from dshape.models.registry import NOT_PRIMORDIAL
+from dshape.templates.bands import Basis
+
+Places = range | np.ndarray  # of some outputs, rising
 
 
 class Role(enum.Enum):
@@ -125,7 +128,13 @@ class Block:
             families.append(Family(family.expansion, basis) if basis.any() else family.emptied())
         return dataclasses.replace(self, families=tuple(families))
 
-    def restrict(self, outputs: range) -> "Block | None":
+    def projected(self, basis: Basis) -> "Block":
+        """Replace every leg by what `basis` holds of it."""
+        legs = (flushed(basis.projected(family.basis), self.dtype) for family in self.families)
+        families = tuple(map(Family, (family.expansion for family in self.families), legs))
+        return dataclasses.replace(self, families=families)
+
+    def restrict(self, outputs: Places) -> "Block | None":
         """Keep the terms of `outputs`, numbered from zero, and only the legs that they use."""
         terms = self.terms[np.isin(self.terms.output, outputs)]
         if not len(terms.output):
@@ -136,7 +145,9 @@ class Block:
             members = np.isin(np.flatnonzero(self.family_of_leg == index), used)
             if members.any():
                 families.append(Family(family.expansion[members], family.basis))
-        terms = Terms(legs.reshape(-1, 3), terms.output - outputs.start, terms.coefficient)
+        terms = Terms(
+            legs.reshape(-1, 3), np.searchsorted(outputs, terms.output), terms.coefficient
+        )
         labels, scales = self.labels[used], self.scales[used]
         return Block(self.radii, self.weights, labels, scales, tuple(families), terms)
 
@@ -152,6 +163,9 @@ class Templates:
     distance, blur
         Shape (output,): relative Fisher distance of each template from its exact form, and that of
         the part which the others cannot explain, or NaN if that is not known.
+    basis, held
+        The band basis, if there is one, and the places of the outputs that are measured through it.
+        Their `blocks` are still the signals, and the numerators are those of `projected`.
     """
 
     blocks: tuple[Block, ...]
@@ -159,6 +173,8 @@ class Templates:
     direct: tuple[str, ...]
     distance: np.ndarray
     blur: np.ndarray
+    basis: Basis | None = None
+    held: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
 
     def __len__(self) -> int:
         return len(self.distance)
@@ -184,7 +200,24 @@ class Templates:
         """One for T or E alone, two for both."""
         return self.blocks[0].families[0].basis.shape[1]
 
-    def restrict(self, outputs: range) -> list[Block]:
+    @cached_property
+    def projected(self) -> "Templates":
+        """The templates of the numerators, block for block."""
+        if not (basis := self.basis):
+            return self
+        blocks = (b.projected(basis) if b.terms.output[0] in self.held else b for b in self.blocks)
+        return Templates(tuple(blocks), self.lmax, self.direct, self.distance, self.blur)
+
+    @cached_property
+    def loose(self) -> np.ndarray:
+        """The places of the outputs that the basis does not hold."""
+        return np.setdiff1d(np.arange(len(self)), self.held)
+
+    def part(self, outputs: Places) -> "Templates":
+        """Return some `outputs`, numbered from zero."""
+        return joined([(self, outputs)])
+
+    def restrict(self, outputs: Places) -> list[Block]:
         """Return the blocks that make `outputs`, with those numbered from zero."""
         return [part for block in self.blocks if (part := block.restrict(outputs))]
 
@@ -214,6 +247,8 @@ class Templates:
             "blur": self.blur,
             "n_families": np.array([len(block.families) for block in self.blocks]),
         }
+        if self.basis:
+            arrays |= self.basis.to_arrays() | {"held": self.held}
         for b, block in enumerate(self.blocks):
             parts: dict[str, object] = {f"{b}": block, f"{b}.terms": block.terms}
             parts |= {f"{b}.{f}": family for f, family in enumerate(block.families)}
@@ -235,21 +270,29 @@ class Templates:
             terms = Terms(*read(f"{b}.terms", Terms))
             blocks.append(Block(radii, weights, labels, scales, families, terms))
         direct, errors = tuple(arrays["direct"].tolist()), (arrays["distance"], arrays["blur"])
-        return cls(tuple(blocks), int(arrays["lmax"]), direct, *errors)
+        holding = Basis.from_arrays(arrays), arrays.get("held", np.zeros(0, int))
+        return cls(tuple(blocks), int(arrays["lmax"]), direct, *errors, *holding)
 
 
-def joined(parts: Sequence[tuple[Templates, range]]) -> Templates:
-    """Return some outputs of several templates as one. Any bins must come first."""
+def joined(parts: Sequence[tuple[Templates, Places]]) -> Templates:
+    """Return some outputs of several templates as one. Any bins come first, and share the basis."""
     blocks: list[Block] = []
     outputs: list[Output] = []
-    for templates, span in parts:
-        for block in templates.restrict(span):
+    for templates, places in parts:
+        for block in templates.restrict(places):
             terms = dataclasses.replace(block.terms, output=block.terms.output + len(outputs))
             blocks.append(dataclasses.replace(block, terms=terms))
-        outputs += templates.outputs[span.start : span.stop]
+        outputs += [templates.outputs[place] for place in places]
     direct = tuple(output.label for output in outputs if output.role is not Role.BIN)
-    distance, blur = np.hstack([np.array([t.distance, t.blur])[:, span] for t, span in parts])
-    return Templates(tuple(blocks), parts[0][0].lmax, direct, distance, blur)
+    distance, blur = np.hstack([np.array([t.distance, t.blur])[:, own] for t, own in parts])
+    held = np.flatnonzero(np.hstack([np.isin(own, t.held) for t, own in parts]))
+    first = parts[0][0]
+    return Templates(tuple(blocks), first.lmax, direct, distance, blur, first.basis, held)
+
+
+def flushed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Round to `dtype`, without the specks whose products would be slow subnormal numbers."""
+    return np.ascontiguousarray(np.where(abs(values) < 1e-14, 0, values), dtype=dtype)
 
 
 def _merged(blocks: Sequence[Block]) -> Block:

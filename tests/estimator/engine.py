@@ -4,7 +4,7 @@ from dshape.estimator.jobs import cubic_job, q_job
 
 
 def cubic_of(templates):
-    job = cubic_job(templates, 1)
+    job = cubic_job(templates, range(len(templates)), 1)
     return lambda sky: job([sky])[0][0]
 
 

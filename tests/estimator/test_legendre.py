@@ -2,7 +2,7 @@ import ducc0
 import numpy as np
 import pytest
 
-from dshape.estimator.grid import Band
+from dshape.estimator.grid import Zone
 from dshape.estimator.kernels.lanes import LANES, aligned
 from dshape.estimator.kernels.legendre import RINGS, _harmonics, _roots
 from dshape.estimator.packing import layout
@@ -27,25 +27,25 @@ def test_transforms_at_high_l_match_ducc0(lmax, n_phi, dtype, tolerance):
     alm[:, : lmax + 1].imag = 0
     basis = rng.normal(size=(lmax + 1, 1, 1)).astype(dtype)
     theta = np.array([0.002, 0.05, 0.2, 0.3, 0.38, 0.5, 0.7, 1.0, 1.2, 1.5, 1.57])
-    band = Band(theta, np.ones(len(theta)), n_phi)
+    zone = Zone(theta, np.ones(len(theta)), n_phi)
     order, n_rings = layout(lmax, 1), 2 * len(theta)
     rings = {
         "theta": np.c_[theta, np.pi - theta].ravel(),
-        "nphi": np.full(n_rings, band.n_phi, np.uint64),
+        "nphi": np.full(n_rings, zone.n_phi, np.uint64),
         "phi0": np.zeros(n_rings),
-        "ringstart": band.n_phi * np.arange(n_rings, dtype=np.uint64),
+        "ringstart": zone.n_phi * np.arange(n_rings, dtype=np.uint64),
         "lmax": lmax,
         "spin": 0,
     }
     expected = ducc0.sht.synthesis(alm=alm * basis[l, 0, 0], **rings)
     transforms = Transforms([basis], [np.arange(1)], order)
-    maps = transforms.maps(band, order.pack([alm], dtype))
+    maps = transforms.maps(zone, order.pack([alm], dtype))
     assert abs(maps - expected).max() < tolerance * abs(expected).max()
 
     back, total = ducc0.sht.adjoint_synthesis(map=expected, **rings), order.zeros(1, dtype)
-    spectra = transforms.spectra(band, np.full(transforms.size(band), np.nan, dtype))
-    from_pixels(expected.astype(dtype), range(n_rings), band.n_phi, 1, spectra)
-    transforms.legendre(True, band, total, spectra)
+    spectra = transforms.spectra(zone, np.full(transforms.size(zone), np.nan, dtype))
+    from_pixels(expected.astype(dtype), range(n_rings), zone.n_phi, 1, spectra)
+    transforms.legendre(True, zone, total, spectra)
     back *= basis[l, 0, 0]
     assert abs(order.unpack(total)[0] - back).max() < tolerance * abs(back).max()
 

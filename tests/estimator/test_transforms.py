@@ -1,4 +1,4 @@
-"""The engine at a size with many bands, skies and ranks, against plain ducc0 transforms."""
+"""The engine at a size with many zones, skies and ranks, against plain ducc0 transforms."""
 
 import itertools
 from types import SimpleNamespace

@@ -7,6 +7,7 @@ Positions count elements from the start of a contiguous array of any shape. They
 under ``NUMBA_BOUNDSCHECK=1``.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -125,6 +126,50 @@ def plus(typing: Any, left: Any, right: Any) -> Any:
         return builder.fadd(*values, flags=["contract", "nsz"])
 
     return left(left, left), emit
+
+
+@intrinsic
+def minus(typing: Any, left: Any, right: Any) -> Any:
+    """Return the difference, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fsub(*values, flags=["contract", "nsz"])
+
+    return left(left, left), emit
+
+
+def _shuffle(picks: Sequence[int]) -> Any:
+    """Return what takes lanes from two vectors, side by side, to two others."""
+
+    def shuffle(typing: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = ir.VectorType(ir.IntType(32), LANES)
+            halves = (ir.Constant(kind, [*half]) for half in (picks[:LANES], picks[LANES:]))
+            vectors = [builder.shuffle_vector(*values, half) for half in halves]
+            return context.make_tuple(builder, signature.return_type, vectors)
+
+        return types.UniTuple(left, 2)(left, left), emit
+
+    return intrinsic(shuffle)
+
+
+interleaved = _shuffle([n // 2 + n % 2 * LANES for n in range(2 * LANES)])
+separated = _shuffle([*range(0, 2 * LANES, 2), *range(1, 2 * LANES, 2)])
+
+
+@intrinsic
+def prefetch(typing: Any, memory: Any, position: Any) -> Any:
+    """Start to bring `position` into the second-level cache. It may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array = cgutils.create_struct_proxy(signature.args[0])(context, builder, value=values[0])
+        address = builder.bitcast(builder.gep(array.data, [values[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])
+
+    return types.void(memory, types.intp), emit
 
 
 @intrinsic

@@ -1,6 +1,6 @@
 """Legendre transforms of a whole filter basis at once, on a few rings and their mirror images.
 
-Transforming maps one by one repeats the Legendre recurrence for each, and on a thin band of rings
+Transforming maps one by one repeats the Legendre recurrence for each, and on a thin zone of rings
 its set-up dominates. Here one recurrence serves every basis function and every sky, and filters
 are applied in registers. Vectors run over m.
 """
@@ -15,10 +15,14 @@ from dshape.estimator.kernels.lanes import (
     ROOMY,
     aligned,
     cast,
+    interleaved,
     load,
+    minus,
     plus,
     precision,
+    prefetch,
     registers,
+    separated,
     splat,
     store,
     times,
@@ -30,6 +34,7 @@ _FUNCTIONS, _TILE_RINGS = (3, 8) if ROOMY else (1, 8)  # the single-precision su
 _ROW = RINGS * LANES
 _MULTIPOLES = 512 // LANES  # of one parity, whose λ stay in the first-level cache
 _RESCALE = 1e-90
+_SIGNS = (-1.0) ** np.arange(LANES)
 _SPECK = 1e-20  # smaller λ are left out, or their products would be slow subnormal numbers
 
 
@@ -83,7 +88,7 @@ def _harmonics(
             visible[i] = scale[i] if owed[i] == 0 else 0.0
     negligible, first, growing = 1e-2 * np.finfo(table.dtype).eps, 0, True
     root, middle = roots.ravel(), roots.shape[1] // 2
-    inverse, minus, back = middle + roots.shape[1], np.full(1, -1.0), zero(roots)
+    inverse, negative, back = middle + roots.shape[1], np.full(1, -1.0), zero(roots)
     for step in range(lmax + 1 - lowest):
         l = lowest + step
         below, above, ends = -step, l + lowest, (abs(2 * l - 1), 2 * l + 1)  # m − l, and l + m
@@ -100,7 +105,9 @@ def _harmonics(
             store(current, i, upper)
             if not growing:
                 store(table, to + i, cast(times(load(visible, i), upper), table))
-        back = times(times(load(root, middle + below), load(root, middle + above)), splat(minus, 0))
+        back = times(
+            times(load(root, middle + below), load(root, middle + above)), splat(negative, 0)
+        )
         back = times(back, times(splat(root, inverse + ends[0]), splat(root, inverse + ends[1])))
         if not growing:
             continue
@@ -136,10 +143,10 @@ def _tile(
     basis: np.ndarray,
     packed: np.ndarray,
     sums: np.ndarray,
-    positions: tuple[int, int, int, int],
+    positions: tuple[int, int, int, int, int, int],
 ) -> None:
     """Add `count` multipoles of `packed` to a tile of `sums` (j, ring, m), or do the adjoint."""
-    table_at, basis_at, packed_at, sums_at = positions
+    table_at, basis_at, packed_at, sums_at, next_at, next_step = positions
     held, mixed, second = registers(sums), registers(sums), (n_fields - 1) * LANES
     n_rings = _TILE_RINGS // precision(sums)
     for j in range(_FUNCTIONS):
@@ -148,6 +155,7 @@ def _tile(
             store(held, at, load(sums, sums_at + j * _ROW + ring * LANES))
     for n in range(count):
         entry, weights = packed_at + n * n_fields * LANES, basis_at + 2 * _FUNCTIONS * n
+        prefetch(packed, next_at + n * next_step)
         for j in range(_FUNCTIONS):
             if adjoint:
                 store(mixed, j * LANES, zero(sums))
@@ -193,21 +201,59 @@ def _sum_multipoles(
     sums: np.ndarray,
 ) -> None:
     """Add `rows` of the run of `packed` (re/im, entry) to `sums` (re/im, j, ring × m), or back."""
-    most = _MULTIPOLES // precision(sums)
+    most, n_rings = _MULTIPOLES // precision(sums), _TILE_RINGS // precision(sums)
+    # Each tile fetches its share of the coefficients that come next.
+    ahead = -(-n_fields * LANES * n_rings // (len(basis) * RINGS))
     for row in range(rows[0], rows[1], most):
         count = min(most, rows[1] - row)
         for part in range(2):
             entry = part * packed.shape[1] + start + row * n_fields * LANES
+            coming = entry + (
+                most * n_fields * LANES - packed.shape[1] if part else packed.shape[1]
+            )
             for tile in range(len(basis)):
                 weights = (tile * basis.shape[1] + basis_row + row) * 2 * _FUNCTIONS
                 first_sum = (part * len(basis) + tile) * _FUNCTIONS * _ROW
-                for ring in range(0, _ROW, _TILE_RINGS // precision(sums) * LANES):
-                    positions = (row * _ROW + ring, weights, entry, first_sum + ring)
+                for ring in range(0, _ROW, n_rings * LANES):
+                    positions = (row * _ROW + ring, weights, entry, first_sum + ring, coming, ahead)
+                    coming += most * ahead
                     # Written out twice, so that each direction is compiled on its own.
                     if adjoint:
                         _tile(True, count, n_fields, table, basis, packed, sums, positions)
                     else:
                         _tile(False, count, n_fields, table, basis, packed, sums, positions)
+
+
+@kernel
+def _exchange_vectors(
+    adjoint: bool, sums: np.ndarray, lowest: int, rings: tuple[int, int, int], maps: np.ndarray
+) -> None:
+    """Do as `_exchange` does, for a whole vector of orders from a `lowest` above zero."""
+    first_ring, n_rings, n_phi = rings
+    step, sign = sums.shape[2] * _ROW, cast(load(_SIGNS, 0), sums)
+    for j in range(len(maps)):
+        for ring in range(n_rings):
+            i = j * _ROW + ring * LANES
+            at = j * maps.shape[1] + 2 * (first_ring + ring) * n_phi + 2 * lowest - 1
+            for coming in range(at + 3 * LANES, at + 5 * LANES, 16):
+                prefetch(maps, coming)
+                prefetch(maps, coming + n_phi)
+            if adjoint:
+                north = separated(load(maps, at), load(maps, at + LANES))
+                south = separated(load(maps, at + n_phi), load(maps, at + n_phi + LANES))
+                for part in range(2):
+                    mirrored = times(sign, south[part])
+                    store(sums, part * step + i, plus(north[part], mirrored))
+                    store(sums, (2 + part) * step + i, minus(north[part], mirrored))
+                continue
+            even = load(sums, i), load(sums, step + i)
+            odd = load(sums, 2 * step + i), load(sums, 3 * step + i)
+            north = interleaved(plus(even[0], odd[0]), plus(even[1], odd[1]))
+            real, imaginary = minus(even[0], odd[0]), minus(even[1], odd[1])
+            south = interleaved(times(sign, real), times(sign, imaginary))
+            for half in range(2):
+                store(maps, at + half * LANES, north[half])
+                store(maps, at + n_phi + half * LANES, south[half])
 
 
 @kernel
@@ -219,6 +265,9 @@ def _exchange(
     maps: np.ndarray,
 ) -> None:
     """Write `sums` (parity, re/im, j, ring × m) to the spectra in `maps` (j, pixel), or back."""
+    if orders[0] and orders[1] - orders[0] == LANES:
+        _exchange_vectors(adjoint, sums, orders[0], rings, maps)
+        return
     first_ring, n_rings, n_phi = rings
     for j in range(len(maps)):
         for ring in range(n_rings):
@@ -227,13 +276,13 @@ def _exchange(
                     # Unsigned indices spare numba the test for negative ones.
                     i = np.uintp(ring * LANES + m - orders[0])
                     north = np.uintp(2 * (first_ring + ring) * n_phi + max(2 * m - 1 + part, 0))
-                    south, sign = north + np.uintp(n_phi), sums.dtype.type(1 - 2 * (m & 1))
+                    south, flip = north + np.uintp(n_phi), sums.dtype.type(1 - 2 * (m & 1))
                     if adjoint:
-                        above, below = maps[j, north], sign * maps[j, south]
+                        above, below = maps[j, north], flip * maps[j, south]
                         sums[0, part, j, i], sums[1, part, j, i] = above + below, above - below
                     else:
                         even, odd = sums[0, part, j, i], sums[1, part, j, i]
-                        maps[j, north], maps[j, south] = even + odd, sign * (even - odd)
+                        maps[j, north], maps[j, south] = even + odd, flip * (even - odd)
 
 
 @kernel
@@ -243,7 +292,7 @@ def legendre_transform(
     skies: np.ndarray,
     starts: np.ndarray,
     basis: np.ndarray,
-    shape: tuple[int, int, int],
+    shape: tuple[int, int, int, int],
     theta: np.ndarray,
     factor: np.ndarray,
     mmax: int,
@@ -255,7 +304,7 @@ def legendre_transform(
     Parameters
     ----------
     basis, shape
-        What `tiled` returns, and the shape of what it was given.
+        What `tiled` returns; and the first l at which it is not zero, with its former shape.
     theta, factor
         At most `RINGS` northern rings, and what each is multiplied by.
     rings
@@ -263,7 +312,7 @@ def legendre_transform(
     maps
         Shape (sky × j, ring × hemisphere × order), in FFTPACK's real order.
     """
-    n_l, n_fields, rank = shape
+    lmin, n_l, n_fields, rank = shape
     n_rows, n_functions = basis.shape[2], basis.shape[1] * _FUNCTIONS
     table = aligned(2 * n_rows * _ROW, basis.dtype).reshape(2, n_rows, _ROW)
     sums = aligned(4 * n_functions * _ROW, basis.dtype).reshape(2, 2, n_functions, _ROW)
@@ -279,7 +328,7 @@ def legendre_transform(
             for parity in range(2):
                 _sum_multipoles(
                     adjoint,
-                    (first, (n_l + 1 - lowest - parity) // 2),
+                    (max(first, (lmin - lowest) // 2), (n_l + 1 - lowest - parity) // 2),
                     table[parity],
                     basis[parity],
                     lowest // 2,

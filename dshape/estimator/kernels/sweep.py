@@ -3,7 +3,7 @@
 import numpy as np
 
 from dshape._jit import kernel
-from dshape.estimator.kernels.lanes import LANES, aligned
+from dshape.estimator.kernels.lanes import LANES, aligned, load, store, times
 from dshape.estimator.kernels.pairs import Routes, pair_products, slot_sums
 from dshape.estimator.kernels.products import PIXELS, Expansion, copy_rows, expand, project
 from dshape.estimator.kernels.triples import Groups, triple_sums
@@ -13,17 +13,13 @@ _TILES_PER_FLUSH = 16  # summed in the precision of the fields, before they go t
 
 
 @kernel
-def _gather(maps: np.ndarray, start: int, tiles: np.ndarray) -> None:
-    """Copy pixels to `tiles` (phase, map × pixel), whose phases take turns along a ring."""
-    stride = len(tiles)
-    if stride == 1:
-        copy_rows(len(maps), maps, start, maps.shape[1], tiles, 0, PIXELS)
-        return
-    for row in range(len(maps)):
-        for phase in range(stride):
-            for pixel in range(PIXELS):
-                at = np.uintp((start + pixel) * stride + phase)
-                tiles[phase, np.uintp(row * PIXELS + pixel)] = maps[row, at]
+def _gather(maps: np.ndarray, kept: np.ndarray, start: int, tile: np.ndarray) -> None:
+    """Copy a tile of pixels, with zeros for those that are not `kept`."""
+    for lane in range(0, PIXELS, LANES):
+        factor = load(kept, start + lane)
+        for row in range(len(maps)):
+            values = load(maps, row * maps.shape[1] + start + lane)
+            store(tile, row * PIXELS + lane, times(factor, values))
 
 
 @kernel
@@ -33,7 +29,7 @@ def sweep(
     opened: Expansion,
     routes: Routes,
     crossed: bool,
-    sizes: tuple[int, int],
+    kept: np.ndarray,
     maps: np.ndarray,
     triples: np.ndarray,
     out: np.ndarray,
@@ -42,16 +38,16 @@ def sweep(
 
     Parameters
     ----------
-    sizes
-        The pixels of `out`, and how many of `maps` each of them sums.
+    kept
+        Shape (pixel,), in whole tiles: one where a pixel is summed, and otherwise zero.
     triples
         Shape (sky, group × pair × leg): each sky's sums are added to it.
     out
         Shape (family × output × j, pixel): it is set to the sum over the skies.
     """
-    (n_pixels, stride), n_skies, dtype = sizes, len(triples), maps.dtype
+    n_pixels, n_skies, dtype = len(kept), len(triples), maps.dtype
     together, points = 1 if len(groups.members) else min(n_skies, _SKIES), closed.run * PIXELS
-    tiles = aligned(stride * len(maps) * PIXELS, dtype).reshape(stride, -1)
+    tiles = aligned(len(maps) * PIXELS, dtype)
     fields = aligned(together * closed.n_legs * points, dtype).reshape(together, -1, points)
     own = aligned(len(groups.pairs) * points, dtype).reshape(len(groups.pairs), points)
     summed = aligned(len(routes.pairs) * points, dtype).reshape(len(routes.pairs), points)
@@ -60,18 +56,17 @@ def sweep(
     pairs, first_use, pair, coefficient, runs, _ = routes
     families, backward = opened.families, opened.backward
     for start in range(0, n_pixels, PIXELS):
-        _gather(maps, start, tiles)
+        _gather(maps, kept, start, tiles)
         tile.fill(0)
-        for first in range(0, closed.n_radii, closed.run):
+        for first in range(0, closed.n_radii * kept[start : start + PIXELS].any(), closed.run):
             n_radii = min(closed.run, closed.n_radii - first)
             count = n_radii * PIXELS
             for sky in range(0, n_skies, together):
                 held = min(together, n_skies - sky)
-                for phase in range(stride):
-                    expand(closed, first, tiles[phase], (sky, held, n_skies), fields)
-                    pair_products(fields, (held, crossed), count, pairs, sky + phase > 0, summed)
-                    pair_products(fields, (1, False), count, groups.pairs, False, own)
-                    triple_sums(own, fields, count, groups.members, sums[sky])
+                expand(closed, first, tiles, (sky, held, n_skies), fields)
+                pair_products(fields, (held, crossed), count, pairs, sky > 0, summed)
+                pair_products(fields, (1, False), count, groups.pairs, False, own)
+                triple_sums(own, fields, count, groups.members, sums[sky])
             for n in range(len(runs)):
                 family, leg, n_slots = runs[n, 0], runs[n, 1], runs[n, 3]
                 n_legs, rank = families[family, 1], families[family, 3]

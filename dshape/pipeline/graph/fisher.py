@@ -5,9 +5,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dshape.estimator.draws import SPLITS, left_job, probes, responses, responses_bytes
+from dshape.estimator.draws import (
+    SPLITS,
+    left_job,
+    plain_left_job,
+    probes,
+    responses,
+    responses_bytes,
+    right_job,
+)
 from dshape.estimator.fisher import ENOUGH_DRAWS, Fisher
-from dshape.estimator.jobs import Job, alm_bytes, crossed_job
+from dshape.estimator.jobs import Job, alm_bytes
 from dshape.estimator.soft_modes import GROUPS, model_bytes, moments_bytes, probes_in_group
 from dshape.pipeline.description import Draws, Group, Request
 from dshape.pipeline.graph.memory import assembly_memory, reading_bytes, writing_bytes
@@ -19,8 +27,8 @@ from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry, label, place, scratch
 from dshape.sky.alm import alm_size
 from dshape.sky.gaussian import random_stream
-from dshape.templates.ideal import ideal_bytes, ideal_fisher, whitened, whitened_bytes
-from dshape.templates.separable import Templates
+from dshape.templates.ideal import both_sides, ideal_bytes, ideal_fisher, whitened_bytes
+from dshape.templates.separable import Role, Templates
 from dshape.templates.triples import all_triples, count_triples, sample_triples
 
 _IDEAL_PARTS = 8  # independent samples, whose scatter is the sampling error
@@ -71,7 +79,7 @@ class Ideal:
 class PlainDraws:
     """The Monte Carlo Fisher matrix, whose error comes from the scatter of its draws."""
 
-    _left_job: Callable[[Templates, range], Job] = staticmethod(crossed_job)
+    _left_job: Callable[..., Job] = staticmethod(plain_left_job)
     _n_splits = 0
     _n_parts = 1  # the draw, and any deviations that give its error
 
@@ -204,6 +212,28 @@ def fisher_method(group: Group, request: Request) -> Ideal | PlainDraws:
     return drawn(group, request) if request.n_fisher else Ideal(group, request)
 
 
+def reported_noise(group: Group, request: Request, store: Store) -> float:
+    """Return the relative noise of a typical error, as the first corrected draw reports it.
+
+    That is the median over the bins, or over the primordial templates if theirs is larger. It is
+    zero until that draw is stored.
+    """
+    method = CorrectedDraws(group, dataclasses.replace(request, n_fisher=1))
+    if not chunks.is_stored(store, method.entries[0]):
+        return 0
+    fisher, roles = (
+        method.read(store),
+        np.array([output.role for output in group.templates.outputs]),
+    )
+    bins, direct = (
+        fisher.part(np.flatnonzero(roles == role)) for role in (Role.BIN, Role.TEMPLATE)
+    )
+    norm, kept = np.diag(direct.response), np.flatnonzero(bins.informative())
+    of_direct = np.diag(direct.standard_error)[norm > 0] / norm[norm > 0] / 2
+    of_bins = bins.part(kept).error_uncertainty() if len(kept) else ()
+    return max((float(np.median(own)) for own in (of_bins, of_direct) if len(own)), default=0)
+
+
 def driver_memory(group: Group, request: Request) -> float:
     """Return the least bytes in which the result of `group` can be assembled."""
     return assembly_memory(len(group.templates), fisher_method(group, request).n_deviations)
@@ -237,7 +267,7 @@ def _drawn(group: Group, index: int, *, widened: bool = False) -> tuple[np.ndarr
 
 
 def _right_job(group: Group, chunk: range) -> Job:
-    return (group.spill and group.spill.jobs.get(chunk)) or group.job(crossed_job, chunk)
+    return (group.spill and group.spill.jobs.get(chunk)) or group.job(right_job, chunk)
 
 
 def _probes(bench: Bench, index: int) -> Outputs:
@@ -311,5 +341,5 @@ def _ideal_part(bench: Bench, part: int, samples: int | None) -> Outputs:
         triples = sample_triples(lmin, lmax, -(-samples // _IDEAL_PARTS), int(seed))
     total = np.zeros((len(templates), len(templates)))
     for share, weight in observation.regions:
-        total += share * ideal_fisher(whitened(templates, weight), triples, len(templates))
+        total += share * ideal_fisher(both_sides(templates, weight), triples, len(templates))
     return [total]

@@ -16,7 +16,7 @@ from scipy.special import eval_legendre, roots_legendre, spherical_jn
 
 from dshape._errors import DshapeError
 from dshape._jit import kernel_folders
-from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator.jobs import block_job, every_leg
 from dshape.estimator.kernels import sweep
 from dshape.estimator.passes import Pass
 from dshape.sky import inpaint
@@ -26,7 +26,7 @@ from dshape.templates.ideal import Whitened, ideal_fisher
 from dshape.templates.separable import Block, Family, Terms
 from dshape.templates.triples import all_triples
 
-_LMAX = 35  # past two of the widest vectors, and on more than one band of rings
+_LMAX = 35  # past two of the widest vectors, and on more than one zone of rings
 _TOLERANCES: dict[type, float] = {np.float32: 1e-4, np.float64: 1e-6}  # skies are single
 
 
@@ -83,7 +83,7 @@ def _check_ideal_fisher(dtype: type) -> None:
     legendre = (2 * l[:, None] + 1) * eval_legendre(l[:, None], cosine)
     modes = np.einsum("it,jt,kt,t->ijk", legendre, legendre, legendre, weight) / (8 * np.pi)
     expected = np.einsum("nijkxyz,mijkxyz,ijk->nm", reduced, reduced, modes) / 6
-    found = ideal_fisher([part], all_triples(2, lmax), 2)
+    found = ideal_fisher([[part]] * 2, all_triples(2, lmax), 2)
     _compare("the ideal Fisher matrix", found, expected, _TOLERANCES[dtype])
 
 
@@ -102,7 +102,7 @@ def _check_estimator(dtype: type) -> None:
     skies = skies.view(np.complex64)
     skies[..., : _LMAX + 1].imag = 0
     one_pass = Pass(block, block, every_leg(block), len(skies), cubic=True)
-    cubic, q = Job([one_pass], 2, _LMAX, _LMAX)([*skies])
+    cubic, q = block_job([one_pass], 2, _LMAX, _LMAX)([*skies])
 
     grid = {"spin": 0, "lmax": _LMAX, "geometry": "GL"}
     shape = n_theta, n_phi = 3 * _LMAX // 2 + 2, 3 * _LMAX + 3

@@ -3,14 +3,25 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from dshape.estimator.jobs import alm_bytes, q_job
+from dshape.estimator.jobs import alm_bytes, numerator_q_job
 from dshape.estimator.numerator import linear_term, piece_length, soft_lmax
+from dshape.estimator.pair_sums import READ_AT_ONCE
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.memory import reading_bytes
-from dshape.pipeline.graph.skies import add_batch, add_weighted, job_cost, piece_work, sky_jobs
+from dshape.pipeline.graph.skies import (
+    Kind,
+    Totals,
+    add_batch,
+    add_weighted,
+    contraction_cost,
+    job_cost,
+    piece_work,
+    sky_jobs,
+)
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.graph.units import Bench, Cost, Outputs, Units
 from dshape.pipeline.store import chunks, entries
@@ -18,6 +29,7 @@ from dshape.pipeline.store.chunks import FILE_BYTES, Skies
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry, label, place, scratch
 from dshape.sky.alm import resize
+from dshape.templates.separable import Places
 
 _FEWEST_BATCHES, _MOST_BATCHES = 5, 33  # whose scatter is uncertain by 35% and by 13%
 
@@ -30,7 +42,8 @@ class LinearTerm:
     def __init__(self, group: Group, request: Request) -> None:
         self.group, self.request, self.lmax = group, request, group.templates.lmax
         self.folder = ""
-        self.means: dict[range, Entry] = {}  # Q̄, by its outputs
+        self.means: list[tuple[Places, Entry]] = []  # Q̄, with its outputs
+        self.pair_mean: Entry | None = None  # which stands for that of the band basis
 
     def add(self, units: Units) -> None:
         """Add both terms of every sky. No simulation meets a Q̄ that holds its own batch."""
@@ -38,19 +51,34 @@ class LinearTerm:
         for purpose, count in self.request.counts.items():
             batches += [[Sky(purpose, n) for n in batch] for batch in group.batches(count)]
         for skies in batches:
-            add_batch(units, group, skies, self._total(skies))
+            add_batch(units, group, skies, self._totals(skies))
         self._add_means(units)
-        means, count = [*self.means.values()], sum(self.request.counts.values())
-        for skies in [batch for batch in batches if means and batch[0].purpose != Purpose.LINEAR]:
-            own = [*filter(None, [self._total(skies)])]
-            outputs = [entries.term(group, self.folder, sky) for sky in skies]
-            weighted = [entries.weighted(group.observation, sky) for sky in skies]
-            products = len(skies) * sum(math.prod(entry.shape) for entry in (*means, *own))
-            arguments, needs = (weighted, means, self.lmax, own, count), [*weighted, *means, *own]
-            cost = Cost(
-                memory=self._terms_bytes(len(skies)), calls=[(products, Timer.linear_product)]
-            )
-            units.add("linear", group, _linear_terms, outputs, arguments, needs, cost=cost)
+        for skies in batches if self.folder else ():
+            if skies[0].purpose != Purpose.LINEAR:
+                self._add_terms(units, skies)
+
+    def _add_terms(self, units: Units, skies: Sequence[Sky]) -> None:
+        group, own, count = self.group, self._totals(skies), sum(self.request.counts.values())
+        weighted, tensors = [entries.weighted(group.observation, sky) for sky in skies], []
+        if self.pair_mean:
+            tensors = [entries.tensor(group, self.folder, sky) for sky in skies]
+            sums = [self.pair_mean, *filter(None, [own.pairs])]
+            arguments, needs = (weighted, self.lmax, sums, count), [*weighted, *sums]
+            cost = self._tensors_cost(len(skies), len(sums))
+            units.add("linear", group, _linear_tensors, tensors, arguments, needs, cost=cost)
+        means = [(outputs, [mean, *filter(None, [own.q])]) for outputs, mean in self.means]
+        read, weighted = [entry for _, sums in means for entry in sums], weighted * bool(means)
+        cost = contraction_cost(group, len(tensors))
+        calls = [(len(skies) * sum(math.prod(e.shape) for e in read), Timer.linear_product)]
+        cost = Cost(
+            memory=cost.memory + self._terms_bytes(len(weighted)), calls=[*cost.calls, *calls]
+        )
+        outputs = [entries.term(group, self.folder, sky) for sky in skies]
+        options = (
+            (len(skies), tensors, weighted, self.lmax, means, count),
+            [*tensors, *weighted, *read],
+        )
+        units.add("linear", group, _linear_terms, outputs, *options, cost=cost)
 
     def numerators(self, store: Store, skies: Sequence[Sky]) -> tuple[np.ndarray, np.ndarray]:
         """Return the stored numerators of `skies`, and their cubic terms, each (sky, output)."""
@@ -60,7 +88,7 @@ class LinearTerm:
             return values.reshape(len(skies), len(self.group.templates))
 
         cubic = read("cubic")
-        return cubic + read(self.folder) if self.means else cubic, cubic
+        return cubic + read(self.folder) if self.folder else cubic, cubic
 
     def noise(self, store: Store) -> np.ndarray:
         """Return shifts (batch, output) of the data's numerators, for the noise of Q̄.
@@ -70,20 +98,51 @@ class LinearTerm:
         return np.empty((0, len(self.group.templates)))
 
     def scratch_bytes(self, slots: int) -> float:
-        """Return the most that lies on the disk only while Q̄ is made."""
-        return 0
+        """Return the most that lies on the disk only while the skies are measured."""
+        size = len(self.group.batches(max(1, *self.request.counts.values()))[0])
+        n_batches = sum(len(self.group.batches(count)) for count in self.request.counts.values())
+        most, totals = 0.0, self._totals([Sky(Purpose.COVARIANCE)])
+        for banded, total in (True, totals.pairs), (False, totals.q):
+            if len(self.group.templates.held) or not banded:
+                for _, job in sky_jobs(self.group, Kind(size, True, bool(total), banded)):
+                    count = len(job.pieces(piece_work(job.work)))
+                    # The pieces of a batch, and of those that other slots have begun.
+                    count = min(max(1, n_batches) * count, count + 2 * slots - 1)
+                    most += count * (job.q_bytes + 8 * size * job.n_outputs)
+        # While pieces lie there, the means are not yet made.
+        return most - sum(total.n_bytes for total in totals if total)
+
+    def _skies_bytes(self, n_skies: int) -> float:
+        """Return the memory for reading a batch's skies, which are cut to the end of Q̄."""
+        n_fields, lmax = self.group.templates.n_fields, self.group.templates.lmax
+        return 2 * n_skies * alm_bytes(self.lmax, n_fields) + reading_bytes(
+            alm_bytes(lmax, n_fields)
+        )
 
     def _terms_bytes(self, n_skies: int) -> float:
         """Return the memory for the linear terms of a batch: its skies, and one part of Q̄."""
-        templates, n_outputs = self.group.templates, max(map(len, self.means))
-        alm, whole = (alm_bytes(lmax, templates.n_fields) for lmax in (self.lmax, templates.lmax))
+        if not n_skies:
+            return 0
+        alm, n_outputs = (
+            alm_bytes(self.lmax, self.group.templates.n_fields),
+            max(len(o) for o, _ in self.means),
+        )
         pieces = 16 * piece_length(alm // 8) * (3 * n_skies + 2 * n_outputs)
         multiplying = max(reading_bytes(n_outputs * alm), n_outputs * alm + pieces)
-        return n_skies * alm + max(n_skies * alm + reading_bytes(whole), multiplying)
+        return max(self._skies_bytes(n_skies), n_skies * alm + multiplying)
 
-    def _total(self, skies: Sequence[Sky]) -> Entry | None:
-        """Return where the pass of a batch's cubic terms leaves their part of Q̄, if it does."""
-        return None
+    def _tensors_cost(self, n_skies: int, n_sums: int) -> Cost:
+        sums = self.group.pair_sums
+        assert sums is not None
+        products = 8 * sums.n_open * len(sums.cuts)
+        memory = self._skies_bytes(n_skies) + reading_bytes(8 * min(READ_AT_ONCE, len(sums)))
+        memory += (3 * n_skies + 12) * products + 16 * n_skies * len(self.group.contraction.entries)
+        calls = [(2 * n_sums * 4 * len(sums), Timer.byte), (n_skies, Timer.linear_tensor)]
+        return Cost(memory=memory, calls=calls)
+
+    def _totals(self, skies: Sequence[Sky]) -> Totals:
+        """Return where the passes of a batch's cubic terms leave their part of Q̄, if they do."""
+        return Totals()
 
     def _add_means(self, units: Units) -> None:
         pass
@@ -92,8 +151,9 @@ class LinearTerm:
         self, units: Units, mean: Entry, shares: dict[Entry, float], *, consumes: bool
     ) -> None:
         # Beside the mean lie a file's rows as read, and then twice in double precision.
-        cost = Cost(memory=mean.n_bytes + 6 * min(mean.n_bytes, FILE_BYTES))
-        arguments, used = (shares, mean.shape), [*shares]
+        memory = mean.n_bytes + 6 * min(mean.n_bytes, FILE_BYTES)
+        cost = Cost(memory=memory, calls=[((1 + len(shares)) * mean.n_bytes, Timer.byte)])
+        arguments, used = (shares, mean), [*shares]
         units.add("q-mean", self.group, _combine, [mean], arguments, used, used * consumes, cost)
 
 
@@ -105,50 +165,52 @@ class Soft(LinearTerm):
     def __init__(self, group: Group, request: Request) -> None:
         super().__init__(group, request)
         fed_by = f"soft-{request.n_linear}-{request.n_covariance}"
-        self._outputs = range(len(group.templates))
         self.lmax, self.folder = soft_lmax(group.templates.lmax), f"linear/{fed_by}"
-        self._mean = entries.q(group, f"q_mean/{fed_by}", self._outputs, self.lmax)
-        self.means = {self._outputs: self._mean}
+        self._means = mean, self.pair_mean = self._entries("mean", fed_by)
+        self.means = [(group.templates.loose, mean)] if mean else []
 
-    def _sum(self, purpose: Purpose, batch: range) -> Entry:
-        return entries.q(self.group, f"q_sum/{purpose}-{label(batch)}", self._outputs, self.lmax)
+    def _entries(self, kind: str, name: str) -> Totals:
+        group, loose = self.group, self.group.templates.loose
+        q = entries.q(group, f"q_{kind}/{name}", loose, self.lmax) if len(loose) else None
+        return Totals(q, entries.pairs(group, f"pair_{kind}/{name}"))
 
-    def _total(self, skies: Sequence[Sky]) -> Entry | None:
+    def _totals(self, skies: Sequence[Sky]) -> Totals:
         first, batch = skies[0], range(skies[0].index, skies[-1].index + 1)
-        return None if first.purpose is Purpose.DATA else self._sum(first.purpose, batch)
+        if first.purpose is Purpose.DATA:
+            return Totals()
+        return self._entries("sum", f"{first.purpose}-{label(batch)}")
 
-    def _sums(self) -> dict[Entry, int]:
-        """Return where each batch's sum lies, and its number of skies."""
-        counts = self.request.counts.items()
+    def _sums(self) -> dict[Totals, int]:
+        """Return where each batch's sums lie, and its number of skies."""
         return {
-            self._sum(purpose, b): len(b) for purpose, n in counts for b in self.group.batches(n)
+            self._totals([Sky(purpose, n) for n in batch]): len(batch)
+            for purpose, count in self.request.counts.items()
+            for batch in self.group.batches(count)
         }
 
     def noise(self, store: Store) -> np.ndarray:
         """Measure it from the scatter of the linear terms that single batches give the data."""
-        sums = dict(itertools.islice(self._sums().items(), _MOST_BATCHES))
-        data = entries.weighted(self.group.observation, *self.request.observed)
-        if len(sums) < _FEWEST_BATCHES or not all(
-            chunks.is_stored(store, e) for e in (data, *sums)
-        ):
+        group, sums = self.group, dict(itertools.islice(self._sums().items(), _MOST_BATCHES))
+        data = entries.weighted(group.observation, *self.request.observed)
+        needed = [data, *(entry for totals in sums for entry in totals if entry)]
+        if len(sums) < _FEWEST_BATCHES or not all(chunks.is_stored(store, e) for e in needed):
             return super().noise(store)
         weighted = resize(chunks.read(store, data), self.lmax)[None]
-        terms = np.vstack([linear_term(weighted, chunks.read(store, total)) for total in sums])
+        terms = np.zeros((len(sums), len(group.templates)))
+        for row, (q, pairs) in zip(terms, sums, strict=True):
+            if pairs:
+                row[:] = group.contraction(_tensors(store, group, weighted, {pairs: 1})[0])
+            if q:
+                row[group.templates.loose] = linear_term(weighted, chunks.read(store, q))[0]
         sizes = np.array([*sums.values()])[:, None]
         residuals = terms - sizes * terms.sum(axis=0) / sizes.sum()
         return residuals / np.sqrt(sizes * (len(sums) - 1) * linear_count(self.request))
 
     def _add_means(self, units: Units) -> None:
-        mean, sums, share = self._mean, self._sums(), 1 / sum(self.request.counts.values())
-        self._add_mean(units, mean, dict.fromkeys(sums, share), consumes=False)
-
-    def scratch_bytes(self, slots: int) -> float:
-        """Count the pieces of the batches that are under way."""
-        size = len(self.group.batches(max(self.request.counts.values()))[0])
-        work = max(job.work for _, job in sky_jobs(self.group, size, True, True))
-        pieces = math.ceil(work / piece_work(work))
-        # While pieces lie there, Q̄ is not yet made, and nor is the sum of a batch that is ahead.
-        return self._mean.n_bytes * (min(len(self._sums()) * pieces, pieces + 2 * slots - 1) - 1)
+        share = 1 / sum(self.request.counts.values())
+        for mean, *sums in zip(self._means, *self._sums(), strict=True):
+            if mean:
+                self._add_mean(units, mean, dict.fromkeys(sums, share), consumes=False)
 
 
 class Full(LinearTerm):
@@ -159,7 +221,7 @@ class Full(LinearTerm):
     def __init__(self, group: Group, request: Request) -> None:
         super().__init__(group, request)
         self.folder = f"linear/{request.n_linear}"
-        self.means = {chunk: self._mean(chunk, request.n_linear) for chunk in group.chunks}
+        self.means = [(chunk, self._mean(chunk, request.n_linear)) for chunk in group.chunks]
 
     def _mean(self, chunk: range, count: int) -> Entry:
         return entries.q(self.group, f"q_mean/{label(chunk)}/{count}", chunk, self.lmax)
@@ -176,7 +238,7 @@ class Full(LinearTerm):
                 continue
             skies = add_weighted(units, group, [Sky(Purpose.LINEAR, n) for n in sims])
             total = scratch(group, f"q-{label(chunk)}-sims-{label(sims)}")
-            cost = job_cost(group, group.job(q_job, chunk, len(sims), False))
+            cost = job_cost(group, group.job(numerator_q_job, chunk, len(sims)))
             units.add("q-batch", group, _q_batch, [total], (chunk, skies), skies, cost=cost)
             shares = {total: 1 / sims.stop}
             if sims.start:
@@ -186,7 +248,8 @@ class Full(LinearTerm):
     def scratch_bytes(self, slots: int) -> float:
         """Count a sum and an earlier mean for each batch that is under way."""
         parts = len(self.means) * len(self.group.batches(self.request.n_linear))
-        return 2 * max(mean.n_bytes for mean in self.means.values()) * min(2 * slots, parts)
+        sums = 2 * max(mean.n_bytes for _, mean in self.means) * min(2 * slots, parts)
+        return super().scratch_bytes(slots) + sums
 
 
 def linear_term_of(group: Group, request: Request) -> LinearTerm:
@@ -204,25 +267,60 @@ def linear_count(request: Request) -> int:
 
 def _q_batch(bench: Bench, chunk: range, skies: Sequence[Entry]) -> Outputs:
     """Compute Σ Q[α̃, α̃] over a batch of weighted `skies`, with every leg open."""
-    job = bench.group.job(q_job, chunk, len(skies), False)
+    job = bench.group.job(numerator_q_job, chunk, len(skies))
     return bench.run(job, Skies(bench.store, skies))[1:]
 
 
-def _combine(bench: Bench, shares: dict[Entry, float], shape: tuple) -> Outputs:
-    """Sum arrays (output, field, lm) with their weights, in double precision."""
-    mean = np.empty(shape, np.complex64)
+def _combine(bench: Bench, shares: dict[Entry, float], like: Entry) -> Outputs:
+    """Sum arrays with their weights, in double precision."""
+    mean = np.empty(like.shape, like.dtype)
     for start in range(0, len(mean), step := chunks.file_rows(mean)):
         rows = slice(start, start + step)
         mean[rows] = sum(np.float64(share) * bench.read(e, rows) for e, share in shares.items())
     return [mean]
 
 
-def _linear_terms(
-    bench: Bench, skies: list[Entry], means: list[Entry], lmax: int, own: list[Entry], count: int
+def _without_own(sums: Sequence[Entry], n_own: int, count: int) -> dict[Entry, float]:
+    """Return the shares that take any batch's own sum out of a mean of `count` skies."""
+    if len(sums) == 1:
+        return {sums[0]: 1}
+    return {sums[0]: count / (count - n_own), sums[1]: -1 / (count - n_own)}
+
+
+def _tensors(
+    store: Store, group: Group, skies: np.ndarray, shares: dict[Entry, float]
+) -> np.ndarray:
+    """Return the linear tensors (sky, entry) for the pair sums that these `shares` add up to."""
+    sums = group.pair_sums
+    assert sums is not None
+    readers = {partial(chunks.read, store, entry): share for entry, share in shares.items()}
+    products = sum(share * sums.products(skies, read) for read, share in readers.items())
+    return sums.linear_tensors(np.asarray(products), group.contraction.entries)
+
+
+def _linear_tensors(
+    bench: Bench, skies: list[Entry], lmax: int, sums: list[Entry], count: int
 ) -> Outputs:
-    """Compute −(1/2) ã·Q̄. `own` holds these skies' part of Q̄, if they are among its `count`."""
+    """Compute the band tensors of the linear terms, which serve whatever the basis holds."""
     weighted = np.stack([resize(bench.read(sky), lmax) for sky in skies])
-    terms = np.hstack([linear_term(weighted, bench.read(mean)) for mean in means])
-    for total in own:
-        terms = (count * terms - linear_term(weighted, bench.read(total))) / (count - len(skies))
+    return [*_tensors(bench.store, bench.group, weighted, _without_own(sums, len(skies), count))]
+
+
+def _linear_terms(
+    bench: Bench,
+    n_skies: int,
+    tensors: list[Entry],
+    skies: list[Entry],
+    lmax: int,
+    means: list[tuple[Places, list[Entry]]],
+    count: int,
+) -> Outputs:
+    """Compute −(1/2) ã·Q̄ from any `tensors`, and from the `means` of other outputs."""
+    terms = np.zeros((n_skies, len(bench.group.templates)))
+    for row, tensor in zip(terms, tensors, strict=False):
+        row[:] = bench.group.contraction(bench.read(tensor))
+    weighted = np.array([resize(bench.read(sky), lmax) for sky in skies])
+    for outputs, sums in means:
+        for entry, share in _without_own(sums, n_skies, count).items():
+            terms[:, outputs] += share * linear_term(weighted, bench.read(entry))
     return [*terms]

@@ -1,22 +1,41 @@
 """From maps to weighted skies, and from batches of those to cubic terms and the soft Q."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dshape._cache import digest
-from dshape.estimator.jobs import Job, alm_bytes, cubic_job, precisions
+from dshape.estimator.jobs import Job, alm_bytes, cubic_job, loose_runs
 from dshape.estimator.numerator import soft_job
+from dshape.estimator.tensor import tensor_job
 from dshape.pipeline.description import Group, Observation, Purpose, Sky
-from dshape.pipeline.graph.memory import weighting_bytes, writing_bytes
+from dshape.pipeline.graph.memory import reading_bytes, weighting_bytes, writing_bytes
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.graph.units import SMALL_WORK, Bench, Cost, Outputs, Units
 from dshape.pipeline.store import entries
 from dshape.pipeline.store.chunks import Skies
 from dshape.pipeline.store.entries import Entry, label, scratch
 
+Pieces = list[tuple[range, list[Entry]]]
 _PIECES, _PIECE_WORK = 8, (4.0, 180.0)  # of a batch, within these nominal seconds each
 _LOCAL_TRANSFORMS = 4  # a local W over a diagonal one, each with its synthesis
+
+
+class Kind(NamedTuple):
+    """What the passes over a batch give: of the band tensor if `banded`, else of loose outputs."""
+
+    n_skies: int
+    cubic: bool
+    soft: bool
+    banded: bool
+
+
+class Totals(NamedTuple):
+    """Where the soft Q of a batch goes, if anywhere: that of the loose outputs, and the pairs."""
+
+    q: Entry | None = None
+    pairs: Entry | None = None
 
 
 def weighting_cost(observation: Observation, count: float) -> Cost:
@@ -32,8 +51,9 @@ def job_cost(group: Group, job: Job, steps: range | None = None) -> Cost:
     """Return that of some `steps` of `job`, or of all, and of storing its Q."""
     steps = steps or range(len(job.steps))
     reading = 4 * alm_bytes(job.lmax, group.templates.n_fields)  # a sky thrice, and the one before
-    memory = max(job.n_bytes + reading, writing_bytes(job.q_bytes, job.n_outputs))
-    return Cost(sum(job.steps[n].work for n in steps), memory, job, steps)
+    memory = max(job.n_bytes + reading, job.result_bytes, writing_bytes(job.q_bytes, job.q_rows))
+    moved = job.q_bytes + job.n_skies * alm_bytes(job.lmax, group.templates.n_fields)
+    return Cost(sum(job.steps[n].work for n in steps), memory, job, steps, [(moved, Timer.byte)])
 
 
 def piece_work(work: float) -> float:
@@ -41,12 +61,20 @@ def piece_work(work: float) -> float:
     return float(np.clip(work / _PIECES, *_PIECE_WORK))
 
 
-def sky_jobs(group: Group, n_skies: int, cubic: bool, soft: bool) -> list[tuple[range, Job]]:
-    """Return the jobs of a batch's `cubic` terms, its `soft` Q or both, with their outputs."""
-    if not soft:
-        return [(range(len(group.templates)), group.job(cubic_job, n_skies))]
-    spans, weight = precisions(group.templates), group.observation.weight
-    return [(span, group.job(soft_job, span, n_skies, cubic, weight=weight)) for span in spans]
+def sky_jobs(group: Group, kind: Kind) -> list[tuple[range, Job]]:
+    """Return the jobs of one `kind`, with the outputs or the entries that each gives."""
+    if kind.banded:
+        job = group.job(tensor_job, kind.n_skies, kind.cubic, kind.soft)
+        return [(range(job.n_outputs), job)]
+    make, more = (soft_job, [kind.cubic]) if kind.soft else (cubic_job, [])
+    return [(run, group.job(make, run, kind.n_skies, *more)) for run in loose_runs(group.templates)]
+
+
+def contraction_cost(group: Group, n_skies: int) -> Cost:
+    """Return that of reading the tensors of `n_skies`, if there are any, and contracting them."""
+    if not len(group.templates.held):
+        return Cost()
+    return Cost(memory=group.contraction.n_bytes, calls=[(n_skies, Timer.contraction)])
 
 
 def add_weighted(units: Units, group: Group, skies: Sequence[Sky]) -> list[Entry]:
@@ -64,24 +92,41 @@ def add_weighted(units: Units, group: Group, skies: Sequence[Sky]) -> list[Entry
     return [entries.weighted(observation, sky) for sky in skies]
 
 
-def add_batch(units: Units, group: Group, skies: Sequence[Sky], total: Entry | None) -> None:
-    """Add the cubic terms of the `skies` that are estimated, and the `total` of their soft Q."""
-    cubic = skies[0].purpose is not Purpose.LINEAR
-    # Q first: were it last, an interrupted batch would look like one that needs no cubic terms.
-    outputs = [*filter(None, [total]), *(entries.term(group, "cubic", s) for s in skies if cubic)]
-    weighted = add_weighted(units, group, skies) if cubic or not units.has(*outputs) else []
-    if units.has(*outputs):
-        return
-    kind, stage, pieces = (len(skies), cubic, bool(total)), "cubic" if cubic else "q-batch", []
-    for number, (span, job) in enumerate(sky_jobs(group, *kind)):
+def add_batch(units: Units, group: Group, skies: Sequence[Sky], totals: Totals) -> None:
+    """Add the cubic terms of the `skies` that are estimated, and the `totals` of their soft Q."""
+    estimated = [sky for sky in skies if sky.purpose is not Purpose.LINEAR]
+    tensors = [entries.tensor(group, "cubic", s) for s in estimated if len(group.templates.held)]
+    terms = [entries.term(group, "cubic", sky) for sky in estimated]
+    if estimated:
+        add_weighted(units, group, skies)
+    for banded, total, each in (True, totals.pairs, tensors), (False, totals.q, terms):
+        # Q first: were it last, an interrupted batch would look like one that needs no cubic terms.
+        if units.has(*(outputs := [*filter(None, [total]), *each])):
+            continue
+        kind = Kind(len(skies), bool(each), bool(total), banded)
+        pieces, held = _add_pieces(units, group, skies, kind), [] if banded else tensors
+        used = [part for _, parts in pieces for part in parts]
+        cost = contraction_cost(group, len(held))
+        # A total lies beside the next piece, and the sums of each sky are in double precision.
+        memory = 2 * (total.n_bytes if total else 0) + 6 * sum(entry.n_bytes for entry in each)
+        calls = [*cost.calls, (len(pieces) * (total.n_bytes if total else 0), Timer.byte)]
+        cost = Cost(memory=cost.memory + reading_bytes(memory), calls=calls)
+        units.add("gather", group, _gather, outputs, (pieces, kind, held), used + held, used, cost)
+
+
+def _add_pieces(units: Units, group: Group, skies: Sequence[Sky], kind: Kind) -> Pieces:
+    """Add the passes over a batch, and return the outputs and the parts of each piece."""
+    stage, pieces = "cubic" if kind.cubic else "q-batch", []
+    names = ["cubic"] * kind.cubic + ["q"] * kind.soft
+    for number, (span, job) in enumerate(sky_jobs(group, kind)):
+        weighted = add_weighted(units, group, skies)
         for steps in job.pieces(piece_work(job.work)):
             stem = f"{skies[0]}-of-{'-'.join(map(str, kind))}/{number}-{label(steps)}"
-            parts = [scratch(group, f"{stem}-{name}") for name in ("cubic", "q")[: 1 + bool(total)]]
+            parts = [scratch(group, f"{stem}-{name}") for name in names]
             arguments, cost = (weighted, kind, number, steps), job_cost(group, job, steps)
             units.add(stage, group, _piece, parts, arguments, weighted, cost=cost)
             pieces.append((span, parts))
-    used, memory = [part for _, parts in pieces for part in parts], total.n_bytes if total else 0
-    units.add("gather", group, _gather, outputs, (pieces,), used, used, Cost(memory=3 * memory))
+    return pieces
 
 
 def _weight(bench: Bench, *given: Entry | np.ndarray) -> Outputs:
@@ -91,21 +136,32 @@ def _weight(bench: Bench, *given: Entry | np.ndarray) -> Outputs:
     return weighted, np.frombuffer(bytes.fromhex(digest(*maps)), np.uint8)
 
 
-def _piece(bench: Bench, skies: list[Entry], kind: tuple, number: int, steps: range) -> Outputs:
+def _piece(bench: Bench, skies: list[Entry], kind: Kind, number: int, steps: range) -> Outputs:
     """Run some `steps` of a batch's job. Its filtered fields never leave this task."""
-    return bench.run(sky_jobs(bench.group, *kind)[number][1], Skies(bench.store, skies), steps)
+    cubic, q = bench.run(sky_jobs(bench.group, kind)[number][1], Skies(bench.store, skies), steps)
+    return [cubic] * kind.cubic + [q] * kind.soft
 
 
-def _gather(bench: Bench, pieces: Sequence[tuple[range, Sequence[Entry]]]) -> Outputs:
-    """Sum the `pieces` of a batch, each of some outputs, in a fixed order."""
+def _gather(bench: Bench, pieces: Pieces, kind: Kind, tensors: Sequence[Entry]) -> Outputs:
+    """Sum the `pieces` of a batch in a fixed order, and add what its `tensors` give."""
 
-    def total(which: int, axis: int) -> np.ndarray:
+    def totals(which: int) -> dict[range, np.ndarray]:
         sums: dict[range, np.ndarray] = {}
         for span, parts in pieces:
             values = bench.read(parts[which])
             sums[span] = np.add(sums[span], values, out=values) if span in sums else values
-        dtype = np.complex64 if which else np.float64
-        return np.concatenate([*sums.values()], axis=axis, dtype=dtype)
+        return sums
 
-    q = [total(1, 0)] if len(pieces[0][1]) > 1 else []
-    return [*q, *total(0, 1)]
+    group, cubic = bench.group, totals(0) if kind.cubic else {}
+    if kind.banded:
+        return [
+            *(totals(-1).values() if kind.soft else ()),
+            *(t for own in cubic.values() for t in own),
+        ]
+    terms = np.zeros((kind.n_skies * kind.cubic, len(group.templates)))
+    for row, tensor in zip(terms, tensors, strict=False):
+        row[:] = group.contraction(bench.read(tensor))
+    for span, values in cubic.items():
+        terms[:, span] = values
+    q = [np.concatenate([*totals(-1).values()], dtype=np.complex64)] if kind.soft else []
+    return [*q, *terms]

@@ -14,11 +14,12 @@ from dshape.pipeline.description import Group, Purpose, Sky
 from dshape.pipeline.graph.simulations import Files, simulated_maps
 from dshape.pipeline.graph.units import Cost, Unit
 from dshape.sky.alm import resize
-from dshape.templates.ideal import ideal_fisher, whitened
+from dshape.templates.ideal import both_sides, ideal_fisher
 from dshape.templates.triples import sample_triples
 
 _TRIPLES = 1024
 _MODEL_SAMPLE = 16
+_COPIED_BYTES, _COPIES = 2**26, 10
 _ROWS = 8  # of each side of a product of skies
 
 
@@ -66,7 +67,7 @@ class Timer:
                 skies = resize(self._skies, job.lmax)  # a foreground's job reaches further
                 packed = job.pack([skies[n % 2] for n in range(job.n_skies)])
                 state = packed, (memory := job.workspace()), (sums := job.start())
-                job.advance(0, *state)  # loads the kernels, on the cheap band at the pole
+                job.advance(0, *state)  # loads the kernels, on the cheap zone at the pole
                 memory.fill(0)  # maps their pages, as earlier steps would have
                 sums.q.fill(0)
                 del packed, memory, sums
@@ -97,6 +98,23 @@ class Timer:
         """Time a linear term, for each sky and each coefficient of Q̄."""
         return cpu_seconds(partial(linear_term, self._rows, self._rows)) / _ROWS / self._rows.size
 
+    def contraction(self) -> float:
+        """Time taking one band tensor to its numerators."""
+        contraction = self._group.contraction
+        return self._after_loading(partial(contraction, np.ones(len(contraction.entries))))
+
+    def linear_tensor(self) -> float:
+        """Time sorting the products of one sky into the tensor of its linear term."""
+        sums, entries = self._group.pair_sums, self._group.contraction.entries
+        assert sums is not None
+        products = np.ones((_ROWS, sums.n_open, len(sums.cuts)))
+        return cpu_seconds(partial(sums.linear_tensors, products, entries)) / _ROWS
+
+    def byte(self) -> float:
+        """Time moving one byte to or from the store, as the copies that it takes in memory."""
+        values = np.ones(_COPIED_BYTES, np.uint8)
+        return _COPIES * cpu_seconds(values.copy) / _COPIED_BYTES
+
     def fisher_product(self) -> float:
         """Time one element of a draw, from its two Q."""
         return cpu_seconds(partial(responses, self._rows, self._rows)) / _ROWS**2
@@ -115,12 +133,12 @@ class Timer:
 
     def whitening(self) -> float:
         """Time preparing the templates for the ideal Fisher matrix."""
-        return cpu_seconds(partial(whitened, self._group.templates, self._observation.weight))
+        return cpu_seconds(partial(both_sides, self._group.templates, self._observation.weight))
 
     def triple(self) -> float:
         """Time one triple of multipoles of the ideal Fisher matrix."""
         templates, experiment = self._group.templates, self._observation.experiment
-        parts = whitened(templates, self._observation.weight)
+        parts = both_sides(templates, self._observation.weight)
         triples = sample_triples(experiment.lmin, experiment.lmax, _TRIPLES, seed=0)
         ideal_fisher(parts, triples[:1], len(templates))  # loads the kernels
         return cpu_seconds(partial(ideal_fisher, parts, triples, len(templates))) / _TRIPLES

@@ -95,7 +95,7 @@ class Bench:
         """Run `job`, saving the running sums now and then, and going on from saved ones."""
         store, saved = self.store, time.monotonic()
         steps, sums = steps or range(len(job.steps)), None
-        cut = digest(LANES, [(step.index, step.band.theta[0]) for step in job.steps])
+        cut = digest(LANES, [(step.index, step.zone.theta[0]) for step in job.steps])
         name = f"{self.progress}/{cut}.npz"  # packed for one kind of CPU, so of no use as zarr
         if store.has(name):
             with contextlib.suppress(DamagedError):  # the task then starts afresh

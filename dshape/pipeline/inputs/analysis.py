@@ -9,6 +9,7 @@ from dshape._errors import InputError, about, warn_user
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import AnyConfig, ConfigLike, load_config
 from dshape.config.sections import SimulationsConfig
+from dshape.estimator.fisher import MOST_DRAWS, draws_for, expected_noise
 from dshape.models.registry import ISW_LENSING, in_order
 from dshape.pipeline.description import (
     FEWEST_SHARED,
@@ -26,8 +27,8 @@ from dshape.sky.drawn import DrawSettings
 from dshape.templates.build import Recipe
 from dshape.templates.triples import count_triples
 
-_MOST_DRAWS = 10  # by default
 _ONE_DRAW_LMAX = 2048
+_SURE_SHARE = 0.6  # of the expected noise, which a draw is sure to have
 _MOST_TRIPLES = 10**8
 _NO_LINEAR_TERM = (
     "With monte_carlo.n_linear = 0 this run has no linear term, so its errors may be far larger. "
@@ -81,8 +82,8 @@ class Analysis:
                 request = dataclasses.replace(request, linear_term="full")
             if not request.n_linear and (request.linear_term == "full" or not request.can_be_soft):
                 warn_user(_NO_LINEAR_TERM)
-        if draws is Draws.PLAIN and request.n_fisher and not self.chose_n_fisher:
-            request = dataclasses.replace(request, n_fisher=_MOST_DRAWS)
+        if request.n_fisher and not self.chose_n_fisher:
+            request = dataclasses.replace(request, n_fisher=_first_draws(group))
         if draws is Draws.PLAIN and request.n_fisher == 1:
             raise InputError(
                 "monte_carlo.n_fisher = 1, but a run that began in format 1, or has over a "
@@ -96,9 +97,34 @@ class Analysis:
             )
         if request.can_be_soft:
             record["estimator"]["linear_term"] = request.linear_term
-        if request.n_fisher:
-            record["monte_carlo"]["n_fisher"] = request.n_fisher
+        return dataclasses.replace(self, request=request, record=record).with_draws(
+            request.n_fisher
+        )
+
+    def adapts_draws(self, group: Group) -> bool:
+        """Return whether the noise of the first draw decides how many the main `group` gets."""
+        is_free = bool(self.request.n_fisher and not self.chose_n_fisher)
+        return is_free and group.key.draws is Draws.CORRECTED and bool(group.templates.basis)
+
+    def with_draws(self, count: int) -> "Analysis":
+        """Return it with `count` draws of the Fisher matrix."""
+        record, request = (
+            copy.deepcopy(self.record),
+            dataclasses.replace(self.request, n_fisher=count),
+        )
+        if count:
+            record["monte_carlo"]["n_fisher"] = count
         return dataclasses.replace(self, request=request, record=record)
+
+
+def _first_draws(group: Group) -> int:
+    """Return the draws with which a run begins by default."""
+    lmax = group.templates.lmax
+    if group.key.draws is Draws.PLAIN:
+        return MOST_DRAWS
+    if not group.templates.basis:  # it began before format 6, and keeps the number that it had
+        return min(MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / lmax) ** 2)))
+    return draws_for(_SURE_SHARE * expected_noise(lmax, group.observation.f_sky))
 
 
 def resolve(config: AnyConfig, *, forecast: bool = False) -> Analysis:
@@ -189,9 +215,7 @@ def _request(config: AnyConfig, inputs: tuple[Inputs, ...], observation: Observa
         )
     if inputs[0].maps is None:
         return Request(None, 0, 0, 0, *ideal, "full")
-    # By default, as many hard modes in all as one draw has at Planck's resolution.
-    usual = min(_MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / experiment.lmax) ** 2)))
-    n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher or usual
+    n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher or 1  # until `continuing`
     sizes = counts.n_linear, counts.n_covariance, n_fisher
     data = digest(*(one.maps for one in inputs))
     request = Request(data, *sizes, *ideal, estimator.linear_term or "soft")

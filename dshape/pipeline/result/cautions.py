@@ -75,8 +75,8 @@ def _warn_of_bins(result: xr.Dataset, binning: Binning, tolerance: float, blur: 
 def _warn_of_templates(result: xr.Dataset, tolerance: float) -> None:
     labels, distance = result.template.values, result.direct_distance.values
     # Below 1e-5 a miss is round-off, and changes no estimate.
-    limits = [max(1e-5, 1.1 * direct_tolerance(label, tolerance)) for label in labels]
-    if (missed := np.flatnonzero(distance > limits)).size:
+    limit = max(1e-5, 1.1 * direct_tolerance(tolerance))
+    if (missed := np.flatnonzero(distance > limit)).size:
         worst = missed[distance[missed].argmax()]
         _warn(
             f"{len(missed)} direct templates did not reach their tolerance; the distance is "

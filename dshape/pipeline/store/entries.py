@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import posixpath
+from collections.abc import Sized
 
 import numpy as np
 
@@ -84,7 +85,28 @@ def term(group: Group, name: str, sky: Sky) -> Entry:
     return of_sky(place(group, name), sky, "float64", output=len(group.templates))
 
 
-def q(group: Group, name: str, outputs: range, lmax: int) -> Entry:
+def q(group: Group, name: str, outputs: Sized, lmax: int) -> Entry:
     """Return a sum or a mean of the Q of some outputs."""
     shape = len(outputs), group.templates.n_fields, alm_size(lmax)
     return Entry(place(group, f"{name}.zarr"), ("output", "field", "lm"), shape, "complex64")
+
+
+def of_basis(group: Group, name: str) -> str:
+    """Return the path of what depends only on the band basis, which added groups share."""
+    return posixpath.join(
+        group.key.folder if group.key.extends is None else group.key.extends, name
+    )
+
+
+def tensor(group: Group, name: str, sky: Sky) -> Entry:
+    """Return the band tensor of the term `name` of a sky's numerators."""
+    return of_sky(
+        of_basis(group, f"tensor/{name}"), sky, "float32", entry=len(group.contraction.entries)
+    )
+
+
+def pairs(group: Group, name: str) -> Entry | None:
+    """Return a sum or a mean of the pair products of the basis, if `group` has any."""
+    if not group.pair_sums:
+        return None
+    return Entry(of_basis(group, f"{name}.zarr"), ("value",), (len(group.pair_sums),), "float32")

@@ -23,6 +23,7 @@ from dshape.pipeline.store.directory import (
     Store,
     explained_read,
 )
+from dshape.templates.bands import Basis
 from dshape.templates.build import Recipe, Runner, build_templates
 from dshape.templates.separable import Templates, joined
 
@@ -41,11 +42,11 @@ def open_groups(
     recipe, keys = analysis.recipe, stored_keys(store, observation)
     worked = [key for key in keys.values() if store.holds_work_in(key.folder)]
 
-    def opened(key: GroupKey, sources: Sequence[Group] = ()) -> Group:
+    def opened(key: GroupKey, sources: Sequence[Group] = (), basis: Basis | None = None) -> Group:
         if key.folder in keys:
             return load_group(store, observation, keys[key.folder])
         announce(_why(key) if worked and not sources else "")
-        group = _joined(key, sources) if sources else make_group(observation, key, runner)
+        group = _joined(key, sources) if sources else make_group(observation, key, runner, basis)
         save_group(store, group)
         return group
 
@@ -58,7 +59,8 @@ def open_groups(
             lacking -= set(key.recipe.direct)
     if lacking:
         more = dataclasses.replace(recipe, binning=None, direct=sorted(lacking))
-        added.append(opened(_key(more, main.key.draws, extends=main.key.folder)))
+        key = _key(more, main.key.draws, extends=main.key.folder)
+        added.append(opened(key, basis=main.templates.basis))
     if not added:
         return Groups(main)
 
@@ -95,10 +97,16 @@ def _key(recipe: Recipe, draws: Draws, **relations: Any) -> GroupKey:
     return dataclasses.replace(key, folder=f"{GROUPS}/{digest(json.dumps(_note(key)))[:12]}")
 
 
-def make_group(observation: Observation, key: GroupKey, runner: Runner | None = None) -> Group:
-    """Build the templates of `key`."""
+def make_group(
+    observation: Observation,
+    key: GroupKey,
+    runner: Runner | None = None,
+    basis: Basis | None = None,
+) -> Group:
+    """Build the templates of `key`. Bins that will meet maps get a band basis of their own."""
     setting = key.recipe, observation.experiment, observation.spectra
-    templates = build_templates(*setting, runner=runner, weight=observation.weight)
+    wanted = basis or bool(key.recipe.binning and observation.has_pixels)
+    templates = build_templates(*setting, runner=runner, weight=observation.weight, basis=wanted)
     return Group(observation, key, templates, chunk_edges(templates))
 
 

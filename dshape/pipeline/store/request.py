@@ -11,7 +11,15 @@ from dshape._filesystem import patient
 from dshape.pipeline.description import Group, Groups, Observation, Purpose, Request, Sky
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.store import chunks, entries, old_formats
-from dshape.pipeline.store.directory import MAPS, REQUEST, RESTORE, SCRATCH, Store, explained_read
+from dshape.pipeline.store.directory import (
+    MAPS,
+    REQUEST,
+    RESTORE,
+    SCRATCH,
+    SUMS,
+    Store,
+    explained_read,
+)
 
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
 CODE = source_digest()
@@ -122,9 +130,9 @@ def _is_used(store: Store, observation: Observation, folders: list[str], sky: Sk
 
     def holds(folder: str) -> bool:
         if sky.purpose is Purpose.LINEAR:
-            return any(store.has(posixpath.join(folder, name)) for name in ("q_mean", "q_sum"))
-        cubic = entries.of_sky(posixpath.join(folder, "cubic"), sky, "float64", output=0)
-        return chunks.is_stored(store, cubic)
+            return any(store.has(posixpath.join(folder, name)) for name in SUMS)
+        terms = (posixpath.join(folder, name) for name in ("cubic", "tensor/cubic"))
+        return any(chunks.is_stored(store, entries.of_sky(t, sky, "", any=0)) for t in terms)
 
     return chunks.is_stored(store, entries.weighted(observation, sky)) or any(map(holds, folders))
 

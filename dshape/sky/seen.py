@@ -1,0 +1,77 @@
+"""Which parts of the sphere lie near enough to observed sky to be worth computing."""
+
+import math
+from collections.abc import Sequence
+
+import ducc0
+import numpy as np
+
+from dshape.experiment import Footprint
+from dshape.sky.grids import OPERATIONS, runs
+
+_ROWS = 360  # of cells, each half a degree wide and high
+_CELL = np.pi / _ROWS
+_SAMPLES = 2**22  # pixels that are looked at in a whole sphere, which leaves many in every cell
+_FARTHEST = 0.5  # radians, beyond which distances are not told apart
+
+
+class View:
+    """The cells (θ, φ) that are `kept`, on an even grid from the north pole and from φ = 0."""
+
+    def __init__(self, kept: np.ndarray) -> None:
+        self._kept, self._shares = kept, kept.mean(axis=1)
+
+    def shares(self, theta: np.ndarray) -> np.ndarray:
+        """Return the part that is kept of the ring at each colatitude."""
+        return self._shares[_row(theta)]
+
+    def pixels(self, theta: np.ndarray, n_phi: int) -> np.ndarray:
+        """Return which of `n_phi` even pixels are kept on each ring, shape (ring, pixel)."""
+        return self._kept[_row(theta)][:, np.arange(n_phi) * 2 * _ROWS // n_phi]
+
+
+class Seen:
+    """The distance of each cell from the nearest that any of the `footprints` keeps.
+
+    A weighted sky extends the observed one by `fringe` radians, as inpainting does.
+    """
+
+    def __init__(self, footprints: Sequence[Footprint], fringe: float = 0) -> None:
+        from scipy.spatial import KDTree  # slow to import, and small runs do without
+
+        kept = np.any([*map(_cells, footprints)], axis=0)
+        centres = (np.indices(kept.shape).reshape(2, -1).T + 0.5) * _CELL
+        vectors = ducc0.healpix.ang2vec(centres).reshape(*kept.shape, 3)
+        around = [np.roll(kept, step, axis) for step in (-1, 1) for axis in (0, 1)]
+        rim = vectors[kept & ~np.all(around, axis=0)]
+        chords = KDTree(rim).query(vectors[~kept], distance_upper_bound=_FARTHEST)[0]
+        self._distance, self._fringe = np.zeros(kept.shape), fringe
+        self._distance[~kept] = 2 * np.arcsin(chords.clip(None, _FARTHEST) / 2)
+        self._views: dict[int, View | None] = {}
+
+    def within(self, margin: float) -> View | None:
+        """Return the sky within `margin` radians of the weighted one, or None if that is all."""
+        steps = math.ceil(2 * (margin + self._fringe) / _CELL)
+        if steps not in self._views:
+            kept = self._distance <= (steps + 0.01) * _CELL / 2
+            self._views[steps] = None if kept.all() else View(kept)
+        return self._views[steps]
+
+
+def _row(theta: np.ndarray) -> np.ndarray:
+    return (theta / _CELL).astype(int).clip(0, _ROWS - 1)
+
+
+def _cells(footprint: Footprint) -> np.ndarray:
+    """Return whether each cell (θ, φ) holds the centre of a kept pixel, or has its own in one."""
+    pixels, mask = footprint.pixels, footprint.mask
+    operations, kept = OPERATIONS[type(pixels)], np.zeros((_ROWS, 2 * _ROWS), bool)
+
+    def is_kept(index: np.ndarray) -> np.ndarray:
+        return (index >= 0) & (mask is None or mask[:, index].any(axis=0))
+
+    for run in runs(range(0, pixels.size, max(1, pixels.band_limit**2 // _SAMPLES))):
+        theta, phi = operations.angles(pixels, run[is_kept(run)]).T
+        kept[_row(theta), (phi / _CELL).astype(int) % (2 * _ROWS)] = True
+    centres = (np.indices(kept.shape).reshape(2, -1).T + 0.5) * _CELL
+    return kept | is_kept(operations.locate(pixels, centres)).reshape(kept.shape)
