@@ -56,20 +56,19 @@ def left_factors(cut: int, l: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]
 
 
 def left_job(templates: Templates, outputs: range, seen: Seen | None = None) -> Job:
-    """Return the job of the left Q, whose templates are the numerator's."""
+    """Return the job of the left Q, whose templates are the numerator's.
+
+    Its grids are as coarse as they can be. What that adds to a draw is noise, which it reports.
+    """
     passes, l = [], np.arange(templates.lmax + 1)
     for whole, cut in zip(templates.projected.blocks, soft_cuts(templates), strict=True):
         if block := whole.restrict(outputs):
-            # Beyond the triangles, the terms of ISW-lensing no longer cancel.
-            aliased = block.dtype == np.float32
             for factors in left_factors(cut, l)[: 1 + (cut >= 2)]:
                 closed, opened = (block.filtered(np.trim_zeros(one, "b")) for one in factors)
                 ranks = np.array([family.rank for family in closed.families])
                 absent = (ranks == 0)[block.family_of_leg[block.terms.legs]]
                 shares = every_leg(block) * (absent.sum(axis=1, keepdims=True) == absent)
-                passes.append(
-                    Pass(closed, opened, shares, 2, crossed=True, seen=seen, aliased=aliased)
-                )
+                passes.append(Pass(closed, opened, shares, 2, crossed=True, seen=seen, coarsest=1))
     return block_job(passes, len(outputs), templates.lmax, templates.lmax)
 
 

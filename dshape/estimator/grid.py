@@ -7,9 +7,9 @@ import ducc0
 import numpy as np
 
 from dshape.sky.seen import Seen, View
+from dshape.templates.aliasing import EXACT_DEGREE
 from dshape.templates.separable import Block
 
-WHOLE_SKY_DEGREE = 768  # up to which a grid costs too little to leave any of it out
 _MARGIN = 100  # radians times the degree: how far beyond the weighted sky its products matter
 
 
@@ -69,20 +69,20 @@ def zones(
     n_rings: int,
     seen: Seen | None = None,
     *,
-    aliased: bool = False,
+    coarsest: int = 0,
     stride: int = 1,
     coarse_lmax: int = 0,
 ) -> list[Zone]:
     """Return the grid for products with the band `limits` (product, 3), `n_rings` to a zone.
 
-    It leaves out what lies far from the sky that is `seen`. An `aliased` one resolves each factor
-    but not their product, which adds noise to its sums and nothing to their mean. Every `stride`-th
+    It leaves out what lies far from the sky that is `seen`. It is exact, unless its degree may be
+    as low as `coarsest`, which adds noise to its sums and nothing to their mean. Every `stride`-th
     pixel of a ring still resolves `coarse_lmax`.
     """
     limits = np.unique(limits, axis=0)
     degree = int(limits.sum(axis=1).max())
-    view = seen.within(_MARGIN / degree) if seen and degree > WHOLE_SKY_DEGREE else None
-    most = max(2 * limits.max(), WHOLE_SKY_DEGREE) if aliased else degree
+    view = seen.within(_MARGIN / degree) if seen and degree > EXACT_DEGREE else None
+    most = max(coarsest, 2 * limits.max(), EXACT_DEGREE) if coarsest else degree
     theta, weight = _northern_rings(min(degree, most))
     edges = np.arange(len(theta), 0, -n_rings)[:0:-1]  # the short zone is at the pole
     out = []

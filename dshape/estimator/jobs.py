@@ -247,7 +247,10 @@ def every_leg(block: Block) -> np.ndarray:
 def cubic_job(templates: Templates, outputs: range, n_skies: int, seen: Seen | None = None) -> Job:
     """Return the job of the cubic terms alone."""
     blocks = templates.restrict(outputs)
-    passes = [Pass(b, b, 0 * every_leg(b), n_skies, cubic=True, seen=seen) for b in blocks]
+    passes = [
+        Pass(b, b, 0 * every_leg(b), n_skies, cubic=True, seen=seen, coarsest=b.degree)
+        for b in blocks
+    ]
     return block_job(passes, len(outputs), templates.lmax, 0)
 
 

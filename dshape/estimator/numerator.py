@@ -32,7 +32,9 @@ def soft_job(
             shares, limits = 1.0 * (block.terms.legs == block.terms.legs[:, :1]), term_limits(block)
             cut = min(lmax, max(limits.max() // 3, ALWAYS_SOFT), limits[:, 0].max())
         opened = block.filtered(np.ones(cut + 1))
-        passes.append(Pass(block, opened, shares, n_skies, cubic=cubic, seen=seen))
+        passes.append(
+            Pass(block, opened, shares, n_skies, cubic=cubic, seen=seen, coarsest=block.degree)
+        )
     return block_job(passes, len(outputs), templates.lmax, lmax)
 
 

@@ -43,7 +43,7 @@ class Pass:
         Whether two skies meet each other, rather than each itself.
     cubic
         Whether each sky's (1/6) x·Q[x, x] is wanted.
-    seen, aliased
+    seen, coarsest
         As `grid.zones` takes them.
     """
 
@@ -54,7 +54,7 @@ class Pass:
     crossed: bool = False
     cubic: bool = False
     seen: Seen | None = None
-    aliased: bool = False
+    coarsest: int = 0
 
     @cached_property
     def routes(self) -> Routes:
@@ -83,7 +83,7 @@ class Pass:
             limits.append(np.where(np.arange(3) == leg, opened, closed)[self.shares[:, leg] != 0])
         if not (self.cubic or self.routes.n_maps):
             return []
-        return zones(np.vstack(limits), RINGS, self.seen, aliased=self.aliased)
+        return zones(np.vstack(limits), RINGS, self.seen, coarsest=self.coarsest)
 
     def transforms(self, skies: Layout, outputs: Rows) -> tuple[Transforms, Transforms]:
         """Return the transforms from the skies, and those to Q."""

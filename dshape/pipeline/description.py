@@ -15,7 +15,6 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.cosmology import Cosmology, Spectra
 from dshape.estimator.contraction import Contraction
-from dshape.estimator.grid import WHOLE_SKY_DEGREE
 from dshape.estimator.jobs import Job, batch_size
 from dshape.estimator.pair_sums import PairSums
 from dshape.estimator.soft_modes import SoftModes
@@ -26,6 +25,7 @@ from dshape.sky.lensing import REACH
 from dshape.sky.seen import Seen
 from dshape.sky.weighting import Weighting, make_weighting
 from dshape.sky.weighting.classes import Channels, Depths, hard_leg_mask, healpix_mask
+from dshape.templates.aliasing import EXACT_DEGREE
 from dshape.templates.build import Recipe
 from dshape.templates.camb import lensed_spectra, unlensed_covariance
 from dshape.templates.foregrounds import FOREGROUNDS
@@ -157,7 +157,7 @@ class Observation:
         """Where the weighted skies are not negligible, unless all of the sphere is summed."""
         footprints, lmax = [one.grid for one in self.instruments], self.experiment.lmax
         is_whole = any(one.mask is None and not one.pixels.is_patch for one in footprints)
-        if is_whole or 3 * lmax <= WHOLE_SKY_DEGREE:
+        if is_whole or 3 * lmax <= EXACT_DEGREE:
             return None
         # Inpainting spreads by about a pixel times the root of its steps.
         return Seen(footprints, 3 * self.weighting_settings.inpaint_iterations**0.5 / lmax)
@@ -166,6 +166,11 @@ class Observation:
     def drawer(self) -> Drawer:
         """What draws the simulations that the user does not give."""
         return Drawer(self.instruments, self.spectra, self.unlensed, self.draw_settings)
+
+    @cached_property
+    def sparing_drawer(self) -> Drawer:
+        """The same, for maps that go straight to the weighting."""
+        return dataclasses.replace(self.drawer, whole=False)
 
 
 class Draws(enum.StrEnum):

@@ -96,7 +96,7 @@ class Run(Described):
         if any("simulations" in own for own in record.get("instruments", {"": record}).values()):
             views = load_config(record | {"cluster": None}).instruments
             files = [plan_layout(views[one.name]).simulations for one in observation.instruments]
-        maps = simulations(self._handle, observation, files, Purpose.COVARIANCE, count)
+        maps = simulations(self._handle, observation, files, Purpose.COVARIANCE, count, whole=True)
         return labelled_maps(maps, range(count), observation)
 
     def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:

@@ -101,7 +101,8 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     require_maps_fit_driver(analysis)
     cluster = analysis.cluster
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
-    group = make_group(with_method(analysis.observation), main_key(analysis.recipe))
+    observation = with_method(analysis.observation)
+    group = make_group(observation, main_key(analysis.recipe), basis=observation.has_pixels)
     if (analysis := analysis.continuing(None, group)).adapts_draws(group):
         noise = expected_noise(group.templates.lmax, group.observation.f_sky)
         analysis = analysis.with_draws(draws_for(noise))

@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+_AT_ONCE = 2**14
+
 
 def alm_size(lmax: int) -> int:
     """Return the number of coefficients with 0 <= m <= l <= `lmax`."""
@@ -31,18 +33,19 @@ def multiplicity(lmax: int) -> np.ndarray:
     return count
 
 
-def apply_matrix(matrix: np.ndarray, alm: np.ndarray) -> np.ndarray:
+def apply_matrix(matrix: np.ndarray, alm: np.ndarray, dtype: type | None = None) -> np.ndarray:
     """Mix the fields of `alm` (field in, n_lm) multipole by multipole, giving (field out, n_lm).
 
     `matrix` has shape (l, field out, field in), from l = 0 to the band limit of `alm` or beyond.
-    The result has the higher precision of the two.
+    The result has the higher precision of the two, unless it is given a `dtype`.
     """
-    l = multipoles(alm_lmax(alm))
-    mixed = np.zeros((matrix.shape[1], len(l)), dtype=np.result_type(matrix, alm))
-    for out, row in zip(mixed, matrix.transpose(1, 2, 0), strict=True):
-        for factor, field in zip(row, alm, strict=True):
-            if factor.any():
-                out += factor[l] * field
+    l, used = multipoles(alm_lmax(alm)), matrix[: alm_lmax(alm) + 1].any(axis=0)
+    mixed = np.empty((len(used), len(l)), dtype or np.result_type(matrix, alm))
+    factors = np.ascontiguousarray(matrix.transpose(1, 2, 0))
+    for start in range(0, len(l), _AT_ONCE):  # whose products stay in the cache
+        some = slice(start, start + _AT_ONCE)
+        for out, row, columns in zip(mixed, factors, map(np.flatnonzero, used), strict=True):
+            out[some] = sum(row[n].take(l[some]) * alm[n, some] for n in columns)
     return mixed
 
 

@@ -2,22 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from dshape.cosmology import Spectra
-from dshape.experiment import Instrument, coadded
+from dshape.experiment import Footprint, Instrument, coadded
 from dshape.sky.alm import apply_matrix, multipoles
 from dshape.sky.gaussian import (
     add_noise,
     beamed,
     filtered,
     gaussian_sky,
+    needed,
     random_stream,
     signal_factor,
 )
 from dshape.sky.healpix import map_shape
-from dshape.sky.lensing import lensed_sky
+from dshape.sky.lensing import Taper, lensed_sky
+from dshape.sky.seen import Seen
+
+_LEAST_TAPERED = 512  # multipoles, below which a whole sky is lensed in no time
 
 
 def nested_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
@@ -53,13 +58,15 @@ class DrawSettings:
 class Drawer:
     """Draws what each instrument sees of one random sky.
 
-    `unlensed` is the covariance (l, 3, 3) of T, E and φ, if the skies are lensed.
+    `unlensed` is the covariance (l, 3, 3) of T, E and φ, if the skies are lensed. Unless the `whole`
+    maps are wanted, they are right only where the weighting looks.
     """
 
     instruments: tuple[Instrument, ...]
     spectra: Spectra
     unlensed: np.ndarray | None
     settings: DrawSettings
+    whole: bool = True
 
     def __call__(
         self,
@@ -72,17 +79,17 @@ class Drawer:
 
         `alter` may change in place the beam-free sky, which has the fields of all the instruments.
         """
-        instrument, whole = self.instruments[which], coadded(self.instruments)
+        instrument, joint = self.instruments[which], coadded(self.instruments)
         experiment, footprint = instrument.experiment, instrument.grid
         seed, noise_seed = self.settings.seed, self.settings.noise_seed
         rng = random_stream(seed, purpose, index)
         if self.settings.null:
             maps = np.zeros(map_shape(experiment.fields, footprint.pixels), np.float32)
         else:
-            sky = self._sky(whole.fields, whole._reach, rng)
+            sky = self._sky(joint.fields, joint._reach, rng, self._tapers[which])
             if alter:
                 alter(sky)
-            maps = beamed(sky, whole.fields, experiment, footprint)
+            maps = beamed(sky, joint.fields, experiment, footprint, whole=self.whole)
         for row, field in enumerate(experiment.fields):
             if noise_seed is None and not instrument.name:
                 add_noise(maps, experiment, footprint, row, rng)
@@ -92,10 +99,28 @@ class Drawer:
                 add_noise(maps, experiment, footprint, row, own, nested_alm)
         return filtered(maps, footprint)
 
-    def _sky(self, fields: str, top: int, rng: np.random.Generator) -> np.ndarray:
+    @cached_property
+    def _tapers(self) -> list[Taper | None]:
+        """Where each instrument's sky must be lensed, if not everywhere."""
+        is_whole = self.whole or self.unlensed is None
+        return [None if is_whole else _taper(one) for one in self.instruments]
+
+    def _sky(
+        self, fields: str, top: int, rng: np.random.Generator, taper: Taper | None
+    ) -> np.ndarray:
         if self.unlensed is not None:
-            return lensed_sky(self.unlensed, fields, rng)
+            return lensed_sky(self.unlensed, fields, rng, taper)
         if self.settings.noise_seed is None:
             return gaussian_sky(self.spectra, fields, top, rng)
         factor = signal_factor(self.spectra, "TE", top)[:, ["TE".index(name) for name in fields]]
         return apply_matrix(factor, nested_alm(2, top, rng))
+
+
+def _taper(instrument: Instrument) -> Taper | None:
+    beam, mask = abs(instrument.experiment.beam), needed(instrument.grid)
+    if beam.shape[1] <= _LEAST_TAPERED or (mask is None and not instrument.grid.pixels.is_patch):
+        return None
+    # The beam, and the end of the multipoles, spread each point over these many radians.
+    last_strong = min(np.flatnonzero(own >= own.max() / 2)[-1] for own in beam)
+    blur, ringing = 6 / max(1, last_strong), 50 / beam.shape[1]
+    return Seen([Footprint(instrument.grid.pixels, mask)]).taper(blur + ringing, ringing)

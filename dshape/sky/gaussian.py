@@ -68,11 +68,14 @@ def pixel_variance(experiment: Experiment, footprint: Footprint, row: int) -> np
     return np.array(noise[0] / footprint.pixels.area)
 
 
-def beamed(alm: np.ndarray, modes: str, experiment: Experiment, footprint: Footprint) -> np.ndarray:
+def beamed(
+    alm: np.ndarray, modes: str, experiment: Experiment, footprint: Footprint, *, whole: bool = True
+) -> np.ndarray:
     """Return the maps of a sky with the beam alone: (stokes, pixel), µK, float32.
 
     `alm` is the beam-free sky in µK, with a row for each of the fields `modes`, which may be more
-    than the experiment has. A row for B may follow that of E.
+    than the experiment has. A row for B may follow that of E. Unless the `whole` maps are wanted,
+    only the pixels of `needed` are sure to be filled.
     """
     fields, modes = experiment.fields, modes + "B" * (len(alm) > len(modes))
     seen = fields + "B" * (fields.polarised and "B" in modes)
@@ -81,8 +84,13 @@ def beamed(alm: np.ndarray, modes: str, experiment: Experiment, footprint: Footp
     if alm_lmax(alm) > experiment._reach:
         alm = resize(alm, experiment._reach)
     beam = experiment.beam[[*range(len(fields)), -1][: len(seen)]]
-    smoothed = beam[:, multipoles(alm_lmax(alm))] * alm
-    return synthesis(smoothed.astype(np.complex64), seen, footprint.pixels)
+    smoothed = apply_matrix(beam.T[:, None] * np.eye(len(seen)), alm, np.complex64)
+    return synthesis(smoothed, seen, footprint.pixels, None if whole else needed(footprint))
+
+
+def needed(footprint: Footprint) -> np.ndarray | None:
+    """Return a mask of the pixels that reach the weighting, or None for all. A filter sees all."""
+    return None if footprint.filter else footprint.mask
 
 
 def filtered(maps: np.ndarray, footprint: Footprint) -> np.ndarray:

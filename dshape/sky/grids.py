@@ -21,7 +21,8 @@ class Operations(NamedTuple):
     Parameters
     ----------
     synthesis, adjoint_synthesis
-        (grid, alm, maps, ducc0's options) fill the maps, or the alm, of one spin.
+        (grid, alm, maps, ducc0's options) fill the maps, or the alm, of one spin. The first also
+        takes a mask or None after the maps, and need not fill what that hides.
     n_rings
         (grid) to the number of its latitudes.
     window
@@ -53,10 +54,24 @@ def _base(grid: Healpix) -> ducc0.healpix.Healpix_Base:
     return ducc0.healpix.Healpix_Base(grid.nside, "RING")
 
 
-def _on_rings(transform: Callable[..., object]) -> Callable[..., object]:
-    return lambda grid, alm, maps, **options: transform(
-        alm=alm, map=maps, **options, **_rings(grid)
-    )
+def _rings_with(grid: Healpix, maps: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Return the rings on which any of `maps` (layer, pixel) is not zero, or with None all."""
+    rings = _rings(grid)
+    if maps is None:
+        return rings
+    used = np.logical_or.reduceat(maps.any(axis=0), rings["ringstart"].astype(int))
+    used[-1] = True  # ducc0 needs one at least, and takes the length of a map from the last
+    return {name: values[used] for name, values in rings.items()}
+
+
+def _synthesis(
+    grid: Healpix, alm: np.ndarray, maps: np.ndarray, mask: np.ndarray | None, **options: Any
+) -> None:
+    ducc0.sht.synthesis(alm=alm, map=maps, **options, **_rings_with(grid, mask))
+
+
+def _adjoint_synthesis(grid: Healpix, alm: np.ndarray, maps: np.ndarray, **options: Any) -> None:
+    ducc0.sht.adjoint_synthesis(alm=alm, map=maps, **options, **_rings_with(grid, maps))
 
 
 @functools.lru_cache(maxsize=8)
@@ -66,8 +81,8 @@ def _rings(grid: Healpix) -> dict[str, np.ndarray]:
 
 OPERATIONS: dict[type[Pixels], Operations] = {
     Healpix: Operations(
-        _on_rings(ducc0.sht.synthesis),
-        _on_rings(ducc0.sht.adjoint_synthesis),
+        _synthesis,
+        _adjoint_synthesis,
         lambda grid: 4 * grid.nside - 1,
         healpix_window,
         lambda grid, mask, steps, _: (grid, list(map(Inpainter, mask == 0, steps))),
@@ -78,7 +93,7 @@ OPERATIONS: dict[type[Pixels], Operations] = {
         lambda grid, index: _base(grid).neighbors(index),
     ),
     Car: Operations(
-        car.synthesis,
+        lambda grid, alm, maps, _, **options: car.synthesis(grid, alm, maps, **options),
         car.adjoint_synthesis,
         lambda grid: grid.rows,
         car_window,

@@ -38,11 +38,16 @@ def _transforms(modes: str, lmax: int) -> Iterator[tuple[slice, dict[str, Any]]]
             yield rows, {"lmax": lmax, "nthreads": 1, "spin": spin, "mode": mode}
 
 
-def synthesis(alm: np.ndarray, modes: str, pixels: Pixels) -> np.ndarray:
-    """Return the maps of `alm` at the pixel centres, with no pixel window."""
+def synthesis(
+    alm: np.ndarray, modes: str, pixels: Pixels, mask: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the maps of `alm` at the pixel centres, with no pixel window.
+
+    They may be zero where every row of a `mask` (field, pixel) is.
+    """
     maps = np.zeros(map_shape(modes, pixels), alm.real.dtype)
     for rows, options in _transforms(modes, alm_lmax(alm)):
-        OPERATIONS[type(pixels)].synthesis(pixels, alm[rows], maps[rows], **options)
+        OPERATIONS[type(pixels)].synthesis(pixels, alm[rows], maps[rows], mask, **options)
     return maps
 
 

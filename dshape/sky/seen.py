@@ -8,9 +8,12 @@ import numpy as np
 
 from dshape.experiment import Footprint
 from dshape.sky.grids import OPERATIONS, runs
+from dshape.sky.lensing import Taper
 
 _ROWS = 360  # of cells, each half a degree wide and high
 _CELL = np.pi / _ROWS
+_CENTRES = (np.arange(_ROWS) + 0.5) * _CELL
+_MOST_TAPERED = 0.6  # of the sphere
 _SAMPLES = 2**22  # pixels that are looked at in a whole sphere, which leaves many in every cell
 _FARTHEST = 0.5  # radians, beyond which distances are not told apart
 
@@ -56,6 +59,31 @@ class Seen:
             kept = self._distance <= (steps + 0.01) * _CELL / 2
             self._views[steps] = None if kept.all() else View(kept)
         return self._views[steps]
+
+    def taper(self, margin: float, width: float) -> Taper | None:
+        """Return what is one within `margin` radians of the sky, and falls smoothly over `width`.
+
+        None means that it would leave out too little to be worth its cost.
+        """
+        margin, width = margin + 2 * _CELL, max(width, 2 * _CELL)
+        cells = ((margin + width - self._distance) / width).clip(0, 1).astype(np.float32)
+        if np.average(cells.astype(bool).mean(axis=1), weights=np.sin(_CENTRES)) > _MOST_TAPERED:
+            return None
+
+        def on_ring(theta: float, n_phi: int) -> np.ndarray:
+            row, beyond = divmod(np.clip(theta / _CELL - 0.5, 0, _ROWS - 1.001), 1)
+            ring = (1 - beyond) * cells[int(row)] + beyond * cells[int(row) + 1]
+            if not ring.any():
+                return np.zeros(1)
+            longitudes, phi = (np.arange(len(ring)) + 0.5) / len(ring), np.arange(n_phi) / n_phi
+            linear = np.interp(
+                phi,
+                np.r_[longitudes[-1] - 1, longitudes, longitudes[0] + 1],
+                np.r_[ring[-1], ring, ring[0]],
+            )
+            return linear**2 * (3 - 2 * linear)
+
+        return on_ring
 
 
 def _row(theta: np.ndarray) -> np.ndarray:

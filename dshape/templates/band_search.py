@@ -63,7 +63,7 @@ def held_by(
     """
     root, n = matrix_power(weight, 0.5), len(templates)
     held, distance, blur = np.zeros(n, bool), templates.distance.copy(), templates.blur.copy()
-    for places in _sharing_blocks(templates):
+    for places in templates.sharing_blocks():
         own = templates.part(places)
         if any(block.dtype != np.float32 for block in own.blocks):
             continue  # its terms cancel beyond the precision of the tensor
@@ -80,16 +80,6 @@ def held_by(
 def _room(templates: Templates, limits: np.ndarray) -> np.ndarray:
     """Return the distance that the basis may add to each output."""
     return np.maximum(limits - templates.distance, _LEAST_SHARE * limits)
-
-
-def _sharing_blocks(templates: Templates) -> list[np.ndarray]:
-    """Return the bins, and then each set of direct templates that their blocks tie together."""
-    sets = [set(range(templates.n_bins))] * bool(templates.n_bins)
-    for block in templates.blocks:
-        own = set(block.terms.output.tolist())
-        tied = [other for other in sets if other & own]
-        sets = [other for other in sets if other not in tied] + [own.union(*tied)]
-    return [np.array(sorted(own)) for own in sorted(sets, key=min)]
 
 
 def _edges(blocks: Sequence[Block], lmin: int) -> np.ndarray:

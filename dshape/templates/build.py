@@ -13,6 +13,7 @@ from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
 from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order, shape_of
+from dshape.templates.aliasing import on_coarse_grids
 from dshape.templates.band_search import held_by, with_basis
 from dshape.templates.bands import Basis
 from dshape.templates.camb import Transfer, transfer_functions
@@ -135,13 +136,16 @@ def build_templates(
     if not basis:
         return templates
     most = recipe.tolerance, direct_tolerance(recipe.tolerance)
-    setting = weight, np.repeat(most, (n_bins, len(direct)))
+    limits = np.repeat(most, (n_bins, len(direct)))
 
-    def banded() -> Arrays:
+    def for_maps() -> Arrays:
         call = (with_basis, templates, smooth) if basis is True else (held_by, basis, templates)
-        return run.value(run.task("band-basis", *call, *setting)).to_arrays()
+        banded = run.task("band-basis", *call, weight, limits)
+        coarse = run.task("band-basis", on_coarse_grids, banded, weight, recipe.tolerance)
+        return run.value(coarse).to_arrays()
 
-    return Templates.from_arrays(cached("templates", (code, templates, basis, setting), banded))
+    inputs_for_maps = code, templates, basis, weight, recipe.tolerance
+    return Templates.from_arrays(cached("templates", inputs_for_maps, for_maps))
 
 
 def _transfer(cosmology: Cosmology, lmax: int, k_max: float) -> Transfer:

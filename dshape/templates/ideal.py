@@ -222,8 +222,11 @@ def template_values(parts: Sequence[Whitened], triples: Triples, n_outputs: int)
     return out.transpose(0, 2, 1).reshape(-1, n_outputs)
 
 
-def ideal_fisher(sides: Sides, triples: Triples, n_outputs: int) -> np.ndarray:
-    """Return the full-sky response (numerator, signal) summed over `triples`."""
+def ideal_fisher(
+    parts: list[Whitened], triples: Triples, n_outputs: int, signals: list[Whitened] | None = None
+) -> np.ndarray:
+    """Return the full-sky response of `parts` to the `signals`, or to themselves, over `triples`."""
+    sides = parts, signals or parts
     fisher = np.zeros((n_outputs, n_outputs))
     step = _triples_at_once(n_outputs)
     for start in range(0, len(triples), step):

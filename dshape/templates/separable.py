@@ -84,6 +84,8 @@ class Block:
         The rule for ∫ r² dr, shape (r,), in Mpc and Mpc³.
     labels, scales
         Shape (leg,): the index of each leg's bin in k, and what its filter was divided by.
+    degree
+        That of the coarsest grid on which a numerator may be summed, or zero for an exact one.
     """
 
     radii: np.ndarray
@@ -92,6 +94,7 @@ class Block:
     scales: np.ndarray
     families: tuple[Family, ...]
     terms: Terms
+    degree: int = 0
 
     @cached_property
     def family_of_leg(self) -> np.ndarray:
@@ -149,7 +152,7 @@ class Block:
             legs.reshape(-1, 3), np.searchsorted(outputs, terms.output), terms.coefficient
         )
         labels, scales = self.labels[used], self.scales[used]
-        return Block(self.radii, self.weights, labels, scales, tuple(families), terms)
+        return Block(self.radii, self.weights, labels, scales, tuple(families), terms, self.degree)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -213,6 +216,15 @@ class Templates:
         """The places of the outputs that the basis does not hold."""
         return np.setdiff1d(np.arange(len(self)), self.held)
 
+    def sharing_blocks(self) -> list[np.ndarray]:
+        """Return the places of the bins, and then of each set of outputs that blocks tie together."""
+        sets = [set(range(self.n_bins))] * bool(self.n_bins)
+        for block in self.blocks:
+            own = set(block.terms.output.tolist())
+            tied = [other for other in sets if other & own]
+            sets = [other for other in sets if other not in tied] + [own.union(*tied)]
+        return [np.array(sorted(own)) for own in sorted(sets, key=min)]
+
     def part(self, outputs: Places) -> "Templates":
         """Return some `outputs`, numbered from zero."""
         return joined([(self, outputs)])
@@ -246,6 +258,7 @@ class Templates:
             "distance": self.distance,
             "blur": self.blur,
             "n_families": np.array([len(block.families) for block in self.blocks]),
+            "degrees": np.array([block.degree for block in self.blocks]),
         }
         if self.basis:
             arrays |= self.basis.to_arrays() | {"held": self.held}
@@ -268,7 +281,9 @@ class Templates:
             radii, weights, labels, scales = read(f"{b}", Block)
             families = tuple(Family(*read(f"{b}.{f}", Family)) for f in range(count))
             terms = Terms(*read(f"{b}.terms", Terms))
-            blocks.append(Block(radii, weights, labels, scales, families, terms))
+            blocks.append(
+                Block(radii, weights, labels, scales, families, terms, int(arrays["degrees"][b]))
+            )
         direct, errors = tuple(arrays["direct"].tolist()), (arrays["distance"], arrays["blur"])
         holding = Basis.from_arrays(arrays), arrays.get("held", np.zeros(0, int))
         return cls(tuple(blocks), int(arrays["lmax"]), direct, *errors, *holding)

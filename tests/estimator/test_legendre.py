@@ -44,7 +44,7 @@ def test_transforms_at_high_l_match_ducc0(lmax, n_phi, dtype, tolerance):
 
     back, total = ducc0.sht.adjoint_synthesis(map=expected, **rings), order.zeros(1, dtype)
     spectra = transforms.spectra(zone, np.full(transforms.size(zone), np.nan, dtype))
-    from_pixels(expected.astype(dtype), range(n_rings), zone.n_phi, 1, spectra)
+    from_pixels(expected.astype(dtype), np.arange(n_rings), zone.n_phi, spectra)
     transforms.legendre(True, zone, total, spectra)
     back *= basis[l, 0, 0]
     assert abs(order.unpack(total)[0] - back).max() < tolerance * abs(back).max()

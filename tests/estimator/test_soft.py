@@ -15,13 +15,11 @@ from estimator.brute_force import (
 )
 from estimator.engine import cubic_of, q_of
 
-from dshape.estimator import draws, numerator
-from dshape.estimator.jobs import Job, every_leg
+from dshape.estimator import draws
 from dshape.estimator.numerator import inner_products, soft_job
-from dshape.estimator.passes import Pass
 from dshape.estimator.soft_modes import GROUPS, SoftModes
 from dshape.experiment import Experiment, Footprint, Instrument, ideal_weight
-from dshape.sky.alm import alm_size, multipoles, resize
+from dshape.sky.alm import alm_size, multipoles
 from dshape.sky.weighting import make_weighting
 from dshape.templates.separable import Family, Terms
 
@@ -103,7 +101,7 @@ def test_bins_whose_soft_legs_vanish_have_no_steps_and_no_q(small):
     families = Family(soft.expansion, 0 * soft.basis), hard
     templates = templates_of([dataclasses.replace(block, families=families, terms=terms)], 6)
     skies = random_skies(np.random.default_rng(0), 2, 6)
-    for job in draws.left_job(templates, range(1)), soft_job(templates, range(1), 2, False, None):
+    for job in draws.left_job(templates, range(1)), soft_job(templates, range(1), 2, False):
         assert job.pieces(1.0) == [range(0)]
         assert not job(skies)[1].any()
 
@@ -122,7 +120,7 @@ def test_the_soft_q_is_q_with_the_softest_leg_open(small):
     templates, modes, _ = small
     vectors = np.random.default_rng(5).normal(size=(3, 2 * len(modes.l)))
     skies = np.array([modes.alm(vector) for vector in vectors])
-    cubic, q = soft_job(templates, range(3), 3, True, None)(skies)
+    cubic, q = soft_job(templates, range(3), 3, True)(skies)
     np.testing.assert_allclose(cubic, [*map(cubic_of(templates), skies)], rtol=1e-4)
     # A term meets its own sky twice for each leg that is open, out of six times in all.
     expected = 0
@@ -134,47 +132,7 @@ def test_the_soft_q_is_q_with_the_softest_leg_open(small):
         expected += (
             modes.tensor(reduced_bispectrum(alone)) @ vectors[0] @ vectors[0] @ vectors[0] / 6
         )
-    own = soft_job(templates, range(3), 1, False, None)(skies[:1])[1]
+    own = soft_job(templates, range(3), 1, False)(skies[:1])[1]
     np.testing.assert_allclose(inner_products(own, skies[:1])[:, 0], expected, rtol=1e-4)
-    others = soft_job(templates, range(3), 2, False, None)(skies[1:])[1]
+    others = soft_job(templates, range(3), 2, False)(skies[1:])[1]
     assert error(own + others, q) < 1e-5
-
-
-@pytest.mark.parametrize("stride", [2, 3, 7])
-def test_summing_pixels_is_exact_for_pair_products_that_they_resolve(stride):
-    rng = np.random.default_rng(6)
-    block = random_block(rng, 2, [(10, 3, 2), (20, 4, 2), (160, 3, 2)], 3, [0, 1], 12)
-    skies = resize(random_skies(rng, 3, 10), 160)
-    opened = block.filtered(np.ones(21))
-    found, expected = (
-        Job([Pass(block, opened, every_leg(block), 3, cubic=True, stride=n)], 2, 160, 20)(skies)
-        for n in (stride, 1)
-    )
-    assert error(found[0], expected[0]) < 1e-4
-    assert error(found[1], expected[1]) < 1e-4
-
-
-@pytest.mark.parametrize("cut", [66, 100, 200])
-def test_the_tail_of_a_hard_family_is_the_shortest_that_loses_a_hundredth(cut):
-    """Of a leg's whole power, in the mean over legs, where a mode counts (cut/l)³ times."""
-    rng, l = np.random.default_rng(7), np.arange(401.0)[:, None, None]
-    basis = np.cos(l * np.arange(12) / 150 + np.arange(2)[:, None]) * (l > 1) * (l + 1) ** 0.5
-    sizes = np.array([1, 10, 0.1, 100])[:, None, None]  # every leg counts alike, whatever its size
-    family = Family(sizes * rng.normal(size=(4, 5, 12)), basis)
-    weight = np.array([[1, -2], [-2, 9]]) / (l + 10) ** np.array([[2, 1.5], [1.5, 1]])
-    tail = numerator._tail(family, cut, weight)
-    assert tail.lmax == cut
-
-    root = np.sqrt(2 * l + 1) * np.linalg.cholesky(weight, upper=True)
-    found, whole = (
-        np.einsum("lgf,lfj,arj->arlg", root[: f.lmax + 1], f.basis, f.expansion)
-        for f in (tail, family)
-    )
-    power = (whole**2).sum(axis=(1, 2, 3), keepdims=True)
-    scale = (cut / l[: cut + 1, 0].clip(1)) ** 1.5 / np.sqrt(len(power) * power)
-    found, expected = ((scale * legs[:, :, : cut + 1]).reshape(20, -1) for legs in (found, whole))
-    # No matrix of a given rank loses less than the singular values beyond it (Eckart & Young).
-    squares = np.linalg.svd(expected, compute_uv=False) ** 2
-    loss = ((found - expected) ** 2).sum()
-    assert loss == pytest.approx(squares[tail.rank :].sum(), rel=1e-6)
-    assert loss <= 0.01 < squares[tail.rank - 1 :].sum()

@@ -76,7 +76,7 @@ def assert_close(found, expected, tolerance=1e-5):
 
 
 def test_cubic_term_whole_and_in_pieces(case):
-    sky, job = case.skies[0], cubic_job(case.templates, 1)
+    sky, job = case.skies[0], cubic_job(case.templates, range(len(case.templates)), 1)
     terms = (2 - (np.arange(len(L)) <= LMAX)) * (sky.conj() * case.first).real / 6
     expected, scale = terms.sum(axis=(1, 2)), np.sqrt((terms**2).sum(axis=(1, 2)))
     assert (abs(job([sky])[0] - expected) < 2e-5 * scale).all()

@@ -22,4 +22,4 @@ def equilateral_built_with(*others):
 def test_a_power_of_k_is_not_cut_where_another_templates_leg_fades():
     alone, together = equilateral_built_with(), equilateral_built_with("separable:q1*exp(-100*k2)")
     # Each may miss the exact form by its tolerance, and a distance is a square.
-    assert distance(together, alone) < 4 * direct_tolerance("equilateral", TOLERANCE)
+    assert distance(together, alone) < 4 * direct_tolerance(TOLERANCE)

@@ -341,5 +341,7 @@ def _ideal_part(bench: Bench, part: int, samples: int | None) -> Outputs:
         triples = sample_triples(lmin, lmax, -(-samples // _IDEAL_PARTS), int(seed))
     total = np.zeros((len(templates), len(templates)))
     for share, weight in observation.regions:
-        total += share * ideal_fisher(both_sides(templates, weight), triples, len(templates))
+        parts, signals = both_sides(templates, weight)
+        total += share * ideal_fisher(parts, triples, len(templates), signals)
+        del parts, signals
     return [total]

@@ -83,7 +83,7 @@ def _check_ideal_fisher(dtype: type) -> None:
     legendre = (2 * l[:, None] + 1) * eval_legendre(l[:, None], cosine)
     modes = np.einsum("it,jt,kt,t->ijk", legendre, legendre, legendre, weight) / (8 * np.pi)
     expected = np.einsum("nijkxyz,mijkxyz,ijk->nm", reduced, reduced, modes) / 6
-    found = ideal_fisher([[part]] * 2, all_triples(2, lmax), 2)
+    found = ideal_fisher([part], all_triples(2, lmax), 2)
     _compare("the ideal Fisher matrix", found, expected, _TOLERANCES[dtype])
 
 

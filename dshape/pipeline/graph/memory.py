@@ -17,7 +17,7 @@ from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.store.chunks import FILE_BYTES
 from dshape.sky.car import STRIP_PIXELS
 from dshape.sky.grids import OPERATIONS
-from dshape.sky.lensing import REACH, grid_shape
+from dshape.sky.lensing import REACH, ring_lengths
 from dshape.sky.weighting.exact import dense_bytes
 from dshape.sky.weighting.whiten import REACH as WHITENED_REACH
 from dshape.templates.distance import gauge_bytes
@@ -47,7 +47,7 @@ def reading_bytes(size: float) -> float:
 
 def writing_bytes(size: float, n_rows: int) -> float:
     """Return the peak while `size` bytes are stored. A file holds whole rows."""
-    return size + 2 * min(size, FILE_BYTES + size / n_rows)
+    return size + 2 * min(size, FILE_BYTES + size / max(1, n_rows))
 
 
 def map_bytes(observation: Observation) -> int:
@@ -74,7 +74,7 @@ def weighting_bytes(observation: Observation) -> tuple[float, float]:
         kept += 12 * drawn + dense_bytes(whole) / 2
         weighting = max(4 * maps + 2 * transform + 20 * drawn, maps + 5 * dense_bytes(whole))
     if observation.draw_settings.lensed:
-        drawing = max(drawing, _LENSING_BYTES * math.prod(grid_shape(reach, reach + REACH)))
+        drawing = max(drawing, _LENSING_BYTES * ring_lengths(reach, reach + REACH)[1].sum())
     return kept, max(drawing, weighting)
 
 

@@ -1,4 +1,4 @@
-"""A run's simulations as a dask array. The run weights these very chunks."""
+"""A run's simulations as a dask array. The run weights such chunks."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -24,23 +24,37 @@ def simulated_maps(
     files: SimulationFiles | None,
     sky: Sky,
     mask: np.ndarray | None = None,
+    whole: bool = False,
 ) -> np.ndarray:
-    """Return one instrument's maps (stokes, pixel): the user's if there are any, else drawn."""
+    """Return one instrument's maps (stokes, pixel): the user's if there are any, else drawn.
+
+    Unless they are wanted `whole`, drawn ones are right only where the weighting looks.
+    """
     if files and files.count(sky.purpose):
         return files.load(sky.purpose, sky.index, observation.instruments[which].grid, mask)
-    return observation.drawer(sky.purpose, sky.index, which)
+    return (observation.drawer if whole else observation.sparing_drawer)(
+        sky.purpose, sky.index, which
+    )
 
 
 @patient
-def _chunk(handle: Handle, which: int, files: SimulationFiles | None, sky: Sky) -> np.ndarray:
+def _chunk(
+    handle: Handle, which: int, files: SimulationFiles | None, sky: Sky, whole: bool
+) -> np.ndarray:
     stored, mask = handle.open(), None
     if files and files.mask_is_stored:
         mask = chunks.read(stored.store, entries.native_mask(stored.observation, which))
-    return simulated_maps(stored.observation, which, files, sky, mask)[None]
+    return simulated_maps(stored.observation, which, files, sky, mask, whole)[None]
 
 
 def simulations(
-    handle: Handle, observation: Observation, files: Files, purpose: Purpose, count: int
+    handle: Handle,
+    observation: Observation,
+    files: Files,
+    purpose: Purpose,
+    count: int,
+    *,
+    whole: bool = False,
 ) -> list[da.Array]:
     """Return `count` simulations by instrument, (sim, stokes, pixel), in µK, one to a chunk."""
 
@@ -49,12 +63,12 @@ def simulations(
         shape = map_shape(instrument.experiment.fields, instrument.grid.pixels)
         if not count:
             return da.zeros((0, *shape), dtype=np.float32)
-        token = tokenize(handle.directory, handle.token, which, own and own.token, purpose)
+        token = tokenize(handle.directory, handle.token, which, own and own.token, purpose, whole)
         name, graph = f"simulate-{token}", {}
         for n in range(count):
             only = own and own.only(purpose, n)
             sky = Sky(purpose, 0 if only else n)
-            graph[name, n, 0, 0] = (partial(_chunk, handle, which, only, sky),)
+            graph[name, n, 0, 0] = (partial(_chunk, handle, which, only, sky, whole),)
         meta: np.ndarray = np.empty((0, 0, 0), np.float32)
         return da.Array(graph, name, ((1,) * count, shape[:1], shape[1:]), meta=meta)
 

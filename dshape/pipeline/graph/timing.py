@@ -138,7 +138,8 @@ class Timer:
     def triple(self) -> float:
         """Time one triple of multipoles of the ideal Fisher matrix."""
         templates, experiment = self._group.templates, self._observation.experiment
-        parts = both_sides(templates, self._observation.weight)
+        parts, signals = both_sides(templates, self._observation.weight)
         triples = sample_triples(experiment.lmin, experiment.lmax, _TRIPLES, seed=0)
         ideal_fisher(parts, triples[:1], len(templates))  # loads the kernels
-        return cpu_seconds(partial(ideal_fisher, parts, triples, len(templates))) / _TRIPLES
+        summing = partial(ideal_fisher, parts, triples, len(templates), signals)
+        return cpu_seconds(summing) / _TRIPLES

@@ -42,7 +42,7 @@ def open_groups(
     recipe, keys = analysis.recipe, stored_keys(store, observation)
     worked = [key for key in keys.values() if store.holds_work_in(key.folder)]
 
-    def opened(key: GroupKey, sources: Sequence[Group] = (), basis: Basis | None = None) -> Group:
+    def opened(key: GroupKey, sources: Sequence[Group] = (), basis: Basis | bool = False) -> Group:
         if key.folder in keys:
             return load_group(store, observation, keys[key.folder])
         announce(_why(key) if worked and not sources else "")
@@ -51,7 +51,7 @@ def open_groups(
         return group
 
     alike = (key for key in worked if not key.joins and _bins(key.recipe) == _bins(recipe))
-    main = opened(next(alike, None) or main_key(recipe))
+    main = opened(next(alike, None) or main_key(recipe), basis=observation.has_pixels)
     lacking, added = set(recipe.direct) - set(main.templates.direct), []
     for key in worked:
         if key.extends == main.key.folder and lacking & set(key.recipe.direct):
@@ -60,7 +60,7 @@ def open_groups(
     if lacking:
         more = dataclasses.replace(recipe, binning=None, direct=sorted(lacking))
         key = _key(more, main.key.draws, extends=main.key.folder)
-        added.append(opened(key, basis=main.templates.basis))
+        added.append(opened(key, basis=main.templates.basis or False))
     if not added:
         return Groups(main)
 
@@ -101,12 +101,11 @@ def make_group(
     observation: Observation,
     key: GroupKey,
     runner: Runner | None = None,
-    basis: Basis | None = None,
+    basis: Basis | bool = False,
 ) -> Group:
-    """Build the templates of `key`. Bins that will meet maps get a band basis of their own."""
+    """Build the templates of `key`, with `basis` as `build_templates` takes it."""
     setting = key.recipe, observation.experiment, observation.spectra
-    wanted = basis or bool(key.recipe.binning and observation.has_pixels)
-    templates = build_templates(*setting, runner=runner, weight=observation.weight, basis=wanted)
+    templates = build_templates(*setting, runner=runner, weight=observation.weight, basis=basis)
     return Group(observation, key, templates, chunk_edges(templates))
 
 

@@ -70,7 +70,8 @@ def group_notes(store: Store) -> dict[str, dict[str, Any]]:
 
 def templates(arrays: Arrays) -> Arrays:
     """Complete a group's stored templates."""
-    return {"blur": np.full_like(arrays["distance"], np.nan)} | arrays
+    unknown, exact = np.full_like(arrays["distance"], np.nan), 0 * arrays["n_families"]
+    return {"blur": unknown, "degrees": exact} | arrays
 
 
 def request(store: Store, content: dict[str, Any]) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Weighting:
         # A power of two keeps the maps within the range of float32 and changes no digit.
         scale, fields = np.ldexp(1.0, math.frexp(largest)[1]), coadded(self.instruments).fields
         maps = [
-            filtered(beamed(alm / scale, fields, one.experiment, one.grid), one.grid)
+            filtered(beamed(alm / scale, fields, one.experiment, one.grid, whole=False), one.grid)
             for one in self.instruments
         ]
         return scale * self(*maps)
