@@ -39,7 +39,7 @@ def apply_matrix(matrix: np.ndarray, alm: np.ndarray, dtype: type | None = None)
     `matrix` has shape (l, field out, field in), from l = 0 to the band limit of `alm` or beyond.
     The result has the higher precision of the two, unless it is given a `dtype`.
     """
-    l, used = multipoles(alm_lmax(alm)), matrix[: alm_lmax(alm) + 1].any(axis=0)
+    l, used = multipoles(alm_lmax(alm)), np.asarray(matrix[: alm_lmax(alm) + 1].any(axis=0))
     mixed = np.empty((len(used), len(l)), dtype or np.result_type(matrix, alm))
     factors = np.ascontiguousarray(matrix.transpose(1, 2, 0))
     for start in range(0, len(l), _AT_ONCE):  # whose products stay in the cache

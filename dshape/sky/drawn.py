@@ -58,8 +58,8 @@ class DrawSettings:
 class Drawer:
     """Draws what each instrument sees of one random sky.
 
-    `unlensed` is the covariance (l, 3, 3) of T, E and φ, if the skies are lensed. Unless the `whole`
-    maps are wanted, they are right only where the weighting looks.
+    `unlensed` is the covariance (l, 3, 3) of T, E and φ, if the skies are lensed. Unless the
+    `whole` maps are wanted, they are right only where the weighting looks.
     """
 
     instruments: tuple[Instrument, ...]

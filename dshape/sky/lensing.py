@@ -1,10 +1,12 @@
 """Skies deflected by a lensing potential that is correlated with T and E."""
 
+import math
 from collections.abc import Callable
 
 import ducc0
 import numpy as np
 
+from dshape._jit import inlined, kernel
 from dshape.experiment import FIELDS
 from dshape.sky.alm import alm_lmax, apply_matrix, multipoles, resize
 from dshape.sky.gaussian import unit_alm
@@ -15,7 +17,6 @@ Taper = Callable[[float, int], np.ndarray]
 REACH = 512  # multipoles drawn beyond the last one wanted, whose power lensing brings down
 # Of the values at the deflected points. The large scales of T dwarf its small ones far more.
 _ACCURACY = {"T": 1e-5, "E": 1e-4}
-_RINGS_AT_ONCE = 256
 _LARGE_SCALES = 512  # which a beam or a transfer function may carry far across the sky
 
 
@@ -90,12 +91,10 @@ def deflected(sky: np.ndarray, fields: str, lmax: int, taper: Taper | None = Non
     for field in fields:
         alm, spin = sky["TE".index(field)][None], FIELDS[field].spin
         options = {"lmax": reach, "loc": points, "epsilon": _ACCURACY[field], **_of_spin(spin)}
-        values = ducc0.sht.synthesis_general(alm=alm, **options)
+        values = np.empty((len(points), 2 if spin else 1), np.float32).T  # Q beside U
+        ducc0.sht.synthesis_general(alm=alm, map=values, **options)
         if spin:
-            turned = np.ascontiguousarray(values.T).view(np.complex64)[:, 0]
-            ducc0.misc.lensing_rotate(turned, turn, spin)
-            values[:] = turned.real, turned.imag
-            del turned
+            ducc0.misc.lensing_rotate(values.T.view(np.complex64)[:, 0], turn, spin)
         if taper:
             large = resize(alm, min(_LARGE_SCALES, lmax, reach))
             values -= grid.synthesis(large, spin)[:, grid.wanted]
@@ -123,27 +122,59 @@ def _gradient_times_sine(potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def _deflected_points(potential: np.ndarray, grid: _Grid) -> tuple[np.ndarray, np.ndarray]:
     """Return (θ, φ) of each wanted pixel once deflected, and the angle by which its basis turns."""
-    along, around = _gradient_times_sine(potential)
-    gradient = [grid.synthesis(part[None], 0)[0] for part in (along, around)]
-    count, done, rings = len(grid.weights), 0, grid.rings
-    del along, around
-    points, turn = np.empty((count, 2)), np.empty(count, np.float32)
-    for first in range(0, len(rings["theta"]), _RINGS_AT_ONCE):
-        some = {name: values[first : first + _RINGS_AT_ONCE] for name, values in rings.items()}
-        start = some["ringstart"][0]
-        pixels = slice(start, start + some["nphi"].sum())
-        deflection = np.stack([part[pixels] for part in gradient], axis=1, dtype=float)
-        deflection /= np.repeat(np.sin(some["theta"]), some["nphi"].astype(int))[:, None]
-        angles = ducc0.misc.get_deflected_angles(
-            **some | {"ringstart": some["ringstart"] - start},
-            deflect=deflection,
-            calc_rotation=True,
-        )
-        if count < len(grid.wanted):
-            angles = angles.compress(grid.wanted[pixels], axis=0)
-        own = slice(done, done := done + len(angles))
-        points[own], turn[own] = angles[:, :2], angles[:, 2]
+    along, around = (grid.synthesis(part[None], 0)[0] for part in _gradient_times_sine(potential))
+    points, turn = np.empty((len(grid.weights), 2)), np.empty(len(grid.weights), np.float32)
+    rings = grid.rings["theta"], grid.rings["nphi"].astype(np.int64)
+    deflect(*rings, grid.wanted, along, around, points, turn)
     return points, turn
+
+
+@inlined
+def _angle(y: float, x: float) -> float:
+    """Return atan2, by its series where that is exact, which is nearly everywhere."""
+    if not abs(y) < 0.02 * x:
+        return math.atan2(y, x)
+    tangent = y / x
+    square = tangent * tangent
+    return tangent * (1 - square * (1 / 3 - square * (1 / 5 - square / 7)))
+
+
+@kernel
+def deflect(
+    theta: np.ndarray,
+    n_phi: np.ndarray,
+    wanted: np.ndarray,
+    along: np.ndarray,
+    around: np.ndarray,
+    points: np.ndarray,
+    turn: np.ndarray,
+) -> None:
+    """Fill `points` (θ, φ) and `turn` for the `wanted` pixels of some rings.
+
+    Each moves along a great circle by (`along`, `around`) over sin θ. ducc0's own takes ten times
+    as long.
+    """
+    pixel = done = 0
+    for ring in range(len(theta)):
+        sine, cosine = math.sin(theta[ring]), math.cos(theta[ring])
+        for step in range(n_phi[ring]):
+            pixel += 1
+            if not wanted[pixel - 1]:
+                continue
+            u, v = along[pixel - 1] / sine, around[pixel - 1] / sine
+            square = u * u + v * v
+            c, s = 1 - square / 2 + square**2 / 24, 1 - square / 6 + square**2 / 120
+            if square > 1e-4:  # c and s are the cosine of the distance, and its sine over itself
+                c, s = math.cos(math.sqrt(square)), math.sin(math.sqrt(square)) / math.sqrt(square)
+            x, y, z = c * sine + s * u * cosine, s * v, c * cosine - s * u * sine
+            radius = math.sqrt(x * x + y * y)
+            rise = _angle(radius * cosine - z * sine, z * cosine + radius * sine)
+            phi = 2 * math.pi * step / n_phi[ring] + _angle(y, x)
+            points[done, 0] = min(max(theta[ring] + rise, 0.0), math.pi)
+            points[done, 1] = phi - 2 * math.pi * math.floor(phi / (2 * math.pi))
+            down, east = square * s * cosine + c * u * sine, v * sine  # its heading at the end
+            turn[done] = _angle(v * down - u * east, u * down + v * east)
+            done += 1
 
 
 def lensed_sky(

@@ -225,7 +225,7 @@ def template_values(parts: Sequence[Whitened], triples: Triples, n_outputs: int)
 def ideal_fisher(
     parts: list[Whitened], triples: Triples, n_outputs: int, signals: list[Whitened] | None = None
 ) -> np.ndarray:
-    """Return the full-sky response of `parts` to the `signals`, or to themselves, over `triples`."""
+    """Return the full-sky response of `parts` to `signals`, or to themselves, over `triples`."""
     sides = parts, signals or parts
     fisher = np.zeros((n_outputs, n_outputs))
     step = _triples_at_once(n_outputs)

@@ -217,7 +217,7 @@ class Templates:
         return np.setdiff1d(np.arange(len(self)), self.held)
 
     def sharing_blocks(self) -> list[np.ndarray]:
-        """Return the places of the bins, and then of each set of outputs that blocks tie together."""
+        """Return the places of the bins, and then of each set of outputs that share blocks."""
         sets = [set(range(self.n_bins))] * bool(self.n_bins)
         for block in self.blocks:
             own = set(block.terms.output.tolist())

@@ -14,11 +14,10 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeError, InputError
-from dshape.estimator.jobs import q_job
+from dshape.estimator.jobs import numerator_q_job
 from dshape.estimator.numerator import linear_term
 from dshape.pipeline import description
 from dshape.pipeline import lazy as _lazy
-from dshape.pipeline.graph.skies import sky_jobs
 from dshape.pipeline.store.directory import Store
 
 ARRAYS = ["simulations", "fields", "q", "q_mean", "weighted"]
@@ -106,7 +105,7 @@ def test_q_and_its_mean_give_the_stored_terms(sky, series, row):
 
 
 def test_the_full_mean_is_that_of_each_simulation_s_q():
-    job = tiny.group(out := tiny.reference("full")).job(q_job, range(5), 1, False)
+    job = tiny.group(out := tiny.reference("full")).job(numerator_q_job, range(5), 1)
     each = [job([sky])[1] for sky in tiny.stored_array("weighted/linear", out)]
     assert tiny.difference(dshape.Run(out).q_mean(), np.mean(each, axis=0)) < SINGLE
 
@@ -114,7 +113,7 @@ def test_the_full_mean_is_that_of_each_simulation_s_q():
 def test_every_simulation_feeds_the_soft_mean_and_none_meets_its_own_batch(tmp_path, client):
     with mock.patch.object(description, "batch_size", return_value=2):
         tiny.run(tmp_path, client)
-    (_, job), _ = sky_jobs(tiny.group(tmp_path), 1, False, True)
+    job = tiny.group(tmp_path).job(numerator_q_job, range(5), 1)  # at this lmax all is soft
     skies = np.vstack(
         [tiny.stored_array(f"weighted/{p}", tmp_path) for p in ("linear", "covariance")]
     )
@@ -127,10 +126,8 @@ def test_every_simulation_feeds_the_soft_mean_and_none_meets_its_own_batch(tmp_p
 
 
 def test_the_mean_takes_little_more_disk_than_its_values(run):
-    files = [
-        path for path in tiny.reference().glob("store/groups/*/q_mean/*/c/**/*") if path.is_file()
-    ]
-    values = tiny.stored_array("cubic/data-*").size * run.weighted().nbytes
+    files = [p for p in tiny.reference().glob("store/groups/*/*_mean/*/c/**/*") if p.is_file()]
+    values = tiny.stored_array("q_mean/*").nbytes + tiny.stored_array("pair_mean/*").nbytes
     assert values < sum(path.stat().st_size for path in files) < 1.1 * values
 
 
@@ -220,6 +217,6 @@ def test_an_array_never_reads_a_later_run_in_the_same_place(tmp_path, client):
 
 def test_a_lost_part_of_the_mean_is_an_error(tmp_path):
     out = tiny.copy_of_reference(tmp_path)
-    next(out.glob("store/groups/*/q_mean/*.zarr/c/0/0/0")).unlink()
+    next(out.glob("store/groups/*/pair_mean/*.zarr/c/0")).unlink()
     with pytest.raises(DshapeError, match=r"soft-3-3\.zarr is missing or incomplete"):
         dshape.Run(out).q_mean().compute()
