@@ -11,8 +11,7 @@ import numpy as np
 
 from dshape._pixels import Car, Healpix
 from dshape.cosmology import Cosmology, Spectra
-from dshape.estimator.draws import probes
-from dshape.estimator.jobs import crossed_job
+from dshape.estimator.draws import probes, right_job
 from dshape.estimator.numerator import inner_products
 from dshape.experiment import Experiment, Footprint, Instrument, coadded, gaussian_beam
 from dshape.sky.drawn import Drawer, DrawSettings
@@ -137,7 +136,7 @@ class Judge:
 
     def __call__(self, weighting, n_skies, n_draws, seed, drawer=None):
         drawer = drawer or Drawer(self.instruments, self.spectra, None, DrawSettings(seed))
-        job, views = crossed_job(self.templates, range(2)), range(len(self.instruments))
+        job, views = right_job(self.templates, range(2)), range(len(self.instruments))
         skies = np.array(
             [weighting(*(drawer("judged", n, i) for i in views)) for n in range(n_skies)], "c8"
         )

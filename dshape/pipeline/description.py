@@ -22,7 +22,7 @@ from dshape.estimator.spill import Spill
 from dshape.experiment import Experiment, Instrument, coadded, ideal_weight
 from dshape.sky.drawn import Drawer, DrawSettings
 from dshape.sky.lensing import REACH
-from dshape.sky.seen import Seen
+from dshape.sky.seen import Seen, is_whole
 from dshape.sky.weighting import Weighting, make_weighting
 from dshape.sky.weighting.classes import Channels, Depths, hard_leg_mask, healpix_mask
 from dshape.templates.aliasing import EXACT_DEGREE
@@ -156,8 +156,7 @@ class Observation:
     def seen(self) -> Seen | None:
         """Where the weighted skies are not negligible, unless all of the sphere is summed."""
         footprints, lmax = [one.grid for one in self.instruments], self.experiment.lmax
-        is_whole = any(one.mask is None and not one.pixels.is_patch for one in footprints)
-        if is_whole or 3 * lmax <= EXACT_DEGREE:
+        if is_whole(footprints) or 3 * lmax <= EXACT_DEGREE:
             return None
         # Inpainting spreads by about a pixel times the root of its steps.
         return Seen(footprints, 3 * self.weighting_settings.inpaint_iterations**0.5 / lmax)

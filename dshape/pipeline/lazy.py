@@ -20,7 +20,7 @@ from dshape.estimator.transforms import filtered_fields
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.known_answers import check_map_kernels
 from dshape.pipeline.graph.linear import LinearTerm, linear_term_of
-from dshape.pipeline.graph.simulations import simulations
+from dshape.pipeline.graph.simulations import map_shapes, simulations
 from dshape.pipeline.inputs.layout import plan_layout
 from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.simulate import labelled_maps
@@ -96,7 +96,10 @@ class Run(Described):
         if any("simulations" in own for own in record.get("instruments", {"": record}).values()):
             views = load_config(record | {"cluster": None}).instruments
             files = [plan_layout(views[one.name]).simulations for one in observation.instruments]
-        maps = simulations(self._handle, observation, files, Purpose.COVARIANCE, count, whole=True)
+        maps = []
+        for which, shape in enumerate(map_shapes(observation)):
+            setting = self._handle, observation, {which: files[which]}, Purpose.COVARIANCE, count
+            maps.append(simulations(*setting, whole=True).reshape(count, *shape))
         return labelled_maps(maps, range(count), observation)
 
     def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:

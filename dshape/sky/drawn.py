@@ -1,7 +1,7 @@
 """The simulations that dshape draws: Gaussian or lensed, matched between runs, or noise alone."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ from dshape.sky.gaussian import (
 )
 from dshape.sky.healpix import map_shape
 from dshape.sky.lensing import Taper, lensed_sky
-from dshape.sky.seen import Seen
+from dshape.sky.seen import Seen, is_whole
 
 _LEAST_TAPERED = 512  # multipoles, below which a whole sky is lensed in no time
 
@@ -79,17 +79,42 @@ class Drawer:
 
         `alter` may change in place the beam-free sky, which has the fields of all the instruments.
         """
-        instrument, joint = self.instruments[which], coadded(self.instruments)
-        experiment, footprint = instrument.experiment, instrument.grid
-        seed, noise_seed = self.settings.seed, self.settings.noise_seed
-        rng = random_stream(seed, purpose, index)
+        return self.views(purpose, index, [which], alter)[0]
+
+    def views(
+        self,
+        purpose: str,
+        index: int,
+        which: Sequence[int],
+        alter: Callable[[np.ndarray], None] | None = None,
+    ) -> list[np.ndarray]:
+        """Return the maps of several instruments, for which the sky is drawn only once."""
+        joint, instruments = coadded(self.instruments), [self.instruments[n] for n in which]
+        rng = random_stream(self.settings.seed, purpose, index)
         if self.settings.null:
-            maps = np.zeros(map_shape(experiment.fields, footprint.pixels), np.float32)
+            shapes = (map_shape(one.experiment.fields, one.grid.pixels) for one in instruments)
+            views = [np.zeros(shape, np.float32) for shape in shapes]
         else:
-            sky = self._sky(joint.fields, joint._reach, rng, self._tapers[which])
+            sky = self._sky(joint.fields, joint._reach, rng)
             if alter:
                 alter(sky)
-            maps = beamed(sky, joint.fields, experiment, footprint, whole=self.whole)
+            settings = ((one.experiment, one.grid) for one in instruments)
+            views = [beamed(sky, joint.fields, *own, whole=self.whole) for own in settings]
+            del sky
+        pairs = zip(views, instruments, strict=True)
+        return [self._observed(maps, one, purpose, index, rng) for maps, one in pairs]
+
+    def _observed(
+        self,
+        maps: np.ndarray,
+        instrument: Instrument,
+        purpose: str,
+        index: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Add the noise to `maps`, and filter them."""
+        experiment, footprint = instrument.experiment, instrument.grid
+        seed, noise_seed = self.settings.seed, self.settings.noise_seed
         for row, field in enumerate(experiment.fields):
             if noise_seed is None and not instrument.name:
                 add_noise(maps, experiment, footprint, row, rng)
@@ -100,27 +125,21 @@ class Drawer:
         return filtered(maps, footprint)
 
     @cached_property
-    def _tapers(self) -> list[Taper | None]:
-        """Where each instrument's sky must be lensed, if not everywhere."""
-        is_whole = self.whole or self.unlensed is None
-        return [None if is_whole else _taper(one) for one in self.instruments]
+    def _taper(self) -> Taper | None:
+        """Where the sky must be lensed, if not everywhere."""
+        regions = [Footprint(one.grid.pixels, needed(one.grid)) for one in self.instruments]
+        beams = [abs(beam) for one in self.instruments for beam in one.experiment.beam]
+        if self.whole or (length := min(map(len, beams))) <= _LEAST_TAPERED or is_whole(regions):
+            return None
+        # The beam, and the end of the multipoles, spread each point over these many radians.
+        last_strong = min(np.flatnonzero(beam >= beam.max() / 2)[-1] for beam in beams)
+        blur, ringing = 6 / max(1, last_strong), 50 / length
+        return Seen(regions).taper(blur + ringing, ringing)
 
-    def _sky(
-        self, fields: str, top: int, rng: np.random.Generator, taper: Taper | None
-    ) -> np.ndarray:
+    def _sky(self, fields: str, top: int, rng: np.random.Generator) -> np.ndarray:
         if self.unlensed is not None:
-            return lensed_sky(self.unlensed, fields, rng, taper)
+            return lensed_sky(self.unlensed, fields, rng, self._taper)
         if self.settings.noise_seed is None:
             return gaussian_sky(self.spectra, fields, top, rng)
         factor = signal_factor(self.spectra, "TE", top)[:, ["TE".index(name) for name in fields]]
         return apply_matrix(factor, nested_alm(2, top, rng))
-
-
-def _taper(instrument: Instrument) -> Taper | None:
-    beam, mask = abs(instrument.experiment.beam), needed(instrument.grid)
-    if beam.shape[1] <= _LEAST_TAPERED or (mask is None and not instrument.grid.pixels.is_patch):
-        return None
-    # The beam, and the end of the multipoles, spread each point over these many radians.
-    last_strong = min(np.flatnonzero(own >= own.max() / 2)[-1] for own in beam)
-    blur, ringing = 6 / max(1, last_strong), 50 / beam.shape[1]
-    return Seen([Footprint(instrument.grid.pixels, mask)]).taper(blur + ringing, ringing)

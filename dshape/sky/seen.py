@@ -86,6 +86,11 @@ class Seen:
         return on_ring
 
 
+def is_whole(footprints: Sequence[Footprint]) -> bool:
+    """Return whether one of `footprints` plainly keeps all of the sphere."""
+    return any(one.mask is None and not one.pixels.is_patch for one in footprints)
+
+
 def _row(theta: np.ndarray) -> np.ndarray:
     return (theta / _CELL).astype(int).clip(0, _ROWS - 1)
 

@@ -11,6 +11,7 @@ from dshape.estimator.numerator import soft_job
 from dshape.estimator.tensor import tensor_job
 from dshape.pipeline.description import Group, Observation, Purpose, Sky
 from dshape.pipeline.graph.memory import reading_bytes, weighting_bytes, writing_bytes
+from dshape.pipeline.graph.simulations import by_instrument
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.graph.units import SMALL_WORK, Bench, Cost, Outputs, Units
 from dshape.pipeline.store import entries
@@ -131,7 +132,8 @@ def _add_pieces(units: Units, group: Group, skies: Sequence[Sky], kind: Kind) ->
 
 def _weight(bench: Bench, *given: Entry | np.ndarray) -> Outputs:
     """Apply S⁻¹ to each instrument's maps, stored or simulated, and note their digest."""
-    maps = [bench.read(one) if isinstance(one, Entry) else one[0] for one in given]
+    stored = [bench.read(one) for one in given if isinstance(one, Entry)]
+    maps = stored or by_instrument(bench.group.observation, np.asarray(given[0]))
     weighted = bench.group.observation.weighting(*maps).astype(np.complex64)
     return weighted, np.frombuffer(bytes.fromhex(digest(*maps)), np.uint8)
 

@@ -95,7 +95,8 @@ def dask_graph(
     keys = {(unit.stage, lease[:8], index): unit for index, unit in enumerate(units)}
     maker = {entry: key for key, unit in keys.items() for entry in unit.outputs}
     counts = {purpose: n for purpose, n in units.request.counts.items() if n}
-    maps = {p: simulations(handle, units.observation, files, p, n) for p, n in counts.items()}
+    every = dict(enumerate(files))
+    maps = {p: simulations(handle, units.observation, every, p, n) for p, n in counts.items()}
     heirs: dict[Any, dict[Any, Sequence[Entry]]] = {key: {} for key in keys}
     tasks: dict[Any, tuple[Any, ...]] = {}
     priority: dict[Any, int] = {}
@@ -104,10 +105,9 @@ def dask_graph(
             heirs[used] |= {key: unit.outputs} | heirs[key]
         before: list[Any] = sorted({maker[entry] for entry in unit.needs if entry in maker})
         if unit.simulation:
-            arrays = maps[unit.simulation.purpose]
-            before = [(array.name, unit.simulation.index, 0, 0) for array in arrays]
-            for array, chunk in zip(arrays, before, strict=True):
-                tasks[chunk], priority[chunk] = array.dask[chunk], -key[2]
+            array = maps[unit.simulation.purpose]
+            before = [chunk := (array.name, unit.simulation.index, 0)]
+            tasks[chunk], priority[chunk] = array.dask[chunk], -key[2]
         sent = dataclasses.replace(unit, cost=Cost())  # whose job holds the templates
         tasks[key] = (partial(_perform, handle, lease, sent, [*heirs[key].values()]), *before)
         priority[key] = 1 if unit.simulation else -key[2]  # maps must not wait in memory

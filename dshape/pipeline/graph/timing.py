@@ -91,8 +91,8 @@ class Timer:
         sky = Sky(Purpose.COVARIANCE if own else Purpose.LINEAR)
         weighting = self._observation.weighting
         weighting.response(self._alpha[0])  # loads the kernels
-        maps = (simulated_maps(self._observation, *own, sky) for own in enumerate(self._files))
-        return cpu_seconds(lambda: weighting(*maps))
+        maps = partial(simulated_maps, self._observation, dict(enumerate(self._files)), sky)
+        return cpu_seconds(lambda: weighting(*maps()))
 
     def linear_product(self) -> float:
         """Time a linear term, for each sky and each coefficient of Q̄."""
