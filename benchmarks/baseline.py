@@ -1,6 +1,8 @@
 """The cost of the paper's algorithm: four timed primitives, times how often PolySpec calls them."""
 
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import ducc0
 import numba
@@ -89,3 +91,10 @@ def baseline(lmax):
         "campaign": 401 * numerator + (500 + 400 * 50) * linear + 20 * fisher,
         "shared_campaign": 401 * numerator + 500 * linear + 20 * fisher,
     }
+
+
+def baseline_in_pairs(lmax, repeats=3):
+    """Return the median unit costs of processes that run two at a time, as the workers do."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        found = [*pool.map(baseline, [lmax] * 2 * repeats)]
+    return sorted(found, key=lambda one: one["numerator"])[repeats - 1]

@@ -15,7 +15,7 @@ from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape.estimator.draws import probes
-from dshape.estimator.jobs import cubic_job
+from dshape.estimator.jobs import cubic_job, loose_runs
 from dshape.pipeline.graph.memory import peak_memory
 from dshape.pipeline.graph.skies import job_cost
 from dshape.pipeline.graph.timing import Timer, cpu_seconds
@@ -36,7 +36,7 @@ def main():
         analysis, group = prepare(config | {"binning": ONE_BIN})
         report = {"templates, unless cached": time.process_time() - start, "their GB": peak_gb()}
         timer, units = Timer(group, [None], 12), all_units(group, analysis.request)
-        job = group.job(cubic_job, 1)
+        job = group.job(cubic_job, loose_runs(group.templates)[0], 1)
         report["one sky, extrapolated"] = job.work * timer.pace([job_cost(group, job)])
         if not options.sample:
             sky = probes(group.observation.weight, np.random.default_rng(0))[1][:1]
@@ -46,6 +46,7 @@ def main():
     report |= {
         "the baseline's cubic term": baseline(2048)["numerator"],
         "largest distance": group.templates.distance[1:].max(),
+        "templates that the band basis holds": len(group.templates.held) - 1,
         "radii and rank": [(len(b.radii), b.families[0].rank) for b in group.templates.blocks],
         "planned GB for a worker": peak_memory(analysis, units) / 1e9,
         "hardware": hardware(),

@@ -1,18 +1,15 @@
 """Real tasks of a run on a local cluster, with their CPU time, wall time and memory."""
 
 import contextlib
-import dataclasses
 import re
 import tempfile
 import time
-from collections import defaultdict
+from collections import Counter
 from pathlib import Path
 
-import dshape
 from dshape.cluster.client import start_cluster
 from dshape.cluster.spec import ClusterConfig
 from dshape.pipeline.description import Groups
-from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.linear import linear_term_of
 from dshape.pipeline.graph.skies import add_batch
 from dshape.pipeline.graph.submit import compute, missing_units
@@ -34,7 +31,9 @@ def peak_gb():
 def prepare(config):
     """Return the analysis and its group of templates."""
     analysis = read_analysis(config, forecast=False)
-    group = make_group(analysis.observation.weighted_by("diagonal"), main_key(analysis.recipe))
+    group = make_group(
+        analysis.observation.weighted_by("diagonal"), main_key(analysis.recipe), basis=True
+    )
     return analysis.continuing(None, group), group
 
 
@@ -74,52 +73,21 @@ def _watched_cluster(workers):
         record["worker_gb"] = max(client.run(peak_gb).values())
 
 
-def _units(group, request, part):
-    units = Units(group.observation, request, None)
-    if part in ("map", "batch"):
-        skies = request.observed if part == "map" else first_batch(group, request)
-        add_batch(units, group, skies, linear_term_of(group, request)._total(skies))
-    else:
-        fisher_method(group, dataclasses.replace(request, n_fisher=1)).add(units)
-    if part == "longest Q":
-        sides = ("weight", "fisher-left", "fisher-right")
-        by_work = sorted(units, key=lambda unit: -unit.cost.work)
-        units[:] = [next(unit for unit in by_work if unit.stage == side) for side in sides]
-    return units
-
-
-def one_part(prepared, part, workers=2):
-    """Run the data's "map", a "batch" of simulations, a "draw" or its "longest Q" tasks in full."""
+def one_batch(prepared, workers=2):
+    """Run all that one batch of simulations needs, and return its cost."""
     analysis, group = prepared
-    units, stages = _units(group, analysis.request, part), defaultdict(list)
-
-    def book(unit, seconds):
-        stages[unit.stage].append((seconds, unit.cost.work))
-
+    skies, units = (
+        first_batch(group, analysis.request),
+        Units(group.observation, analysis.request, None),
+    )
+    term, stages = linear_term_of(group, analysis.request), Counter()
+    add_batch(units, group, skies, totals := term._totals(skies))
+    # Its own sums stand for the mean of all batches, which is as costly to meet.
+    term.means, term.pair_mean = [(group.templates.loose, totals.q)], totals.pairs
+    term._add_terms(units, skies)
     with tempfile.TemporaryDirectory() as directory, _watched_cluster(workers) as (client, record):
-        compute(client, units, new_store(directory, analysis, group, units), [None], book)
-    for stage, tasks in stages.items():
-        seconds, work = zip(*tasks, strict=True)
-        record[stage] = {"seconds": sum(seconds), "longest": max(seconds), "work": sum(work)}
-    return record
-
-
-def whole_run(config, workers):
-    """Return what `dshape.plan` foresees for `config`, beside what `dshape.run` then takes."""
-    plan = dshape.plan(config | {"cluster": {"workers": workers}})
-    with tempfile.TemporaryDirectory() as directory:
-        with _watched_cluster(workers) as (client, measured):
-            dshape.run(config, directory, client=client, progress=False)
-        files = [path for path in Path(directory).rglob("*") if path.is_file()]
-        measured["disk_gb"] = sum(path.stat().st_size for path in files) / 1e9
-    planned = {
-        "wall": plan.wall_seconds,
-        "cpu": 3600 * plan.core_hours,
-        "worker_gb": plan.memory / 1e9,
-        "disk_gb": plan.disk / 1e9,
-    }
-    return {"measured": measured, "planned_over_measured": ratios(planned, measured)}
-
-
-def ratios(top, bottom):
-    return {name: value / bottom[name] for name, value in top.items()}
+        store = new_store(directory, analysis, group, units)
+        compute(
+            client, units, store, [None], lambda unit, seconds: stages.update({unit.stage: seconds})
+        )
+    return record | {"cpu for each sky": record["cpu"] / len(skies), "tasks": stages}

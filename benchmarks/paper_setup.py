@@ -50,6 +50,12 @@ def paper_config(lmax, folder, **monte_carlo):
     return config | {"data": {"map": sky, "mask": masks, "lensed": False}}
 
 
+def campaign_config(lmax, folder):
+    """Return the paper's 400 lensed simulations, with the three standard templates."""
+    config = paper_config(lmax, folder, n_linear=0, n_covariance=400, n_fisher=1, lensed=True)
+    return config | {"estimator": {"direct": ["local", "equilateral", "orthogonal"]}}
+
+
 def hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

@@ -6,14 +6,14 @@ MASK is Planck's common mask, at any nside. This writes the inputs, plans the ru
 
 import argparse
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import healpy
 import numpy as np
+from baseline import baseline_in_pairs
+from paper_setup import hardware
 from planck_scale_checks import report
-from watch import watched
+from watch import once, planned_and_run
 
 import dshape
 from dshape.files.maps.write import write_map
@@ -22,6 +22,7 @@ from dshape.sky.toy import toy_footprint
 NSIDE, NOISE = 1024, {"T": 40.0, "E": 70.0}
 HOLES, HOLE_ARCMIN = {"T": 2000, "E": 500}, (5, 20)
 MODEL, SIGNAL_TO_NOISE = {"vertex": "gradpi2_sigma", "mu": 1.0, "c_s": 1.0}, 10
+ADDED = "constant"
 CONFIG = """\
 [data]
 {map}mask = {{ T = "mask_T.fits", E = "mask_E.fits" }}
@@ -55,7 +56,7 @@ seed = 2026
 
 [cluster]
 workers = {workers}
-memory = "4GB"
+memory = "3GB"
 """
 
 
@@ -88,11 +89,20 @@ def write_sky(folder, config):
     return MODEL | {"fnl": fnl}
 
 
-def once(path, make):
-    """Return what `make` gives, which is kept as JSON."""
-    if not path.exists():
-        path.write_text(json.dumps(make(), indent=1))
-    return json.loads(path.read_text())
+def added_template(out):
+    """Add a smooth template to the finished run, and return the seconds of its tasks by stage."""
+    config, timings = out / "added.toml", out / "run" / "store" / "timings.json"
+    config.write_text((out / "run.toml").read_text().replace('["local"', f'["{ADDED}", "local"'))
+    before = json.loads(timings.read_text())["stages"]
+    result = dshape.run(config, out / "run").sel(template=ADDED)
+    stages = json.loads(timings.read_text())["stages"].items()
+    tasks = {stage: row[2] - before.get(stage, [0] * 3)[2] for stage, row in stages}
+    dshape.run(out / "run.toml", out / "run")  # puts the result back
+    return {
+        "tasks": {stage: seconds for stage, seconds in tasks.items() if seconds},
+        "distance": result.direct_distance.item(),
+        "scatter over Fisher error": (result.direct_error / result.direct_fisher_error).item(),
+    }
 
 
 def main():
@@ -109,16 +119,12 @@ def main():
         write_footprint(out, options.mask)
         return write_sky(out, out / "survey.toml")
 
-    def plan():
-        found = dshape.plan(out / "run.toml")
-        return vars(found) | {"memory": float(found.memory), "scratch": float(found.scratch)}
-
-    injected, planned = once(out / "injected.json", inputs), once(out / "plan.json", plan)
-    if not (out / "run" / "result.zarr").exists():
-        command = [sys.executable, "-m", "dshape", "run", out / "run.toml", "--out", out / "run"]
-        if watched(subprocess.Popen(command), out / "run", out / "usage.jsonl"):
-            sys.exit("The run stopped; give the same command to resume it.")
-    print(json.dumps(report(out, injected, planned), indent=1, default=float))
+    injected = once(out / "injected.json", inputs)
+    costs = planned_and_run(out / "run.toml", out)
+    costs["baseline"] = once(out / "baseline.json", lambda: baseline_in_pairs(2048))
+    costs["hardware"] = once(out / "hardware.json", hardware)
+    costs[ADDED] = once(out / "added.json", lambda: added_template(out))
+    print(json.dumps(report(out, injected, costs), indent=1, default=float))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import dataclasses
 
 import numpy as np
-from watch import folder_size, usage
+from watch import fisher_seconds
 
 import dshape
 
+CAMPAIGN = 401  # skies
 STANDARD = ["local", "equilateral", "orthogonal"]
 MU = np.r_[1j * np.arange(0.05, 1.45, 0.05), np.arange(0, 6.01, 0.05)]
 
@@ -15,19 +16,26 @@ def mean_and_error(values):
     return np.mean(values, axis=0), np.std(values, axis=0, ddof=1) / np.sqrt(len(values))
 
 
-def costs(out, planned):
-    measured = usage(out / "usage.jsonl")
-    foreseen = {
-        "cpu": sum(planned["core_seconds"].values()),
-        "wall": planned["wall_seconds"],
-        "worker": planned["memory"],
-        "disk": planned["disk"] + planned["scratch"],
+def against_baseline(costs, n_skies):
+    """Return the core-seconds of a sky, the Fisher matrix and the campaign, and their ratios."""
+    measured, paper = costs["measured"], costs["baseline"]
+    fisher = fisher_seconds(measured["tasks"])
+    sky = (measured["cpu"] - measured["driver cpu"] - fisher) / n_skies
+    # The driver's time is mostly that of the windows, which are summed once.
+    campaign = fisher + CAMPAIGN * sky + measured["driver cpu"]
+    whole = n_skies * paper["numerator"] + (500 + 50 * (n_skies - 1)) * paper["linear_simulation"]
+    pairs = {
+        "the whole analysis": (whole + 20 * paper["fisher_realisation"], measured["cpu"]),
+        "Fisher matrix": (20 * paper["fisher_realisation"], fisher),
+        "sky": (paper["numerator"], sky),
+        "sky, with its share of the driver": (
+            paper["numerator"],
+            (measured["cpu"] - fisher) / n_skies,
+        ),
+        "campaign": (paper["campaign"], campaign),
+        "campaign, if the baseline shared its linear term": (paper["shared_campaign"], campaign),
     }
-    return {
-        "measured": measured | {"disk kept": folder_size(out / "run")},
-        "planned disk kept": planned["disk"],
-        "planned over measured": {k: v / measured[k] for k, v in foreseen.items()},
-    }
+    return {name: [theirs, ours, theirs / ours] for name, (theirs, ours) in pairs.items()}
 
 
 def signal(shape, injected):
@@ -59,6 +67,7 @@ def standard(result, shape):
     sigma = result["direct_fisher_error"].sel(template=STANDARD).values
     rows = {
         "direct error": sigma,
+        "direct distance": result["direct_distance"].sel(template=STANDARD).values,
         "binned error": fisher.fit(*STANDARD).sigma,
         "direct scatter over error": direct.std(axis=0, ddof=1) / sigma,
         "direct ISW-lensing bias": result["direct_isw_bias"].sel(template=STANDARD).values,
@@ -70,14 +79,16 @@ def standard(result, shape):
     return {name: np.asarray(values).tolist() for name, values in rows.items()}
 
 
-def report(out, injected, planned):
+def report(out, injected, costs):
     result = dshape.Run(out / "run").result.load()
     shape = dshape.Measurement.load(result)
     ratio = (shape.with_covariance("hybrid").error / result["fisher_error"]).dropna("bin").values
     plain = (result["simulations"].std("sim", ddof=1) / result["fisher_error"]).dropna("bin").values
     noise = result["fisher_error_uncertainty"].dropna("bin").values
     return {
-        **costs(out, planned),
+        **costs,
+        "baseline, dshape, ratio": against_baseline(costs, 1 + result.sizes["sim"]),
+        "distance (median, largest)": [*np.nanpercentile(result["distance"], [50, 100])],
         "informative bins": len(ratio),
         "simulated over Fisher error (16%, median, 84%)": [*np.percentile(ratio, [16, 50, 84])],
         "the same from their plain scatter": [*np.percentile(plain, [16, 50, 84])],

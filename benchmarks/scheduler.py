@@ -23,8 +23,8 @@ from unittest import mock
 import dask.config
 from distributed import Client, LocalCluster, Security, Worker
 from on_dask import all_units, new_store, prepare
-from paper import CORES_PER_NODE, campaign_config
-from paper_setup import hardware, paper_config
+from paper_setup import campaign_config, hardware, paper_config
+from threadpoolctl import threadpool_limits
 
 from dshape import DshapeWarning
 from dshape.cluster.settings import DASK_SETTINGS, allow_open_files
@@ -34,11 +34,13 @@ from dshape.estimator.numerator import soft_lmax
 from dshape.estimator.soft_modes import GROUPS
 from dshape.pipeline.graph import simulations, submit
 from dshape.pipeline.graph.skies import sky_jobs
+from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.plan import disk_bytes, projected_wall_seconds
 from dshape.pipeline.store import entries
 from dshape.pipeline.store.directory import Store
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+CORES_PER_NODE = 64
 PROCESSES = 2  # that hold the workers
 
 
@@ -58,7 +60,9 @@ def output_bytes(group, unit):
         sizes = [2 * alm]  # the probes of a draw
     elif unit.stage in ("cubic", "q-batch"):
         _, kind, number, _ = unit.arguments
-        sizes = [0, q(sky_jobs(group, *kind)[number][0], soft)]
+        outputs, job = sky_jobs(group, kind)[number]
+        sums = 4 * job.q_rows if kind.banded else q(outputs, soft)
+        sizes = [8 * job.n_skies * job.n_outputs] * kind.cubic + [sums] * kind.soft
     elif unit.stage == "fisher-left":
         sizes = [q(unit.arguments[1], alm)]
     elif unit.stage == "fisher-right":
@@ -164,9 +168,6 @@ def main():
     parser.add_argument("--maps", help="a folder that keeps the simulated maps for the next time")
     parser.add_argument("--workers", type=int, default=200)
     parser.add_argument("--faster", type=float, default=8, help="than real time, for the sleeps")
-    parser.add_argument(
-        "--paper", type=Path, help="the output of paper.py, whose times replace the nominal ones"
-    )
     options = parser.parse_args()
     warnings.simplefilter("ignore", DshapeWarning)
     allow_open_files()
@@ -176,9 +177,8 @@ def main():
     units, work = all_units(group, analysis.request), Counter()
     for unit in units:
         work[unit.stage] += unit.cost.work
-    seconds = dict(work) | (
-        json.loads(options.paper.read_text())["sampled"] if options.paper else {}
-    )
+    with threadpool_limits(1):
+        seconds = dict(work) | Timer(group, [None], 12).stages(units)
     total, n_tasks = sum(seconds.values()), len(units) + sum(bool(u.simulation) for u in units)
 
     (read, written), node_seconds = traffic(analysis, group, units), total / CORES_PER_NODE

@@ -11,9 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from dshape.estimator.contraction import Contraction
 from dshape.estimator.fisher import Fisher
-from dshape.estimator.jobs import chunk_edges, precisions, q_job
-from dshape.estimator.numerator import linear_term, soft_job
+from dshape.estimator.jobs import chunk_edges, numerator_q_job
+from dshape.estimator.numerator import linear_term
+from dshape.estimator.pair_sums import PairSums
+from dshape.estimator.tensor import tensor_job
 from dshape.sky.gaussian import random_stream, simulate_maps
 from validation.toy_experiment import STANDARD, fisher_draw, kept, toy_experiment
 
@@ -29,16 +32,19 @@ def skies(toy, purpose, numbers):
 
 def full_mean(toy, half):
     own, edges = skies(toy, f"half {half}", range(HALF)), chunk_edges(toy.templates)
-    jobs = (q_job(toy.templates, chunk, HALF, False) for chunk in map(range, edges, edges[1:]))
+    jobs = (numerator_q_job(toy.templates, chunk, HALF) for chunk in map(range, edges, edges[1:]))
     return np.concatenate([job(own)[1].astype(np.complex64) for job in jobs]) / HALF
 
 
 def soft_mean(toy, half):
     own = skies(toy, f"half {half}", range(HALF))
-    jobs = (
-        soft_job(toy.templates, part, HALF, False, toy.weight) for part in precisions(toy.templates)
+    templates, contraction = toy.templates, Contraction(toy.templates)
+    sums, values = (
+        PairSums(templates.basis, templates.lmax),
+        tensor_job(templates, HALF, False, True, toy.seen)(own)[1],
     )
-    return np.concatenate([job(own)[1] for job in jobs]) / HALF
+    weights = [sums.on_pairs(contraction.template(n)) for n in range(len(templates))]
+    return sums.q(np.array(weights), values.__getitem__).astype(np.complex64) / HALF
 
 
 def linear_terms(toy, means):

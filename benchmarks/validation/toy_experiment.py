@@ -6,12 +6,13 @@ import numpy as np
 from paper_setup import paper_sections
 
 import dshape
-from dshape.estimator.draws import left_job, probes, responses
-from dshape.estimator.jobs import chunk_edges, q_job
+from dshape.estimator.draws import left_job, plain_left_job, probes, responses, right_job
+from dshape.estimator.jobs import chunk_edges
 from dshape.estimator.numerator import inner_products
 from dshape.estimator.soft_modes import GROUPS, SoftModes
 from dshape.experiment import Instrument, ideal_weight
 from dshape.sky.gaussian import random_stream
+from dshape.sky.seen import Seen
 from dshape.sky.toy import toy_footprint
 from dshape.sky.weighting import make_weighting
 from dshape.templates.build import Recipe, build_templates
@@ -35,8 +36,9 @@ def toy_experiment(lmax, per_octave):
         binning=binning,
         experiment=experiment,
         footprint=footprint,
+        seen=Seen([footprint], 30 / lmax),
         spectra=spectra,
-        templates=build_templates(recipe, experiment, spectra),
+        templates=build_templates(recipe, experiment, spectra, basis=True),
         weight=ideal_weight(experiment, spectra),
         weighting=make_weighting([Instrument(experiment, footprint)], spectra),
     )
@@ -58,10 +60,12 @@ def fisher_draw(toy, number):
     weighted, edges = np.array([weighting.response(a) for a in alpha]), chunk_edges(templates)
     left, plain, right = [], [], []
     for chunk in map(range, edges, edges[1:]):
-        job = q_job(templates, chunk, 2, crossed=True)
-        left += [*left_job(templates, chunk)(weighted)[1].astype(np.complex64)]
-        plain += [*job(weighted)[1].astype(np.complex64)]
-        right += [weighting.response(q).astype(np.complex64) for q in job(inverse)[1]]
+        setting = templates, chunk, toy.seen
+        left += [*left_job(*setting)(weighted)[1].astype(np.complex64)]
+        plain += [*plain_left_job(*setting)(weighted)[1].astype(np.complex64)]
+        right += [
+            weighting.response(q).astype(np.complex64) for q in right_job(*setting)(inverse)[1]
+        ]
     draw, *splits = responses(np.array(left), np.array(right))
     model = SoftModes(templates, toy.weight, mask)
     streams = [random_stream(0, f"soft {number}", group) for group in range(GROUPS)]

@@ -99,7 +99,9 @@ class Run(Described):
         maps = []
         for which, shape in enumerate(map_shapes(observation)):
             setting = self._handle, observation, {which: files[which]}, Purpose.COVARIANCE, count
-            maps.append(simulations(*setting, whole=True).reshape(count, *shape))
+            flat = simulations(*setting, whole=True)
+            form = {"new_axis": 2, "chunks": (flat.chunks[0], *shape), "dtype": flat.dtype}
+            maps.append(flat.map_blocks(np.reshape, (-1, *shape), **form))
         return labelled_maps(maps, range(count), observation)
 
     def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
