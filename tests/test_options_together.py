@@ -11,6 +11,7 @@ import shutil
 import types
 from unittest import mock
 
+import dask
 import healpy
 import numpy as np
 import pytest
@@ -411,6 +412,33 @@ def test_a_theory_has_the_limits_of_its_fit_and_the_catalogue_its_amplitudes(cas
             assert_allclose(ends, [-1.96, 1.96], atol=0.01)
     row = dshape.catalogue(shape).to_dataframe().loc["dbi"]
     assert_allclose([row.fnl, row.sigma], [*fit.fnl, *fit.sigma], rtol=1e-9)
+
+
+@for_each()
+def test_the_band_tensor_and_q_give_the_same_numerators(case):
+    run = dshape.Run(case.folder / "run")
+    tensor, modes = run.tensor(), run.weighted().conj() * (1 + (run.q().m > 0))
+    found = (run.basis().templates * tensor).sum(["a", "b", "c"]).transpose("term", "bin") / 6
+    terms = (run.q() / 6, -run.q_mean() / 2)[: tensor.sizes["term"]]
+    expected = [(modes * q).real.sum(["field", "lm"]) for q in terms]
+    assert len(expected) == 1 + (case.option.linear_term != "full")
+    found, expected = dask.compute(found, expected, scheduler="synchronous")
+    assert (abs(found.values - expected) < 1e-3 * np.diag(case.result.fisher) ** 0.5).all()
+
+
+@for_each()
+def test_a_template_that_is_added_is_the_sum_that_its_formula_says(case):
+    """Whether it comes from the stored tensors or from the maps."""
+    out, estimator = case.folder / "added", case.config["estimator"]
+    shutil.copytree(case.folder / "run", out)
+    again = "separable:(q1**2 / (q2 * q3)) * 2"
+    more = run(
+        case.config | {"estimator": estimator | {"direct": [*estimator["direct"], again]}}, out
+    )
+    twice, local = (more.sel(template=name) for name in (more.template[-1], "local"))
+    assert_allclose(2 * twice.direct_fisher_error, local.direct_fisher_error, rtol=0.03)
+    difference = 2 * twice.direct_simulations - local.direct_simulations
+    assert difference.std() < 0.1 * local.direct_error
 
 
 @for_each()

@@ -17,6 +17,7 @@ from dshape.sky.toy import toy_footprint
 from dshape.sky.weighting import make_weighting
 from dshape.templates.build import Recipe, build_templates
 from dshape.templates.camb import lensed_spectra
+from dshape.templates.shortcuts import EXACT_LMAX
 
 STANDARD = ["equilateral", "local", "orthogonal"]
 
@@ -36,7 +37,7 @@ def toy_experiment(lmax, per_octave):
         binning=binning,
         experiment=experiment,
         footprint=footprint,
-        seen=Seen([footprint], 30 / lmax),
+        seen=Seen([footprint], 30 / lmax) if lmax > EXACT_LMAX else None,
         spectra=spectra,
         templates=build_templates(recipe, experiment, spectra, basis=True),
         weight=ideal_weight(experiment, spectra),

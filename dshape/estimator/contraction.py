@@ -70,7 +70,12 @@ class Contraction:
     def n_bytes(self) -> int:
         """The memory that a call takes."""
         legs = sum(len(block.labels) * len(block.radii) for block in self._blocks)
-        return 8 * (self._n**3 + 2 * _VALUES_AT_ONCE + legs * self._n) + 40 * len(self.entries)
+        each = max(
+            len(b.radii) * len(b.labels) * max(self._n, len(b.labels)) ** 2 for b in self._blocks
+        )
+        return 8 * (2 * self._n**3 + 2 * min(each, _VALUES_AT_ONCE) + legs * self._n) + 40 * len(
+            self.entries
+        )
 
     @cached_property
     def _legs(self) -> list[np.ndarray]:
@@ -101,7 +106,7 @@ class Contraction:
         return out
 
     def template(self, output: int) -> np.ndarray:
-        """Return B of one `output` in full, shape (a, b, c)."""
+        """Return B of one `output` in full, shape (a, b, c), or zero where a tensor has no entry."""
         part = np.zeros((self._n,) * 3)
         for block, legs in zip(self._blocks, self._legs, strict=True):
             terms, n = block.terms[block.terms.output == output], legs.shape[2]
@@ -110,4 +115,5 @@ class Contraction:
                 first = legs[:, own.legs[:, 0]] * own.coefficient[:, None]
                 pairs = first.swapaxes(1, 2) @ legs[:, own.legs[:, 1]]
                 part[:n, :n, :n] += np.tensordot(pairs, legs[:, c], (0, 0))
-        return sum(map(part.transpose, itertools.permutations(range(3))), 0 * part)
+        orders = itertools.permutations(self.entries.functions)
+        return self.entries.whole(np.sum([part[order] for order in orders], axis=0))

@@ -7,9 +7,9 @@ import ducc0
 import numpy as np
 
 from dshape.sky.seen import Seen, View
-from dshape.templates.aliasing import EXACT_DEGREE
 from dshape.templates.separable import Block
 
+_EXACT_DEGREE = 768  # up to which a grid costs too little to approximate
 _MARGIN = 100  # radians times the degree: how far beyond the weighted sky its products matter
 
 
@@ -81,8 +81,8 @@ def zones(
     """
     limits = np.unique(limits, axis=0)
     degree = int(limits.sum(axis=1).max())
-    view = seen.within(_MARGIN / degree) if seen and degree > EXACT_DEGREE else None
-    most = max(coarsest, 2 * limits.max(), EXACT_DEGREE) if coarsest else degree
+    view = seen.within(_MARGIN / degree) if seen and degree > _EXACT_DEGREE else None
+    most = max(coarsest, 2 * limits.max(), _EXACT_DEGREE) if coarsest else degree
     theta, weight = _northern_rings(min(degree, most))
     edges = np.arange(len(theta), 0, -n_rings)[:0:-1]  # the short zone is at the pole
     out = []

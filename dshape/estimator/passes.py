@@ -44,7 +44,7 @@ class Pass:
     cubic
         Whether each sky's (1/6) x·Q[x, x] is wanted.
     seen, coarsest
-        As `grid.zones` takes them.
+        As `grid.zones` takes them. Only a block that `is_local` leaves out the hidden sky.
     """
 
     closed: Block
@@ -83,7 +83,8 @@ class Pass:
             limits.append(np.where(np.arange(3) == leg, opened, closed)[self.shares[:, leg] != 0])
         if not (self.cubic or self.routes.n_maps):
             return []
-        return zones(np.vstack(limits), RINGS, self.seen, coarsest=self.coarsest)
+        seen = self.seen if self.closed.is_local else None
+        return zones(np.vstack(limits), RINGS, seen, coarsest=self.coarsest)
 
     def transforms(self, skies: Layout, outputs: Rows) -> tuple[Transforms, Transforms]:
         """Return the transforms from the skies, and those to Q."""

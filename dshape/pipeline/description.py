@@ -25,11 +25,11 @@ from dshape.sky.lensing import REACH
 from dshape.sky.seen import Seen, is_whole
 from dshape.sky.weighting import Weighting, make_weighting
 from dshape.sky.weighting.classes import Channels, Depths, hard_leg_mask, healpix_mask
-from dshape.templates.aliasing import EXACT_DEGREE
 from dshape.templates.build import Recipe
 from dshape.templates.camb import lensed_spectra, unlensed_covariance
 from dshape.templates.foregrounds import FOREGROUNDS
 from dshape.templates.separable import Templates
+from dshape.templates.shortcuts import EXACT_LMAX
 
 FEWEST_SHARED = 32  # two batches of simulations, so that each can take the other's Q̄
 
@@ -156,7 +156,7 @@ class Observation:
     def seen(self) -> Seen | None:
         """Where the weighted skies are not negligible, unless all of the sphere is summed."""
         footprints, lmax = [one.grid for one in self.instruments], self.experiment.lmax
-        if is_whole(footprints) or 3 * lmax <= EXACT_DEGREE:
+        if is_whole(footprints) or lmax <= EXACT_LMAX:
             return None
         # Inpainting spreads by about a pixel times the root of its steps.
         return Seen(footprints, 3 * self.weighting_settings.inpaint_iterations**0.5 / lmax)

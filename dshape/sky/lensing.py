@@ -30,11 +30,12 @@ def unlensed_sky(covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray
 def ring_lengths(lmax: int, unlensed_lmax: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the colatitudes and lengths of the rings on which a lensed sky is sampled.
 
-    They leave room for its power to spread. Y_lm dies off beyond m = l sin θ.
+    They leave room for its power to spread. Y_lm dies off beyond m = l sin θ, so near the poles
+    shorter rings still hold all that two of the unlensed modes can make.
     """
     degree = lmax + unlensed_lmax + REACH // 2
     theta = ducc0.misc.GL_thetas(degree // 2 + 1)
-    turning = degree * np.sin(theta)
+    turning = (lmax + 2 * unlensed_lmax) * np.sin(theta)
     least = np.minimum(degree, turning + 15 * np.cbrt(turning) + 24).astype(int) + 1
     return theta, np.array([ducc0.fft.good_size(int(n), True) for n in least])
 

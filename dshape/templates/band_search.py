@@ -34,7 +34,10 @@ def with_basis(
     what the basis adds to its blur.
     """
     root, n_bins = matrix_power(weight, 0.5), templates.n_bins
-    own = templates.part(places := np.r_[:n_bins, smooth].astype(int))
+    fitted = [n for n in smooth if all(map(_may_be_held, templates.restrict(range(n, n + 1))))]
+    if not len(places := np.r_[:n_bins, fitted].astype(int)):
+        return templates
+    own = templates.part(places)
     comparison = Comparison.of_blocks(own.blocks, root, len(own), n_bins)
     room = _room(templates, limits)[places]
     blur_room = np.fmax(limits[:n_bins], _OF_OWN_BLUR * own.blur[:n_bins])
@@ -65,8 +68,8 @@ def held_by(
     held, distance, blur = np.zeros(n, bool), templates.distance.copy(), templates.blur.copy()
     for places in templates.sharing_blocks():
         own = templates.part(places)
-        if any(block.dtype != np.float32 for block in own.blocks):
-            continue  # its terms cancel beyond the precision of the tensor
+        if not all(map(_may_be_held, own.blocks)):
+            continue
         comparison = Comparison.of_blocks(own.blocks, root, len(own), own.n_bins)
         lost, blurred = comparison.of([block.projected(basis) for block in own.blocks])
         blur[: own.n_bins] += blurred
@@ -75,6 +78,11 @@ def held_by(
         held[places], distance[places] = True, own.distance + lost
     places = np.flatnonzero(held)
     return dataclasses.replace(templates, distance=distance, blur=blur, basis=basis, held=places)
+
+
+def _may_be_held(block: Block) -> bool:
+    """Tell whether its terms cancel little enough for a sum in single precision over seen sky."""
+    return block.is_local and block.dtype == np.float32
 
 
 def _room(templates: Templates, limits: np.ndarray) -> np.ndarray:

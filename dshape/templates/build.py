@@ -13,7 +13,6 @@ from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.experiment import Experiment, ideal_weight
 from dshape.models.registry import ISW_LENSING, NOT_PRIMORDIAL, STANDARD, in_order, shape_of
-from dshape.templates.aliasing import on_coarse_grids
 from dshape.templates.band_search import held_by, with_basis
 from dshape.templates.bands import Basis
 from dshape.templates.camb import Transfer, transfer_functions
@@ -25,6 +24,7 @@ from dshape.templates.octaves import Octave, informative, octave_terms
 from dshape.templates.piece_search import Search
 from dshape.templates.pieces import direct_k_max, pieces_of
 from dshape.templates.separable import Block, Templates
+from dshape.templates.shortcuts import with_shortcuts
 
 _DIRECT_TOLERANCE = 1e-3  # at most
 # The shares of the tolerance that blocks may use, which leave the rest to the band basis.
@@ -139,10 +139,9 @@ def build_templates(
     limits = np.repeat(most, (n_bins, len(direct)))
 
     def for_maps() -> Arrays:
-        call = (with_basis, templates, smooth) if basis is True else (held_by, basis, templates)
-        banded = run.task("band-basis", *call, weight, limits)
-        coarse = run.task("band-basis", on_coarse_grids, banded, weight, recipe.tolerance)
-        return run.value(coarse).to_arrays()
+        marked = run.task("band-basis", with_shortcuts, templates, weight, recipe.tolerance)
+        call = (with_basis, marked, smooth) if basis is True else (held_by, basis, marked)
+        return run.value(run.task("band-basis", *call, weight, limits)).to_arrays()
 
     inputs_for_maps = code, templates, basis, weight, recipe.tolerance
     return Templates.from_arrays(cached("templates", inputs_for_maps, for_maps))

@@ -86,6 +86,9 @@ class Block:
         Shape (leg,): the index of each leg's bin in k, and what its filter was divided by.
     degree
         That of the coarsest grid on which a numerator may be summed, or zero for an exact one.
+    is_local
+        Whether the sky far from any data may be left out. It may not if the terms cancel strongly,
+        since they do so only in a sum over the whole sphere.
     """
 
     radii: np.ndarray
@@ -95,6 +98,7 @@ class Block:
     families: tuple[Family, ...]
     terms: Terms
     degree: int = 0
+    is_local: bool = False
 
     @cached_property
     def family_of_leg(self) -> np.ndarray:
@@ -152,7 +156,9 @@ class Block:
             legs.reshape(-1, 3), np.searchsorted(outputs, terms.output), terms.coefficient
         )
         labels, scales = self.labels[used], self.scales[used]
-        return Block(self.radii, self.weights, labels, scales, tuple(families), terms, self.degree)
+        return dataclasses.replace(
+            self, families=tuple(families), terms=terms, labels=labels, scales=scales
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -258,7 +264,7 @@ class Templates:
             "distance": self.distance,
             "blur": self.blur,
             "n_families": np.array([len(block.families) for block in self.blocks]),
-            "degrees": np.array([block.degree for block in self.blocks]),
+            "shortcuts": np.array([(b.degree, b.is_local) for b in self.blocks], int),
         }
         if self.basis:
             arrays |= self.basis.to_arrays() | {"held": self.held}
@@ -281,8 +287,9 @@ class Templates:
             radii, weights, labels, scales = read(f"{b}", Block)
             families = tuple(Family(*read(f"{b}.{f}", Family)) for f in range(count))
             terms = Terms(*read(f"{b}.terms", Terms))
+            degree, is_local = arrays["shortcuts"][b].tolist()
             blocks.append(
-                Block(radii, weights, labels, scales, families, terms, int(arrays["degrees"][b]))
+                Block(radii, weights, labels, scales, families, terms, degree, bool(is_local))
             )
         direct, errors = tuple(arrays["direct"].tolist()), (arrays["distance"], arrays["blur"])
         holding = Basis.from_arrays(arrays), arrays.get("held", np.zeros(0, int))

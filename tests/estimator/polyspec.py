@@ -13,7 +13,7 @@ from dshape.experiment import ideal_weight, inverse_variance_filter
 from dshape.sky.alm import apply_matrix
 from dshape.templates.build import Recipe, build_templates
 from dshape.templates.camb import Transfer
-from dshape.templates.ideal import Whitened, ideal_fisher, matrix_power
+from dshape.templates.ideal import both_sides, ideal_fisher
 from dshape.templates.triples import all_triples
 
 FOLDER = Path(__file__).parents[1] / "reference" / "polyspec"
@@ -45,19 +45,19 @@ def saved_transfer():
 
 def whole_fisher(templates, experiment, spectra):
     """The ideal Fisher matrix, summed over every triple."""
-    root = matrix_power(ideal_weight(experiment, spectra), 0.5)
-    parts = [Whitened.of_block(block, root) for block in templates.blocks]
-    return ideal_fisher(parts, all_triples(experiment.lmin, experiment.lmax), len(templates))
+    parts, signals = both_sides(templates, ideal_weight(experiment, spectra))
+    triples = all_triples(experiment.lmin, experiment.lmax)
+    return ideal_fisher(parts, triples, len(templates), signals)
 
 
 def measure(fields, binning, direct, transfer=None):
-    """Return the cubic numerators of the saved sky, and their Fisher matrix."""
+    """Return the cubic numerators of the saved sky as a run finds them, and their response."""
     experiment, spectra = experiment_of(fields), saved_spectra()
-    templates = build_templates(
-        Recipe(binning, direct, Cosmology(), 1e-7), experiment, spectra, transfer
-    )
+    recipe = Recipe(binning, direct, Cosmology(), 1e-7)
+    templates = build_templates(recipe, experiment, spectra, transfer, basis=True)
     sky = np.array([CASE[f"alm_{field}"] for field in fields])
     weighted = apply_matrix(inverse_variance_filter(experiment, spectra), sky)
+    assert len(templates.loose) == ("isw-lensing" in direct)
     return cubic_of(templates)(weighted), whole_fisher(templates, experiment, spectra)
 
 

@@ -62,7 +62,7 @@ def test_removing_and_restoring_compute_nothing_and_additions_follow_the_run(tmp
 
 
 def test_an_interrupted_addition_resumes(tmp_path, client):
-    out, direct = tiny.copy_of_reference(tmp_path), {"direct": ["local", "constant"]}
+    out, direct = tiny.copy_of_reference(tmp_path), {"direct": ["local", "constant", "cib"]}
     whole = tiny.run(shutil.copytree(out, tmp_path / "whole"), client, estimator=direct)
     for stage in ("cubic", "fisher-right"):
         tiny.stop_after(stage, out, client, estimator=direct)

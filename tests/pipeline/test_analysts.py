@@ -17,6 +17,9 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape import DshapeWarning, InputError, Measurement
 from dshape.cli import main
+from dshape.pipeline.graph.fisher import fisher_method
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.request import recorded
 from dshape.templates.foregrounds import UNIT
 
 BARE = {"unit": "uK", "ordering": "ring"}
@@ -222,9 +225,8 @@ def contaminated(tmp_path_factory, client):
     def run(flux, direct=("local", "point-sources", "cib"), **estimator):
         data = {"map": with_sources(split(0), 10, flux), "mask": None, "check": False}
         estimator = IDEAL | {"direct": direct} | estimator
-        return tiny.run(
-            root / str(len(direct)), client, data=data, estimator=estimator, monte_carlo=ALONE
-        )
+        run.out = root / str(len(direct))
+        return tiny.run(run.out, client, data=data, estimator=estimator, monte_carlo=ALONE)
 
     return run
 
@@ -271,18 +273,21 @@ def test_marginalising_is_the_joint_fit_and_subtracting_is_the_response(contamin
             known = contaminated(12.0, subtract={"point-sources": 3e11})
     assert not done
     own = plain.sel(template="point-sources", template2="point-sources")
-    cross = own.cross_fisher.values
-    fisher = np.block([[plain.fisher.values, cross[:, None]], [cross, own.direct_fisher.values]])
-    covariance = np.linalg.inv(fisher)
-    estimate = covariance @ np.append(plain.numerator, own.direct_numerator)
+    store, group = Store(contaminated.out), tiny.group(contaminated.out)
+    places = [*range(plain.sizes["bin"]), *group.templates.span("point-sources")]
+    response = (
+        fisher_method(group, recorded(store).request).read(store).part(np.array(places)).response
+    )
+    inverse, cross = np.linalg.inv(response), own.cross_fisher.values
+    estimate = inverse @ np.append(plain.numerator, own.direct_numerator)
     assert_allclose(free.estimate, estimate[:-1], 1e-6)
-    assert_allclose(free.covariance, covariance[:-1, :-1], 1e-6)
+    assert_allclose(np.linalg.inv(free.response), inverse[:-1, :-1], 1e-6)
     joint = Measurement.load(plain).fit_direct("local", "point-sources", joint=True)
     alone = Measurement.load(free).fit_direct()
     assert alone.names == ("local",)
     assert_allclose([alone.fnl[0], alone.sigma[0]], [joint.fnl[0], joint.sigma[0]], 1e-6)
     assert_allclose(
-        plain.estimate - known.estimate, 3e11 * np.linalg.solve(plain.fisher, cross), 1e-6
+        plain.estimate - known.estimate, 3e11 * np.linalg.solve(plain.response, cross), 1e-6
     )
     for result in (free, known):
         assert_allclose(result.direct_estimate.sel(template="point-sources"), own.direct_estimate)

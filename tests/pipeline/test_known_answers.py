@@ -9,10 +9,10 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape import DshapeError
-from dshape.estimator import packing, passes, transforms
+from dshape.estimator import packing, passes, tensor, transforms
 from dshape.pipeline.graph import known_answers
 from dshape.pipeline.store.directory import Store
-from dshape.sky import inpaint
+from dshape.sky import inpaint, lensing
 from dshape.templates import ideal, radial
 
 CHECKS = known_answers.check_template_kernels, known_answers.check_map_kernels
@@ -48,6 +48,9 @@ def miscompiled(module, name, output, factor=1.001):
         (transforms, "legendre_transform", -1, "Q"),
         (passes, "sweep", -1, "Q"),
         (passes, "sweep", -2, "cubic terms"),
+        (tensor, "triple_products", -1, "the band tensor"),
+        (tensor, "coarse_pair_products", -1, "pair sums"),
+        (lensing, "deflect", -2, "lensing"),
     ],
 )
 def test_an_error_in_any_kernel_is_found(module, name, output, what, factor):

@@ -131,13 +131,14 @@ def test_the_mean_takes_little_more_disk_than_its_values(run):
     assert values < sum(path.stat().st_size for path in files) < 1.1 * values
 
 
-def test_the_run_is_one_graph_that_reduces_the_arrays_it_shows(tmp_path, client):
+def test_the_run_is_one_graph_that_reduces_chunks_of_maps(tmp_path, client):
     with mock.patch.object(client, "get", wraps=client.get) as get:
         tiny.run(tmp_path, client)
     ((graph, _), _), *others = get.call_args_list
     assert not others
     before = graph.get_all_dependencies()
-    shown = set(dask.core.flatten(dshape.Run(tmp_path).simulations().data.__dask_keys__()))
+    shown = {key for key in before if key[0].startswith("simulate")}
+    assert len(shown) == 3 + 3
     for stage in ("weight", "cubic", "gather", "q-mean", "linear"):
         shown = {key for key, needs in before.items() if needs & shown and key[0] == stage}
         assert shown, stage

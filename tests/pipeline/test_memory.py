@@ -86,7 +86,7 @@ def measured_memory(out, client, count):
             peaks[unit.stage] = max(peaks[unit.stage], allocated(perform))
 
     def counted(*arguments):
-        maps.append(weakref.ref(values := draw(*arguments)))
+        maps.append(weakref.ref((values := draw(*arguments))[0]))
         held.append(sum(alive() is not None for alive in maps))
         return values
 

@@ -31,7 +31,7 @@ def test_the_plan_foresees_more_tasks_and_no_more_memory():
         dshape.plan(tiny_run.config(monte_carlo={"n_linear": n, "n_covariance": n}))
         for n in (32, 320)
     )
-    assert (few.tasks["cubic"], many.tasks["cubic"]) == (1 + 2 * 2, 1 + 2 * 20)
+    assert (few.tasks["cubic"], many.tasks["cubic"]) == (2 + 2 * 2, 2 + 2 * 20)
     assert many.tasks["q-batch"] == 10 * few.tasks["q-batch"]
     assert many.memory == few.memory
 

@@ -4,7 +4,6 @@ import json
 import re
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 
 import healpy
 import numpy as np
@@ -16,10 +15,9 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._errors import DshapeWarning
-from dshape.config.load import load_config
+from dshape.estimator.jobs import numerator_q_job
 from dshape.estimator.numerator import linear_term
 from dshape.files.maps.write import write_map
-from dshape.pipeline.inputs import analysis
 from dshape.pipeline.result.summary import summarise
 
 SINGLE = 1e-4
@@ -74,7 +72,7 @@ def test_the_layout_of_the_2d_projection(result):
     assert result.direct_numerator.dims == ("template",)
     assert result.direct_fisher.dims == ("template", "template2")
     assert list(result.template.values) == ["local"]
-    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 5)
+    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 6)
     assert json.loads(result.versions)["dshape"] == dshape.__version__
 
 
@@ -297,18 +295,11 @@ def test_the_covariance_s_simulations_can_feed_the_linear_term_alone(tmp_path, c
     counts = {"n_linear": 0, "n_covariance": 32}
     out, soft = tiny.copy_of_reference(tmp_path), {"linear_term": "soft"}
     result = tiny.run(out, client, estimator=soft, monte_carlo=counts)
-    second = tiny.stored_array("q_sum/covariance-16-32", out)[:5] / 16
-    expected = linear_term(tiny.stored_array("weighted/covariance", out)[:16], second)
+    skies = tiny.stored_array("weighted/covariance", out)
+    second = tiny.group(out).job(numerator_q_job, range(5), 16)(skies[16:])[1] / 16
+    expected = linear_term(skies[:16], second)
     found = (result.simulations - result.simulations_cubic).values[:16] @ result.response.values.T
     assert tiny.difference(found, expected) < SINGLE
-
-
-@pytest.mark.parametrize(("lmax", "draws"), [(16, 10), (640, 10), (1024, 4), (2048, 1), (3000, 1)])
-def test_fewer_draws_are_the_default_at_higher_resolution(lmax, draws):
-    config = load_config(tiny.config(experiment={"lmax": lmax}, monte_carlo={"n_fisher": None}))
-    inputs = SimpleNamespace(simulations=None, maps=np.zeros(1))
-    observation = SimpleNamespace(experiment=config.experiment, f_sky=1.0)
-    assert analysis._request(config, (inputs,), observation).n_fisher == draws
 
 
 def test_bins_that_the_tolerance_blurs_are_named(client):

@@ -49,7 +49,8 @@ CHUNKS = 3  # the bins, the local template and ISW-lensing
 DRAW = {"weight": 1, "soft-modes": 11, "gather": 1} | {
     f"fisher-{part}": CHUNKS for part in ("left", "right", "columns")
 }
-ONE_MAP = {"weight": 1, "cubic": 1, "gather": 1, "linear": 1}
+# The band tensor and ISW-lensing each have their own tasks.
+ONE_MAP = {"weight": 1, "cubic": 2, "gather": 2, "linear": 1}
 
 
 @pytest.fixture(scope="module")
@@ -73,10 +74,10 @@ def test_a_finished_run_needs_no_cluster(out):
 def test_raising_each_count_computes_only_what_it_adds(out, client, larger):
     """A batch that grows is transformed again, but no sky is weighted twice."""
     _, stages = stages_of(out, client, monte_carlo={"n_covariance": 4})
-    assert stages == {"weight": 1, "cubic": 2, "gather": 1, "q-mean": 1, "linear": 2}
+    assert stages == {"weight": 1, "cubic": 2, "gather": 2, "q-mean": 2, "linear": 4}
     assert stages_of(out, client, monte_carlo={"n_covariance": 4, "n_fisher": 3})[1] == DRAW
     result, stages = stages_of(out, client, monte_carlo=MORE)
-    assert stages == {"weight": 2, "q-batch": 2, "gather": 1, "q-mean": 1, "linear": 2}
+    assert stages == {"weight": 2, "q-batch": 2, "gather": 2, "q-mean": 2, "linear": 4}
     tiny.assert_same(result, tiny.stored_result(larger("soft")), SINGLE)
 
 
@@ -96,7 +97,7 @@ def test_a_full_mean_takes_in_only_the_new_simulations(tmp_path, client, larger)
     ("linear_term", "again"),
     [
         ("full", {"q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}),
-        ("soft", {"q-batch": 2, "cubic": 2, "gather": 2, "q-mean": 1, "linear": 2}),
+        ("soft", {"q-batch": 2, "cubic": 2, "gather": 4, "q-mean": 2, "linear": 4}),
     ],
 )
 def test_lowering_the_counts_gives_the_smaller_run_and_loses_nothing(
@@ -152,7 +153,7 @@ def test_other_bins_are_announced_and_leave_no_part_sums_when_given_up(out, clie
 def test_a_second_map_reuses_the_fisher_matrix_and_the_mean_q(out, tmp_path, client):
     second = {"map": str(tiny.folder() / "sky_8.fits")}
     result, stages = stages_of(out, client, data=second)
-    assert stages == ONE_MAP
+    assert stages == ONE_MAP | {"linear": 2}
     tiny.assert_same(result, tiny.run(tmp_path / "fresh", client, data=second))
     assert not np.allclose(result.estimate, tiny.stored_result(tiny.reference()).estimate)
     result, stages = stages_of(out, client)
@@ -164,7 +165,7 @@ def test_files_are_known_by_their_contents(out, tmp_path, client):
     data = {key: shutil.copy(path, tmp_path) for key, path in tiny.config()["data"].items()}
     assert not stages_of(out, client, data=data)[1]
     shutil.copy(tiny.folder() / "sky_8.fits", data["map"])
-    assert stages_of(out, client, data=data)[1]["cubic"] == 1
+    assert stages_of(out, client, data=data)[1]["weight"] == 1
 
 
 def test_finer_units_give_the_same_result(tmp_path, client):

@@ -1,4 +1,4 @@
-"""A run whose soft linear term cuts the hard legs short and sums pixels, against the full term.
+"""A run whose soft linear term keeps only some pairs of functions and sums pixels, against the full term.
 
 Neither happens below lmax 260. The full Q of the same weighted skies does neither at any lmax.
 """
@@ -23,7 +23,7 @@ SECTIONS = {
         "pixel_window": False,
         "noise_uk_arcmin": {"T": 40.0},
     },
-    # The softest leg of the first shape ends below the cut. Those of the others have tails.
+    # The softest leg of the first shape ends below the cut. Those of the others reach past it.
     "binning": {
         "k_min": 5e-4,
         "k_max": 0.016,
@@ -81,7 +81,7 @@ def test_the_soft_mean_ends_at_a_quarter_of_lmax(found):
 
 
 def test_the_soft_mean_is_the_full_one_where_the_mean_field_lies(found):
-    # A tail may lose 1% of the power, and this far below the cut a sum of pixels loses less.
+    # This far below the cut every pair is kept, and a sum of pixels loses under 1% of the power.
     assert (error_up_to(CUT // 3, found) < np.sqrt(0.01)).all()
 
 

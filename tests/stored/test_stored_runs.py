@@ -99,12 +99,14 @@ def test_new_work_fits_in_with_the_old(folder, client):
         (folder / "run/store" / name).unlink()
         del before[name]
     result, stages = resume(folder, client)
+    counts = stages["weight"], stages["linear"], stages["gather"]
+    tensors = np.array([0, 1, 1]) * any(folder.glob("run/store/groups/*/tensor"))
     if "forecast" in folder.name:
         assert stages == {"ideal-fisher": 1}
     elif "added" in folder.name:  # three groups give numerators, and two a Fisher matrix
-        assert (stages["weight"], stages["linear"], stages["gather"]) == (3, 3, 5)
+        assert (counts == tensors + (3, 3, 5)).all()
     else:
-        assert (stages["weight"], stages["linear"], stages["gather"]) == (2, 1, 2)
+        assert (counts == tensors + (2, 1, 2)).all()
     assert_holds(result, stored, folder)
     tiny.assert_kept(before, folder / "run")
 

@@ -186,6 +186,6 @@ def check_map_kernels() -> None:
     """Try, once in each process, the kernels that meet maps. A forecast need not compile them."""
     _check_inpainting()
     _check_deflection()
-    _check_tensor()
     for dtype in _TOLERANCES:
         _check_estimator(dtype)
+    _check_tensor()

@@ -99,6 +99,8 @@ class LinearTerm:
 
     def scratch_bytes(self, slots: int) -> float:
         """Return the most that lies on the disk only while the skies are measured."""
+        if not self.request.data:
+            return 0
         size = len(self.group.batches(max(1, *self.request.counts.values()))[0])
         n_batches = sum(len(self.group.batches(count)) for count in self.request.counts.values())
         most, totals = 0.0, self._totals([Sky(Purpose.COVARIANCE)])

@@ -70,8 +70,11 @@ def group_notes(store: Store) -> dict[str, dict[str, Any]]:
 
 def templates(arrays: Arrays) -> Arrays:
     """Complete a group's stored templates."""
-    unknown, exact = np.full_like(arrays["distance"], np.nan), 0 * arrays["n_families"]
-    return {"blur": unknown, "degrees": exact} | arrays
+    unknown, none = (
+        np.full_like(arrays["distance"], np.nan),
+        np.zeros((len(arrays["n_families"]), 2), int),
+    )
+    return {"blur": unknown, "shortcuts": none} | arrays
 
 
 def request(store: Store, content: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,69 @@
+"""The sky near the data, and the skies that are drawn only there."""
+
+import dataclasses
+
+import healpy
+import numpy as np
+import pytest
+
+from dshape import Cosmology, Experiment
+from dshape._pixels import Car
+from dshape.experiment import Footprint, Instrument
+from dshape.sky.drawn import Drawer, DrawSettings
+from dshape.sky.lensing import REACH
+from dshape.sky.seen import Seen
+from dshape.templates.camb import lensed_spectra, unlensed_covariance
+
+CELL = np.radians(0.5)
+
+
+def disc(nside, latitude, radius):
+    mask = np.zeros((1, 12 * nside**2), bool)
+    mask[0, healpy.query_disc(nside, healpy.ang2vec(0, latitude, True), np.radians(radius))] = True
+    return mask
+
+
+@pytest.mark.parametrize("nside", [64, 512])
+@pytest.mark.parametrize("latitude", [-90, 20])
+def test_a_view_is_the_sky_within_its_margin(nside, latitude):
+    view = Seen([Footprint(nside, disc(nside, latitude, 30))], 0.02).within(0.08)
+    theta, phi = np.linspace(0.001, 3.14, 300), np.arange(500) * 2 * np.pi / 500
+    points = np.reshape(np.meshgrid(theta, phi, indexing="ij"), (2, -1))
+    beyond = healpy.rotator.angdist([np.radians(90 - latitude), 0], points) - np.radians(30)
+    kept, slack = view.pixels(theta, 500), 2 * CELL + 1 / nside
+    assert kept.ravel()[beyond < 0.1 - slack].all()
+    assert not kept.ravel()[beyond > 0.1 + slack].any()
+    np.testing.assert_allclose(view.shares(theta), kept.mean(axis=1), atol=0.005)
+
+
+def test_every_field_and_instrument_counts_and_small_holes_are_summed():
+    north, south = disc(32, 60, 10), disc(32, -60, 10)
+    patch = Footprint(Car(20, 40, -10, 350, 1, 0.5, "equatorial"))
+    view = Seen([Footprint(32, np.vstack([north, south])), patch]).within(0)
+    kept = view.pixels(np.radians([30, 60, 90, 150]), 360)
+    assert kept[:, 0].tolist() == [True, False, True, True]
+    assert kept[2].sum() == pytest.approx(20, abs=2)
+    assert Seen([Footprint(32, ~north)]).within(0.2) is None
+
+
+@pytest.mark.parametrize("cut", [0, 60])
+def test_a_sky_that_is_lensed_only_near_a_patch_is_the_same_on_it(cut):
+    """Even with a transfer function that ends sharply, and so reaches far.
+
+    The beam is wide, since the last few multipoles that are drawn do feel the distant sky.
+    """
+    experiment = Experiment.white("TE", 520, beam_fwhm_arcmin=60, noise_uk_arcmin={"T": 0, "E": 0})
+    reach, mask = experiment._reach, disc(256, -40, 25)
+    experiment = dataclasses.replace(
+        experiment, beam=experiment.beam * (np.arange(reach + 1) >= cut)
+    )
+    instrument = Instrument(experiment, Footprint(256, np.vstack([mask, mask])))
+    spectra, unlensed = (
+        lensed_spectra(Cosmology(), reach),
+        unlensed_covariance(Cosmology(), reach + REACH),
+    )
+    drawer = Drawer((instrument,), spectra, unlensed, DrawSettings(0, lensed=True))
+    whole, spared = drawer("any", 0), dataclasses.replace(drawer, whole=False)("any", 0)
+    assert not spared[:, :1000].any()
+    errors = (spared - whole)[:, mask[0]].std(axis=1) / whole[:, mask[0]].std(axis=1)
+    assert 0 < errors.max() < (2e-3 if cut else 3e-4)
