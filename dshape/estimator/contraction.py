@@ -106,7 +106,7 @@ class Contraction:
         return out
 
     def template(self, output: int) -> np.ndarray:
-        """Return B of one `output` in full, shape (a, b, c), or zero where a tensor has no entry."""
+        """Return B of one `output` in full, (a, b, c), and zero where a tensor has no entry."""
         part = np.zeros((self._n,) * 3)
         for block, legs in zip(self._blocks, self._legs, strict=True):
             terms, n = block.terms[block.terms.output == output], legs.shape[2]

@@ -1,4 +1,4 @@
-"""A run whose soft linear term keeps only some pairs of functions and sums pixels, against the full term.
+"""A run whose soft linear term leaves out some pairs and sums pixels, against the full term.
 
 Neither happens below lmax 260. The full Q of the same weighted skies does neither at any lmax.
 """

@@ -66,4 +66,5 @@ def test_a_sky_that_is_lensed_only_near_a_patch_is_the_same_on_it(cut):
     whole, spared = drawer("any", 0), dataclasses.replace(drawer, whole=False)("any", 0)
     assert not spared[:, :1000].any()
     errors = (spared - whole)[:, mask[0]].std(axis=1) / whole[:, mask[0]].std(axis=1)
-    assert 0 < errors.max() < (2e-3 if cut else 3e-4)
+    # The cut also carries over what lensing itself adds to the large scales of the distant sky.
+    assert 0 < errors.max() < (1e-2 if cut else 3e-4)

@@ -104,9 +104,9 @@ def test_new_work_fits_in_with_the_old(folder, client):
     if "forecast" in folder.name:
         assert stages == {"ideal-fisher": 1}
     elif "added" in folder.name:  # three groups give numerators, and two a Fisher matrix
-        assert (counts == tensors + (3, 3, 5)).all()
+        assert (counts - tensors).tolist() == [3, 3, 5]
     else:
-        assert (counts == tensors + (2, 1, 2)).all()
+        assert (counts - tensors).tolist() == [2, 1, 2]
     assert_holds(result, stored, folder)
     tiny.assert_kept(before, folder / "run")
 

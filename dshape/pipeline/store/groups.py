@@ -47,6 +47,8 @@ def open_groups(
             return load_group(store, observation, keys[key.folder])
         announce(_why(key) if worked and not sources else "")
         group = _joined(key, sources) if sources else make_group(observation, key, runner, basis)
+        if key.extends is not None:
+            announce(_how(group.templates, analysis.request.linear_term))
         save_group(store, group)
         return group
 
@@ -83,6 +85,16 @@ def _why(key: GroupKey) -> str:
     return (
         "The stored work has another [binning], estimator.tolerance or estimator.radii. What is "
         "finished is kept, but only its weighted skies serve this run"
+    )
+
+
+def _how(templates: Templates, linear_term: str) -> str:
+    """Say what added `templates` will be measured from."""
+    held, loose = ([templates.direct[n] for n in own] for own in (templates.held, templates.loose))
+    but = ", but for the full linear term" * (linear_term == "full")
+    parts = [f"The stored band tensors serve {', '.join(held)}{but}"] * bool(held)
+    return ". ".join(
+        parts + [f"A pass over every sky is needed for {', '.join(loose)}"] * bool(loose)
     )
 
 
