@@ -15,9 +15,8 @@ from paper_setup import hardware, paper_config
 from threadpoolctl import threadpool_limits
 
 from dshape.estimator.draws import probes
-from dshape.estimator.jobs import cubic_job, loose_runs
 from dshape.pipeline.graph.memory import peak_memory
-from dshape.pipeline.graph.skies import job_cost
+from dshape.pipeline.graph.skies import Kind, job_cost, sky_jobs
 from dshape.pipeline.graph.timing import Timer, cpu_seconds
 
 ONE_BIN = {"k_min": 1e-3, "k_max": 1e-3, "per_octave": 1}
@@ -36,12 +35,14 @@ def main():
         analysis, group = prepare(config | {"binning": ONE_BIN})
         report = {"templates, unless cached": time.process_time() - start, "their GB": peak_gb()}
         timer, units = Timer(group, [None], 12), all_units(group, analysis.request)
-        job = group.job(cubic_job, loose_runs(group.templates)[0], 1)
-        report["one sky, extrapolated"] = job.work * timer.pace([job_cost(group, job)])
+        kinds = [Kind(1, True, False, banded) for banded in (False, True)]
+        jobs = [job for kind in kinds for _, job in sky_jobs(group, kind)]
+        pace = timer.pace([job_cost(group, job) for job in jobs])
+        report["one sky, extrapolated"] = pace * sum(job.work for job in jobs)
         if not options.sample:
             sky = probes(group.observation.weight, np.random.default_rng(0))[1][:1]
             sky = sky.astype(np.complex64)
-            report["one sky"] = cpu_seconds(lambda: job(sky))
+            report["one sky"] = cpu_seconds(lambda: [job(sky) for job in jobs])
             report["33 skies and one draw, extrapolated"] = timer.stages(units)
     report |= {
         "the baseline's cubic term": baseline(2048)["numerator"],

@@ -26,6 +26,9 @@ LEAST_X = 0.002
 
 def result_of(config, directory, checkout=None):
     """Run `config` with the code in `checkout`, or with this."""
+    if checkout:  # which needs more memory
+        text, config = config.read_text(), config.with_name("released.toml")
+        config.write_text(text.replace('memory = "3GB"', 'memory = "4GB"'))
     environment = os.environ | ({"PYTHONPATH": str(checkout)} if checkout else {})
     subprocess.run(command(config, directory), check=True, env=environment, cwd=checkout)
     return xr.open_zarr(directory / "result.zarr").load()

@@ -10,7 +10,7 @@ from dshape.templates.octaves import NO_INFORMATION
 ENOUGH_DRAWS = 4  # for their own scatter to give the error
 MOST_DRAWS = 10  # by default
 _WANTED = 2.5e-3  # the noise that is allowed in a typical Fisher error
-_NOISE_LMAX = 1.0  # that noise from one draw on the full sky, times lmax
+_NOISE_LMAX = 1.35  # that noise from one draw of one field on the full sky, times lmax
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,6 +113,6 @@ def draws_for(noise: float) -> int:
     return int(np.clip(np.ceil((noise / _WANTED) ** 2), 1, MOST_DRAWS))
 
 
-def expected_noise(lmax: int, f_sky: float) -> float:
+def expected_noise(lmax: int, n_fields: int, f_sky: float) -> float:
     """Return roughly the relative noise of a typical Fisher error from one corrected draw."""
-    return _NOISE_LMAX / lmax * float(np.sqrt((3 - 2 * min(1, f_sky)) / f_sky))
+    return _NOISE_LMAX / lmax * float(np.sqrt((3 - 2 * min(1, f_sky)) / f_sky / n_fields))

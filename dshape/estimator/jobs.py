@@ -22,7 +22,7 @@ _ALM_BYTES = 700_000_000  # the Q of one chunk of outputs
 _SKY_BYTES, _MOST_SKIES = 550e6, 16  # of one batch
 _MOST_TERMS = 256  # of one block in one chunk, or the pair sums fall out of the cache
 _MOST_DIRECT = 8  # in one chunk: each has a map for every basis function of its block
-_CHUNK_WORK = 4.5e12  # multiply-adds from a chunk's slots to its maps: some five minutes in all
+_CHUNK_WORK = 9e12  # multiply-adds from a chunk's slots to its maps: some five minutes in all
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +58,6 @@ def loose_runs(templates: Templates) -> list[range]:
     size = np.zeros(len(templates), int)
     for block in templates.blocks:
         size[block.terms.output] = block.dtype.itemsize
-    size = size.clip(4)  # an output that these fields do not see has no block
     size[templates.held] = 0
     edges = np.flatnonzero(np.diff(size, prepend=-1, append=-1))
     return [range(a, b) for a, b in itertools.pairwise(edges) if size[a]]

@@ -108,10 +108,10 @@ class SoftModes:
 
     def mean_moments(self, weighting: Weighting, rng: np.random.Generator) -> np.ndarray:
         """Return the mean of two probes' `moments`, from a group that have only soft modes."""
-        total, lmax = np.zeros((self.size, self.size)), self._templates.lmax
+        total = np.zeros((self.size, self.size))
         root, inverse_root = (matrix_power(self._weight[: self._lmax + 1], p) for p in (0.5, -0.5))
         for unit in unit_field(self._templates.n_fields, self._lmax, rng, self.n_probes):
-            left = weighting.response(resize(apply_matrix(inverse_root, unit), lmax))
+            left = weighting.response(apply_matrix(inverse_root, unit))
             total += self.moments(left[None], apply_matrix(root, unit)[None])
         return 2 * total / self.n_probes
 

@@ -22,13 +22,12 @@ from dshape.estimator.packing import Layout, Rows, layout
 from dshape.estimator.pair_sums import PairSums
 from dshape.estimator.transforms import Transforms, fourier, nominal_seconds
 from dshape.sky.seen import Seen
-from dshape.templates.bands import Basis
+from dshape.templates.bands import MAP_COST, Basis
 from dshape.templates.separable import Templates
 
 _SINGLE = np.dtype(np.float32)
 _MOST_STRIDE = 8
 _OVERSAMPLING = 1.25  # of the pair sums by their coarse pixels, at least
-_PER_MAP = 200  # multiply-adds that cost as much as one pixel of one map, with its transforms
 _PACE = 0.5  # of these products against the engine's, which have more to copy
 
 
@@ -166,7 +165,7 @@ class TensorPass:
 
     def cost(self, zone: Zone, transforms: tuple[Transforms, ...]) -> tuple[float, int]:
         """Return the nominal seconds of `zone`, and the bytes that `add` needs for it."""
-        each = self._n_sums + 8 * len(self.pairs)
+        each = _n_products(self.basis, self.triples).sum() + 8 * len(self.pairs)
         work = _PACE * zone.shares.sum() * zone.n_phi * self.n_skies * each
         work += transforms[0].work(zone) + sum(t.work(zone, self._stride) for t in transforms[1:])
         return nominal_seconds(work), 4 * sum(self._room(zone, transforms))
@@ -237,17 +236,22 @@ def _padded(count: int, unit: int) -> int:
     return int(-(-count // unit) * unit)
 
 
+def _n_products(basis: Basis, triples: np.ndarray) -> np.ndarray:
+    """Return roughly how many products each of the `triples` of bands takes at each pixel."""
+    return basis.counts[triples].prod(axis=1) / (1 + (triples[:, 1] == triples[:, 2]))
+
+
 def _degrees(basis: Basis, triples: np.ndarray, needed: np.ndarray) -> list[int]:
     """Return the degrees of the cheapest grids that give all `triples` what is `needed`."""
     order, n = np.argsort(needed, kind="stable"), len(needed)
     triples, needed = triples[order], needed[order]
-    products = basis.counts[triples].prod(axis=1) / (1 + (triples[:, 1] == triples[:, 2]))
+    products = _n_products(basis, triples)
     best: list[tuple[float, list[int]]] = [(0.0, [])]
     for stop in range(1, n + 1):
         options, degree = [], int(needed[stop - 1])
         for start in range(stop):
             maps = basis.counts[np.unique(triples[start:stop])].sum()
-            cost = degree**2 * (products[start:stop].sum() + _PER_MAP * maps)
+            cost = degree**2 * (products[start:stop].sum() + MAP_COST * maps)
             options.append((best[start][0] + cost, [*best[start][1], degree]))
         best.append(min(options))
     return sorted({*best[-1][1]})

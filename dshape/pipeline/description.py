@@ -15,6 +15,7 @@ import numpy as np
 from dshape._errors import InputError
 from dshape.cosmology import Cosmology, Spectra
 from dshape.estimator.contraction import Contraction
+from dshape.estimator.fisher import expected_noise
 from dshape.estimator.jobs import Job, batch_size
 from dshape.estimator.pair_sums import PairSums
 from dshape.estimator.soft_modes import SoftModes
@@ -216,6 +217,11 @@ class Group:
         if (key := (make, *arguments)) not in self._jobs:
             self._jobs[key] = make(self.templates, *arguments, self.observation.seen)
         return self._jobs[key]
+
+    @property
+    def expected_noise(self) -> float:
+        """Roughly the relative noise of a bin's Fisher error from one corrected draw."""
+        return expected_noise(self.templates.lmax, self.templates.n_fields, self.observation.f_sky)
 
     @cached_property
     def contraction(self) -> Contraction:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from dshape._errors import InputError
+from dshape._errors import InputError, warn_user
 from dshape._format import read_dataset
 from dshape._repr import Described
 from dshape.config.load import load_config
@@ -169,11 +169,18 @@ class Run(Described):
         their products with its template in `basis`.
         """
         group, request, own = self._banded, self._last.request, self._sky(sky)
+        if own not in (*request.observed, *request.simulated):
+            raise InputError(f"The latest run has only {request.n_covariance} simulations.")
         folders, term = {"cubic": "cubic"}, linear_term_of(group, request)
-        if term.name == "soft":
-            folders["linear"] = term.folder * bool(term.pair_mean)  # or it ends below lmin
-        tensors = [entries.tensor(group, name, own) if name else None for name in folders.values()]
-        if not all(chunks.is_stored(self._store, entry) for entry in tensors if entry):
+        if term.pair_mean:
+            folders["linear"] = term.folder
+        elif term.name == "full":
+            warn_user(
+                "This run has the full linear term, which has no tensor. The tensor gives only "
+                "the cubic term of a numerator; take the rest from q_mean()."
+            )
+        tensors = [entries.tensor(group, name, own) for name in folders.values()]
+        if not all(chunks.is_stored(self._store, entry) for entry in tensors):
             raise InputError(f"The tensor of sky {sky!r} is not stored yet; finish the run.")
         maker = partial(_tensor, self._handle, group.key.folder, tensors)
         return self._cubes("tensor", maker, "term", np.array([*folders], object))
@@ -182,7 +189,8 @@ class Run(Described):
         """Return the band basis in which `tensor` is taken.
 
         ``filters`` (function, field, l) act on ã, in µK. ``templates`` (bin, a, b, c) is lazy, and
-        holds the template of each bin in that basis.
+        holds the template of each bin in that basis. ``direct_templates`` (template, a, b, c) holds
+        those of the direct templates that the basis holds, if there are any.
         """
         group = self._banded
         templates, basis = group.templates, group.templates.basis
@@ -190,16 +198,24 @@ class Run(Described):
         filters = np.zeros((len(basis), templates.n_fields, templates.lmax + 1))
         for band, own in enumerate(map(slice, basis.starts, basis.starts[1:])):
             filters[own, :, : basis.edges[band + 1]] = basis.functions(band).T
-        maker = partial(_template, self._handle, group.key.folder)
-        cubes = self._cubes("templates", maker, "bin", np.arange(templates.n_bins))
+        bins, direct = [(group.key.folder, n) for n in range(templates.n_bins)], {}
+        for one in self._last.groups(self._stored.group).measured:
+            held = one.templates.held[one.templates.held >= one.templates.n_bins]
+            direct |= {one.templates.outputs[n].label: (one.key.folder, int(n)) for n in held}
+        maker = partial(_template, self._handle, bins)
+        cubes = {"templates": self._cubes("templates", maker, "bin", np.arange(len(bins)))}
+        if direct:
+            maker, labels = (
+                partial(_template, self._handle, [*direct.values()]),
+                np.array([*direct], object),
+            )
+            cubes["direct_templates"] = self._cubes("direct_templates", maker, "template", labels)
         fields = np.array(list(self._stored.observation.experiment.fields), dtype=object)
         coordinates = self._functions("function") | {
             "field": fields,
             "l": np.arange(filters.shape[2]),
         }
-        return xr.Dataset(
-            {"filters": (("function", "field", "l"), filters), "templates": cubes}, coordinates
-        )
+        return xr.Dataset({"filters": (("function", "field", "l"), filters), **cubes}, coordinates)
 
     @property
     def _banded(self) -> Group:
@@ -207,7 +223,7 @@ class Run(Described):
         if not (group := self._group).templates.basis:
             raise InputError(
                 f"{self._store.directory} has no band tensor: it is a forecast, or a run that "
-                "began before format 6. Run the analysis on maps in a new directory."
+                "began before format 6, or its estimator.tolerance is too tight for one."
             )
         return group
 
@@ -253,12 +269,14 @@ class Run(Described):
         skies = [Sky(Purpose.COVARIANCE, int(sky))] if str(sky).isdecimal() else []
         skies = request.observed if sky == "data" else skies
         entry = entries.weighted(self._stored.observation, skies[0]) if skies else None
-        if not (entry and chunks.is_stored(self._store, entry)):
-            raise InputError(
-                f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
-                f"{request.n_covariance}, once a run has weighted it."
-            )
-        return skies[0]
+        if entry and chunks.is_stored(self._store, entry):
+            return skies[0]
+        if skies and skies[0] in (*request.observed, *request.simulated):
+            raise InputError(f"Sky {sky!r} is not in {self._store.directory} yet; finish the run.")
+        raise InputError(
+            f'Sky {sky!r} is not in {self._store.directory}; give "data" or a number below '
+            f"{request.n_covariance}."
+        )
 
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"directory": self._store.directory}
@@ -329,15 +347,14 @@ def _q_mean(
     return out
 
 
-def _tensor(handle: Handle, folder: str, tensors: list[Entry | None], *at: int) -> np.ndarray:
-    entries = handle.open().group(folder).contraction.entries
-    entry = tensors[at[0]]
-    values = chunks.read(handle.open().store, entry) if entry else np.zeros(len(entries))
-    return entries.whole(values, np.float32)[None]
+def _tensor(handle: Handle, folder: str, tensors: list[Entry], *at: int) -> np.ndarray:
+    values = chunks.read(handle.open().store, tensors[at[0]])
+    return handle.open().group(folder).contraction.entries.whole(values, np.float32)[None]
 
 
-def _template(handle: Handle, folder: str, *at: int) -> np.ndarray:
-    return handle.open().group(folder).contraction.template(at[0])[None]
+def _template(handle: Handle, outputs: list[tuple[str, int]], *at: int) -> np.ndarray:
+    folder, place = outputs[at[0]]
+    return handle.open().group(folder).contraction.template(place)[None]
 
 
 def _geometry(grid: list[Zone], _: int, index: int) -> np.ndarray:

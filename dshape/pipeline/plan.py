@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from dshape._repr import Described
 from dshape.cluster.client import worker_memory, worker_slots
 from dshape.config.load import ConfigLike
-from dshape.estimator.fisher import draws_for, expected_noise
+from dshape.estimator.fisher import MOST_DRAWS, draws_for
 from dshape.pipeline.description import Group, Groups
 from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.linear import linear_term_of
@@ -58,6 +58,8 @@ class Plan(Described):
         Bytes kept, and the most held besides while running.
     tasks
         Their number, by stage.
+    expected_draws
+        The Fisher draws that it allows for, if the run will choose their number as it goes.
     """
 
     core_seconds: dict[str, float]
@@ -68,6 +70,7 @@ class Plan(Described):
     disk: float
     scratch: float
     tasks: dict[str, int]
+    expected_draws: int | None = None
 
     @property
     def core_hours(self) -> float:
@@ -76,6 +79,9 @@ class Plan(Described):
 
     def _facts(self) -> dict[str, object]:
         fits = "" if self.memory <= self.worker_memory else ": the run would be refused"
+        guess = (
+            f"{self.expected_draws} expected; the run takes up to {MOST_DRAWS} if they are noisy"
+        )
         wall = datetime.timedelta(seconds=round(self.wall_seconds))
         return {
             "core-hours": f"{self.core_hours:.3g}",
@@ -84,7 +90,7 @@ class Plan(Described):
             "memory per worker": f"{_gb(self.memory)} of {_gb(self.worker_memory)}{fits}",
             "disk": f"{_gb(self.disk)} kept, and up to {_gb(self.scratch)} more meanwhile",
             "tasks": sum(self.tasks.values()),
-        }
+        } | ({"Fisher draws": guess} if self.expected_draws else {})
 
 
 def _gb(size: float) -> str:
@@ -103,9 +109,8 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
     memory, slots = worker_memory(cluster, client), worker_slots(cluster, client)
     observation = with_method(analysis.observation)
     group = make_group(observation, main_key(analysis.recipe), basis=observation.has_pixels)
-    if (analysis := analysis.continuing(None, group)).adapts_draws(group):
-        noise = expected_noise(group.templates.lmax, group.observation.f_sky)
-        analysis = analysis.with_draws(draws_for(noise))
+    if adapts := (analysis := analysis.continuing(None, group)).adapts_draws(group):
+        analysis = analysis.with_draws(draws_for(group.expected_noise))
     units = missing_units(Groups(group), analysis.request, None)
     with threadpool_limits(1):
         stages = Timer(group, analysis.files, _SAMPLED_STEPS).stages(units)
@@ -118,6 +123,7 @@ def plan(config: ConfigLike, *, client: Client | None = None) -> Plan:
         memory,
         *disk_bytes(group, units, slots),
         dict(Counter(unit.stage for unit in units)),
+        analysis.request.n_fisher if adapts and analysis.request.n_fisher < MOST_DRAWS else None,
     )
 
 

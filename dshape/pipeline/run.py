@@ -20,6 +20,7 @@ from dshape.pipeline.graph.memory import (
     require_maps_fit_driver,
     require_of_driver,
 )
+from dshape.pipeline.graph.progress import say
 from dshape.pipeline.graph.submit import Workers, missing_units, task_counts
 from dshape.pipeline.graph.units import Unit
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
@@ -107,7 +108,7 @@ def _carry_out(
         analysis = analysis.continuing(last, groups.main)
 
         request.clear_foreign_scratch(store)
-        analysis, result = _finished(workers, store, groups, analysis, sources)
+        analysis, result = _finished(workers, store, groups, analysis, sources, progress)
         warn_of_excess(result, observation, analysis.request)
         write_result(store, result)
         if report:
@@ -119,7 +120,12 @@ def _carry_out(
 
 
 def _finished(
-    workers: Workers, store: Store, groups: Groups, analysis: Analysis, sources: dict[str, str]
+    workers: Workers,
+    store: Store,
+    groups: Groups,
+    analysis: Analysis,
+    sources: dict[str, str],
+    progress: bool,
 ) -> tuple[Analysis, xr.Dataset]:
     """Do the work, and return `analysis` with the draws that it took, and the result.
 
@@ -141,6 +147,10 @@ def _finished(
     def attempt() -> tuple[Analysis, xr.Dataset]:
         complete(wanted := _with_enough_draws(analysis, groups, store))
         if (final := _with_enough_draws(analysis, groups, store)).request != wanted.request:
+            say(
+                f"The first Fisher draw is noisy, so the run takes {final.request.n_fisher}",
+                progress,
+            )
             complete(final)
         workers.close()
         result = assemble(store, groups, final)

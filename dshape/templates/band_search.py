@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dshape._jit import kernel
-from dshape.templates.bands import Basis
+from dshape.templates.bands import MAP_COST, Basis
 from dshape.templates.distance import Comparison
 from dshape.templates.ideal import Whitened, matrix_power
 from dshape.templates.separable import Block, Templates
@@ -20,9 +20,11 @@ _FIBRES = 16384  # triples of multipoles, each of which gives one for each leg
 _FIBRES_AT_ONCE = 2048
 _LEVELS = 10 ** np.arange(-2, -17, -0.125)  # of a function's worth over its cost, to the best's
 _OF_OWN_BLUR = 0.1  # what the basis may add to a bin whose block is blurred already
-_LEAST_SHARE = 0.25  # of a tolerance, which is left to the basis whatever the block has used
+_LEAST_SHARE = 0.25  # of a tolerance, which is left to the basis whatever a bin's blocks have used
 _FOR_DIRECT = 1 / 12  # each direct template counts as this share of all the bins
-_TRANSFORM = 150  # multiply-adds that cost as much as one pixel of one map
+# At lmax 0, and more for each multipole. Beyond that the tensor's time and memory, which grow as
+# the cube, outweigh those of the blocks' own passes.
+_MOST_FUNCTIONS = 200, 1 / 16
 
 
 def with_basis(
@@ -31,15 +33,17 @@ def with_basis(
     """Return `templates` with a basis made for their bins and their `smooth` direct templates.
 
     `weight` is W (l, field, field). `limits` (output,) bound the distances, and for a bin also
-    what the basis adds to its blur.
+    what the basis adds to its blur. They get no basis if it would have to be too large.
     """
     root, n_bins = matrix_power(weight, 0.5), templates.n_bins
+    room = limits - templates.distance
+    smooth = smooth[room[smooth] >= _LEAST_SHARE * limits[smooth]]
     fitted = [n for n in smooth if all(map(_may_be_held, templates.restrict(range(n, n + 1))))]
     if not len(places := np.r_[:n_bins, fitted].astype(int)):
         return templates
     own = templates.part(places)
     comparison = Comparison.of_blocks(own.blocks, root, len(own), n_bins)
-    room = _room(templates, limits)[places]
+    room = np.maximum(room, _LEAST_SHARE * limits)[places]
     blur_room = np.fmax(limits[:n_bins], _OF_OWN_BLUR * own.blur[:n_bins])
     counted = np.where(np.arange(len(own)) < n_bins, 0.5, max(1, _FOR_DIRECT * n_bins))
     alone = np.sqrt(counted / room / comparison.norm)
@@ -52,9 +56,11 @@ def with_basis(
         distance, blur = comparison.of([block.projected(basis) for block in own.blocks])
         return bool((distance <= room).all() and not (blur > blur_room).any())
 
-    ladder = [*dict.fromkeys(map(candidates.counts, _LEVELS))]
-    basis = candidates.basis(ladder[bisect.bisect_left(ladder[:-1], True, key=holds)])
-    return held_by(basis, templates, weight, limits) if len(basis) else templates
+    most = _MOST_FUNCTIONS[0] + _MOST_FUNCTIONS[1] * templates.lmax
+    ladder = [c for c in dict.fromkeys(map(candidates.counts, _LEVELS)) if 0 < sum(c) <= most]
+    if (first := bisect.bisect_left(ladder, True, key=holds)) == len(ladder):
+        return templates
+    return held_by(candidates.basis(ladder[first]), templates, weight, limits)
 
 
 def held_by(
@@ -73,7 +79,7 @@ def held_by(
         comparison = Comparison.of_blocks(own.blocks, root, len(own), own.n_bins)
         lost, blurred = comparison.of([block.projected(basis) for block in own.blocks])
         blur[: own.n_bins] += blurred
-        if not own.n_bins and (lost > _room(templates, limits)[places]).any():
+        if not own.n_bins and (own.distance + lost > limits[places]).any():
             continue
         held[places], distance[places] = True, own.distance + lost
     places = np.flatnonzero(held)
@@ -83,11 +89,6 @@ def held_by(
 def _may_be_held(block: Block) -> bool:
     """Tell whether its terms cancel little enough for a sum in single precision over seen sky."""
     return block.is_local and block.dtype == np.float32
-
-
-def _room(templates: Templates, limits: np.ndarray) -> np.ndarray:
-    """Return the distance that the basis may add to each output."""
-    return np.maximum(limits - templates.distance, _LEAST_SHARE * limits)
 
 
 def _edges(blocks: Sequence[Block], lmin: int) -> np.ndarray:
@@ -170,7 +171,7 @@ def _marginal_costs(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
         if tops[a] + tops[b] >= edges[c]:
             for one, two, three in (a, b, c), (b, c, a), (c, a, b):
                 costs[one] += tops[c] ** 2 * counts[two] * counts[three] / (1 + (b == c))
-    return costs + _TRANSFORM * np.cumsum(tops[::-1] ** 2)[::-1]
+    return costs + MAP_COST * np.cumsum(tops[::-1] ** 2)[::-1]
 
 
 def _fibre_grams(

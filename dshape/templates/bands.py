@@ -11,6 +11,8 @@ import numpy as np
 
 from dshape._cache import Arrays
 
+MAP_COST = 180  # multiply-adds that take as long as one pixel of one map, with its transforms
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Basis:

@@ -179,7 +179,7 @@ def _direct_blocks(
     own = [np.unique(piece.terms.output) for piece in pieces]
     oscillating = [n for piece, some in zip(pieces, own, strict=True) if piece.reach for n in some]
     smooth = np.setdiff1d([*outputs.values()], oscillating).astype(int)
-    targets[smooth] = max(_FOR_SMOOTH * most, min(most, _LEAST_FOR_SMOOTH))
+    targets[smooth] = max(_FOR_SMOOTH * most, min(most / 2, _LEAST_FOR_SMOOTH))
     counts = np.bincount(np.concatenate(own), minlength=search.n_outputs)
     # Pieces of one template cancel each other, so each is judged against the norm of their sum.
     values = {

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from collections import Counter
 from pathlib import Path
 from unittest import mock
@@ -14,14 +15,16 @@ from estimator.engine import cubic_of
 from tiny_run import client_fixture  # noqa: F401
 
 import dshape
-from dshape.estimator import fisher
-from dshape.estimator.jobs import numerator_q_job
+from dshape import DshapeWarning
+from dshape.estimator import fisher, grid, numerator
+from dshape.estimator.draws import left_job, probes, responses, right_job
 from dshape.estimator.numerator import inner_products
 from dshape.estimator.tensor import tensor_job
 from dshape.pipeline.graph.fisher import reported_noise
 from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.request import recorded
+from dshape.templates import band_search
 
 STANDARD = ["local", "equilateral", "orthogonal"]
 STORED = Path(__file__).parents[1] / "stored"
@@ -45,12 +48,14 @@ def test_a_smooth_template_comes_from_the_stored_tensors_and_meets_no_sky(tmp_pa
 def test_the_tensor_is_the_triple_product_of_the_filtered_sky_and_gives_the_numerators():
     run = dshape.Run(tiny.reference())
     basis, tensor, sky = run.basis(), run.tensor(), run.weighted().values.astype(complex)
-    numerator = (basis.templates * tensor.sum("term")).sum(["a", "b", "c"]) / 6
-    assert tiny.difference(numerator, run.result.numerator.values) < 1e-4
+    summed = (basis.templates * tensor.sum("term")).sum(["a", "b", "c"]) / 6
+    assert tiny.difference(summed, run.result.numerator.values) < 1e-4
     alm = (basis.filters.values[..., healpy.Alm.getlm(tiny.LMAX)[0]] * sky).sum(axis=1)
     maps = np.array([healpy.alm2map(one, 64) for one in alm])
     expected = np.einsum("ap,bp,cp->abc", maps, maps, maps) * healpy.nside2pixarea(64)
     assert tiny.difference(tensor.sel(term="cubic"), expected) < 2e-3
+    local = (basis.direct_templates * tensor).sum() / 6
+    assert float(local) == pytest.approx(run.result.direct_numerator.item(), rel=1e-3)
     assert (tensor.a_lmax.values == basis.function_lmax.values).all()
 
 
@@ -62,6 +67,20 @@ def test_a_run_with_no_tensor_says_why(tmp_path):
     shutil.rmtree(tiny.stored_path("tensor/linear", out))
     with pytest.raises(dshape.InputError, match="not stored yet"):
         dshape.Run(out).tensor(1)
+
+
+def test_the_tensor_of_a_run_with_the_full_linear_term_is_only_the_cubic_one():
+    with pytest.warns(DshapeWarning, match="only the cubic term"):
+        assert dshape.Run(tiny.reference("full")).tensor().term.values.tolist() == ["cubic"]
+
+
+def test_a_soft_term_that_ends_below_lmin_is_said_to_be_none(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(numerator, "ALWAYS_SOFT", 4)
+    with pytest.warns(DshapeWarning, match="ends at l = 4, below experiment.lmin"):
+        result = tiny.run(tmp_path, client, experiment={"lmin": 5}, binning={"k_min": 4e-4})
+    assert result.linear_term == "none"
+    assert not result.linear_term_noise.any()
+    assert (result.simulations == result.simulations_cubic).all()
 
 
 def test_lost_tensors_are_made_again(tmp_path, client):
@@ -79,8 +98,7 @@ def test_a_run_takes_the_draws_that_the_noise_of_its_first_calls_for(tmp_path, c
     store = Store(reference)
     noise = reported_noise(tiny.group(reference), recorded(store).request, store)
     one = tiny.run(tiny.copy_of_reference(tmp_path / "one"), client, monte_carlo={"n_fisher": 1})
-    direct = one.direct_fisher_standard_error / one.direct_fisher / 2
-    assert noise == pytest.approx(max(one.fisher_error_uncertainty.median(), direct.item()))
+    assert noise == pytest.approx(one.fisher_error_uncertainty.median().item())
 
     monkeypatch.setattr(fisher, "_WANTED", noise / 2.5**0.5)
     monkeypatch.setattr(fisher, "_NOISE_LMAX", 0)  # so that it begins with one
@@ -101,31 +119,76 @@ def test_a_coarse_run_takes_ten_draws_in_one_graph(tmp_path, client):
     assert get.call_count == 1
 
 
-@pytest.mark.filterwarnings("ignore:.* the mask enters only as f_sky")
-def test_leaving_out_the_hidden_sky_changes_no_numerator(tmp_path, client):
-    """At the lowest lmax that does so. ISW-lensing would be off by thousands of its errors."""
-    nside, lmax = 256, 520
+def test_a_tolerance_that_needs_too_many_functions_goes_without(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(band_search, "_MOST_FUNCTIONS", (3, 0))
+    result = tiny.run(tmp_path, client, estimator={"tolerance": 0.99e-2})  # not a cached one
+    assert tiny.group(tmp_path).templates.basis is None
+    reference = tiny.stored_result(tiny.reference())
+    assert (
+        abs((result.simulations_cubic - reference.simulations_cubic) / result.fisher_error).max()
+        < 0.5
+    )
+    with pytest.raises(dshape.InputError, match="too tight"):
+        dshape.Run(tmp_path).tensor()
+
+
+@pytest.fixture(scope="module")
+def patch(tmp_path_factory, client):
+    """A run on a quarter of the sky, at the lowest lmax that leaves out the rest."""
+    nside, lmax, out = 256, 520, tmp_path_factory.mktemp("patch")
     experiment = {"fields": "T", "lmax": lmax, "nside": nside, "beam_fwhm_arcmin": 10.0}
     config = {
         "experiment": experiment | {"noise_uk_arcmin": {"T": 40.0}},
         "binning": {"k_min": 1e-3, "k_max": 0.032, "per_octave": 1, "k3_min": 0.012},
-        "estimator": {"direct": ["equilateral", "point-sources", "isw-lensing"], "fisher": "ideal"},
-        "monte_carlo": {"n_linear": 0, "n_covariance": 0},
+        "estimator": {"direct": ["equilateral", "point-sources", "isw-lensing"]},
+        "monte_carlo": {"n_linear": 2, "n_covariance": 0, "n_fisher": 1},
     }
     mask = healpy.pix2vec(nside, np.arange(12 * nside**2))[0] > 0.5
     data = {"map": dshape.simulate(config), "mask": {"array": mask, "ordering": "ring"}}
-    with tiny.without_figure():
-        result = dshape.run(config | {"data": data}, tmp_path, client=client, progress=False)
-    group, sky = tiny.group(tmp_path), dshape.Run(tmp_path).weighted().values
-    templates, seen = group.templates, group.observation.seen
+    with tiny.without_figure(), warnings.catch_warnings(action="ignore", category=DshapeWarning):
+        dshape.run(config | {"data": data}, out, client=client, progress=False)
+    return out
+
+
+def test_leaving_out_the_hidden_sky_changes_no_numerator(patch):
+    """ISW-lensing would be off by thousands of its errors."""
+    group, run = tiny.group(patch), dshape.Run(patch)
+    templates, result, sky = group.templates, run.result, run.weighted().values
     errors = np.sqrt(np.r_[np.diag(result.fisher), np.diag(result.direct_fisher)])
-    found = np.r_[result.numerator, result.direct_numerator]
+    found = tiny.stored_array("cubic/data-*", patch)[0]
     assert 0 < abs((found - cubic_of(templates)(sky)) / errors).max() < 0.03
-    assert (
-        group.job(tensor_job, 1, True, False).work
-        < 0.8 * tensor_job(templates, 1, True, False).work
+    whole = tensor_job(templates, 2, False, True)
+    assert group.job(tensor_job, 2, False, True).work < whole.work
+    sums, pairs = group.pair_sums, whole(tiny.stored_array("weighted/linear", patch))[1] / 2
+    tensor = sums.linear_tensors(
+        sums.products(sky[None], pairs.__getitem__), group.contraction.entries
     )
-    # Q, and so the response, leaves out what the numerator does.
-    q = numerator_q_job(templates, templates.held, 1, seen)([sky])[1]
-    offsets = inner_products(sky[None], q)[0] / 6 - found[templates.held]
-    assert abs(offsets / errors[templates.held]).max() < 0.01
+    offsets = group.contraction(tensor[0]) - tiny.stored_array("linear/*/data-*", patch)[0]
+    assert 0 < abs(offsets / errors)[templates.held].max() < 0.03
+    q = (run.q() / 6 - run.q_mean() / 2).compute(scheduler="synchronous").values
+    offsets = inner_products(sky[None], q)[0] - result.numerator.values
+    assert abs(offsets / errors[: len(q)]).max() < 0.01
+
+
+def test_the_shortcuts_of_both_q_change_no_response(patch):
+    """With the same probes, so that only what the shortcuts add is noise."""
+    group = tiny.group(patch)
+    templates, observation = group.templates, group.observation
+    alpha, inverse = probes(observation.weight, np.random.default_rng(0))
+    weighted = [observation.weighting.response(field) for field in alpha]
+
+    def response(seen):
+        left, right = (
+            np.vstack([make(templates, chunk, seen)(skies)[1] for chunk in group.chunks])
+            for make, skies in ((left_job, weighted), (right_job, inverse))
+        )
+        right = np.array([observation.weighting.response(q) for q in right])
+        draw, *splits = responses(left, right)
+        return np.diag(draw), np.linalg.norm(np.diagonal(splits, 0, 1, 2), axis=0)
+
+    found, noise = response(observation.seen)
+    with mock.patch.object(grid, "_EXACT_DEGREE", 10**6):
+        exact = response(None)[0]
+    assert (noise < 0.03 * exact).all()
+    assert 0 < abs((found - exact) / noise).max() < 3
+    assert np.median(abs(found / exact - 1)) < 2e-3

@@ -28,7 +28,7 @@ from dshape.pipeline.store.entries import Entry, label, place, scratch
 from dshape.sky.alm import alm_size
 from dshape.sky.gaussian import random_stream
 from dshape.templates.ideal import both_sides, ideal_bytes, ideal_fisher, whitened_bytes
-from dshape.templates.separable import Role, Templates
+from dshape.templates.separable import Templates
 from dshape.templates.triples import all_triples, count_triples, sample_triples
 
 _IDEAL_PARTS = 8  # independent samples, whose scatter is the sampling error
@@ -164,6 +164,7 @@ class PlainDraws:
         multiplying = sums + max(reading_bytes(left), left + products)
         memory = max(right.q_bytes + max(cost.memory, multiplying), reading_bytes(right.q_bytes))
         calls = [*cost.calls, (width * n, Timer.fisher_product)]
+        calls.append((n * self._alm_bytes + right.q_bytes, Timer.byte))
         return Cost(cost.work, max(memory, writing_bytes(sums, n_sums)), calls=calls)
 
     def _add_correction(
@@ -213,25 +214,16 @@ def fisher_method(group: Group, request: Request) -> Ideal | PlainDraws:
 
 
 def reported_noise(group: Group, request: Request, store: Store) -> float:
-    """Return the relative noise of a typical error, as the first corrected draw reports it.
+    """Return the relative noise of the median bin's error, as the first corrected draw reports it.
 
-    That is the median over the bins, or over the primordial templates if theirs is larger. It is
-    zero until that draw is stored.
+    It is zero until that draw is stored.
     """
     method = CorrectedDraws(group, dataclasses.replace(request, n_fisher=1))
     if not chunks.is_stored(store, method.entries[0]):
         return 0
-    fisher, roles = (
-        method.read(store),
-        np.array([output.role for output in group.templates.outputs]),
-    )
-    bins, direct = (
-        fisher.part(np.flatnonzero(roles == role)) for role in (Role.BIN, Role.TEMPLATE)
-    )
-    norm, kept = np.diag(direct.response), np.flatnonzero(bins.informative())
-    of_direct = np.diag(direct.standard_error)[norm > 0] / norm[norm > 0] / 2
-    of_bins = bins.part(kept).error_uncertainty() if len(kept) else ()
-    return max((float(np.median(own)) for own in (of_bins, of_direct) if len(own)), default=0)
+    bins = method.read(store).part(np.arange(group.templates.n_bins))
+    kept = np.flatnonzero(bins.informative())
+    return float(np.median(bins.part(kept).error_uncertainty())) if len(kept) else 0
 
 
 def driver_memory(group: Group, request: Request) -> float:

@@ -19,7 +19,7 @@ from dshape.pipeline.graph.skies import (
     add_weighted,
     contraction_cost,
     job_cost,
-    piece_work,
+    pieces_of,
     sky_jobs,
 )
 from dshape.pipeline.graph.timing import Timer
@@ -31,6 +31,7 @@ from dshape.pipeline.store.entries import Entry, label, place, scratch
 from dshape.sky.alm import resize
 from dshape.templates.separable import Places
 
+_Shares = list[tuple[Entry, float]]
 _FEWEST_BATCHES, _MOST_BATCHES = 5, 33  # whose scatter is uncertain by 35% and by 13%
 
 
@@ -44,6 +45,11 @@ class LinearTerm:
         self.folder = ""
         self.means: list[tuple[Places, Entry]] = []  # Q̄, with its outputs
         self.pair_mean: Entry | None = None  # which stands for that of the band basis
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is zero, as it is with no Q̄, or with one that ends below lmin."""
+        return not self.folder or self.lmax < self.group.observation.experiment.lmin
 
     def add(self, units: Units) -> None:
         """Add both terms of every sky. No simulation meets a Q̄ that holds its own batch."""
@@ -107,7 +113,7 @@ class LinearTerm:
         for banded, total in (True, totals.pairs), (False, totals.q):
             if len(self.group.templates.held) or not banded:
                 for _, job in sky_jobs(self.group, Kind(size, True, bool(total), banded)):
-                    count = len(job.pieces(piece_work(job.work)))
+                    count = len(pieces_of(self.group, job))
                     # The pieces of a batch, and of those that other slots have begun.
                     count = min(max(1, n_batches) * count, count + 2 * slots - 1)
                     most += count * (job.q_bytes + 8 * size * job.n_outputs)
@@ -201,7 +207,7 @@ class Soft(LinearTerm):
         terms = np.zeros((len(sums), len(group.templates)))
         for row, (q, pairs) in zip(terms, sums, strict=True):
             if pairs:
-                row[:] = group.contraction(_tensors(store, group, weighted, {pairs: 1})[0])
+                row[:] = group.contraction(_tensors(store, group, weighted, [(pairs, 1)])[0])
             if q:
                 row[group.templates.loose] = linear_term(weighted, chunks.read(store, q))[0]
         sizes = np.array([*sums.values()])[:, None]
@@ -282,21 +288,18 @@ def _combine(bench: Bench, shares: dict[Entry, float], like: Entry) -> Outputs:
     return [mean]
 
 
-def _without_own(sums: Sequence[Entry], n_own: int, count: int) -> dict[Entry, float]:
+def _without_own(sums: Sequence[Entry], n_own: int, count: int) -> _Shares:
     """Return the shares that take any batch's own sum out of a mean of `count` skies."""
     if len(sums) == 1:
-        return {sums[0]: 1}
-    return {sums[0]: count / (count - n_own), sums[1]: -1 / (count - n_own)}
+        return [(sums[0], 1)]
+    return [(sums[0], count / (count - n_own)), (sums[1], -1 / (count - n_own))]
 
 
-def _tensors(
-    store: Store, group: Group, skies: np.ndarray, shares: dict[Entry, float]
-) -> np.ndarray:
+def _tensors(store: Store, group: Group, skies: np.ndarray, shares: _Shares) -> np.ndarray:
     """Return the linear tensors (sky, entry) for the pair sums that these `shares` add up to."""
     sums = group.pair_sums
     assert sums is not None
-    readers = {partial(chunks.read, store, entry): share for entry, share in shares.items()}
-    products = sum(share * sums.products(skies, read) for read, share in readers.items())
+    products = sum(x * sums.products(skies, partial(chunks.read, store, e)) for e, x in shares)
     return sums.linear_tensors(np.asarray(products), group.contraction.entries)
 
 
@@ -323,6 +326,6 @@ def _linear_terms(
         row[:] = bench.group.contraction(bench.read(tensor))
     weighted = np.array([resize(bench.read(sky), lmax) for sky in skies])
     for outputs, sums in means:
-        for entry, share in _without_own(sums, n_skies, count).items():
+        for entry, share in _without_own(sums, n_skies, count):
             terms[:, outputs] += share * linear_term(weighted, bench.read(entry))
     return [*terms]

@@ -38,6 +38,7 @@ def simulated_maps(
         return own.load(sky.purpose, sky.index, observation.instruments[which].grid, mask)
 
     drawer = observation.drawer if whole else observation.sparing_drawer
+    # For each purpose, either every instrument has files or none has.
     given = [loaded(n, own) for n, own in files.items() if own and own.count(sky.purpose)]
     return given or drawer.views(sky.purpose, sky.index, [*files])
 

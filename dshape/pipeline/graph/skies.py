@@ -20,6 +20,7 @@ from dshape.pipeline.store.entries import Entry, label, scratch
 
 Pieces = list[tuple[range, list[Entry]]]
 _PIECES, _PIECE_WORK = 8, (4.0, 180.0)  # of a batch, within these nominal seconds each
+_WORK_FOR_BYTE = 1.5e-7  # at least, so that each piece spends little of its time on the store
 _LOCAL_TRANSFORMS = 4  # a local W over a diagonal one, each with its synthesis
 
 
@@ -53,13 +54,19 @@ def job_cost(group: Group, job: Job, steps: range | None = None) -> Cost:
     steps = steps or range(len(job.steps))
     reading = 4 * alm_bytes(job.lmax, group.templates.n_fields)  # a sky thrice, and the one before
     memory = max(job.n_bytes + reading, job.result_bytes, writing_bytes(job.q_bytes, job.q_rows))
-    moved = job.q_bytes + job.n_skies * alm_bytes(job.lmax, group.templates.n_fields)
+    moved = _moved_bytes(group, job)
     return Cost(sum(job.steps[n].work for n in steps), memory, job, steps, [(moved, Timer.byte)])
 
 
-def piece_work(work: float) -> float:
-    """Return the nominal seconds of each task of a job with `work` in all."""
-    return float(np.clip(work / _PIECES, *_PIECE_WORK))
+def _moved_bytes(group: Group, job: Job) -> int:
+    """Return what a task of `job` reads and writes."""
+    return job.q_bytes + job.n_skies * alm_bytes(job.lmax, group.templates.n_fields)
+
+
+def pieces_of(group: Group, job: Job) -> list[range]:
+    """Return the steps of each task of `job`."""
+    least = max(_PIECE_WORK[0], _WORK_FOR_BYTE * _moved_bytes(group, job))
+    return job.pieces(min(max(job.work / _PIECES, least), _PIECE_WORK[1]))
 
 
 def sky_jobs(group: Group, kind: Kind) -> list[tuple[range, Job]]:
@@ -112,7 +119,8 @@ def add_batch(units: Units, group: Group, skies: Sequence[Sky], totals: Totals) 
         memory = 2 * (total.n_bytes if total else 0) + 6 * sum(entry.n_bytes for entry in each)
         calls = [*cost.calls, (len(pieces) * (total.n_bytes if total else 0), Timer.byte)]
         cost = Cost(memory=cost.memory + reading_bytes(memory), calls=calls)
-        units.add("gather", group, _gather, outputs, (pieces, kind, held), used + held, used, cost)
+        task, more = (_gather_tensors, ()) if banded else (_gather_terms, (held,))
+        units.add("gather", group, task, outputs, (pieces, kind, *more), used + held, used, cost)
 
 
 def _add_pieces(units: Units, group: Group, skies: Sequence[Sky], kind: Kind) -> Pieces:
@@ -121,7 +129,7 @@ def _add_pieces(units: Units, group: Group, skies: Sequence[Sky], kind: Kind) ->
     names = ["cubic"] * kind.cubic + ["q"] * kind.soft
     for number, (span, job) in enumerate(sky_jobs(group, kind)):
         weighted = add_weighted(units, group, skies)
-        for steps in job.pieces(piece_work(job.work)):
+        for steps in pieces_of(group, job):
             stem = f"{skies[0]}-of-{'-'.join(map(str, kind))}/{number}-{label(steps)}"
             parts = [scratch(group, f"{stem}-{name}") for name in names]
             arguments, cost = (weighted, kind, number, steps), job_cost(group, job, steps)
@@ -144,26 +152,29 @@ def _piece(bench: Bench, skies: list[Entry], kind: Kind, number: int, steps: ran
     return [cubic] * kind.cubic + [q] * kind.soft
 
 
-def _gather(bench: Bench, pieces: Pieces, kind: Kind, tensors: Sequence[Entry]) -> Outputs:
-    """Sum the `pieces` of a batch in a fixed order, and add what its `tensors` give."""
+def _summed(bench: Bench, pieces: Pieces, which: int) -> dict[range, np.ndarray]:
+    """Sum one part of the `pieces` of a batch in a fixed order, for each run of outputs."""
+    sums: dict[range, np.ndarray] = {}
+    for span, parts in pieces:
+        values = bench.read(parts[which])
+        sums[span] = np.add(sums[span], values, out=values) if span in sums else values
+    return sums
 
-    def totals(which: int) -> dict[range, np.ndarray]:
-        sums: dict[range, np.ndarray] = {}
-        for span, parts in pieces:
-            values = bench.read(parts[which])
-            sums[span] = np.add(sums[span], values, out=values) if span in sums else values
-        return sums
 
-    group, cubic = bench.group, totals(0) if kind.cubic else {}
-    if kind.banded:
-        return [
-            *(totals(-1).values() if kind.soft else ()),
-            *(t for own in cubic.values() for t in own),
-        ]
-    terms = np.zeros((kind.n_skies * kind.cubic, len(group.templates)))
+def _gather_tensors(bench: Bench, pieces: Pieces, kind: Kind) -> Outputs:
+    """Join the pair sums of a batch, and then its tensors."""
+    pairs = _summed(bench, pieces, -1).values() if kind.soft else ()
+    whole = _summed(bench, pieces, 0).values() if kind.cubic else ()
+    return [*pairs, *(tensor for tensors in whole for tensor in tensors)]
+
+
+def _gather_terms(bench: Bench, pieces: Pieces, kind: Kind, tensors: Sequence[Entry]) -> Outputs:
+    """Join the soft Q of the loose outputs, and then their cubic terms with those of `tensors`."""
+    terms = np.zeros((kind.n_skies * kind.cubic, len(bench.group.templates)))
     for row, tensor in zip(terms, tensors, strict=False):
-        row[:] = group.contraction(bench.read(tensor))
-    for span, values in cubic.items():
+        row[:] = bench.group.contraction(bench.read(tensor))
+    for span, values in _summed(bench, pieces, 0).items() if kind.cubic else ():
         terms[:, span] = values
-    q = [np.concatenate([*totals(-1).values()], dtype=np.complex64)] if kind.soft else []
-    return [*q, *terms]
+    if not kind.soft:
+        return [*terms]
+    return [np.concatenate([*_summed(bench, pieces, -1).values()], dtype=np.complex64), *terms]

@@ -1,5 +1,6 @@
 """The CPU time of each stage of a run, from a sample of its real steps on this machine."""
 
+import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -13,13 +14,15 @@ from dshape.estimator.soft_modes import GROUPS
 from dshape.pipeline.description import Group, Purpose, Sky
 from dshape.pipeline.graph.simulations import Files, simulated_maps
 from dshape.pipeline.graph.units import Cost, Unit
+from dshape.pipeline.store import chunks
+from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry
 from dshape.sky.alm import resize
 from dshape.templates.ideal import both_sides, ideal_fisher
 from dshape.templates.triples import sample_triples
 
 _TRIPLES = 1024
 _MODEL_SAMPLE = 16
-_COPIED_BYTES, _COPIES = 2**26, 10
 _ROWS = 8  # of each side of a product of skies
 
 
@@ -111,9 +114,12 @@ class Timer:
         return cpu_seconds(partial(sums.linear_tensors, products, entries)) / _ROWS
 
     def byte(self) -> float:
-        """Time moving one byte to or from the store, as the copies that it takes in memory."""
-        values = np.ones(_COPIED_BYTES, np.uint8)
-        return _COPIES * cpu_seconds(values.copy) / _COPIED_BYTES
+        """Time moving one byte to or from a store, in a temporary folder."""
+        values, entry = np.ones(chunks.FILE_BYTES // 4, np.float32), Entry("sample.zarr")
+        with tempfile.TemporaryDirectory() as folder:
+            (store := Store(folder)).root.mkdir()
+            writing = self._after_loading(partial(chunks.write, store, entry, values))
+            return (writing + cpu_seconds(partial(chunks.read, store, entry))) / 2 / values.nbytes
 
     def fisher_product(self) -> float:
         """Time one element of a draw, from its two Q."""

@@ -9,7 +9,8 @@ from dshape._errors import InputError, about, warn_user
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import AnyConfig, ConfigLike, load_config
 from dshape.config.sections import SimulationsConfig
-from dshape.estimator.fisher import MOST_DRAWS, draws_for, expected_noise
+from dshape.estimator.fisher import MOST_DRAWS, draws_for
+from dshape.estimator.numerator import soft_lmax
 from dshape.models.registry import ISW_LENSING, in_order
 from dshape.pipeline.description import (
     FEWEST_SHARED,
@@ -95,6 +96,13 @@ class Analysis:
                 'depth is only roughly known, which biases the estimates; use "monte-carlo" for a '
                 "measurement."
             )
+        lmin, last_soft = group.observation.experiment.lmin, soft_lmax(group.templates.lmax)
+        if request.linear_term == "soft" and request.can_be_soft and last_soft < lmin:
+            warn_user(
+                f"The soft linear term ends at l = {last_soft}, below experiment.lmin, so this run "
+                "has none. If its simulations scatter by more than the Fisher errors, set "
+                'estimator.linear_term = "full".'
+            )
         if request.can_be_soft:
             record["estimator"]["linear_term"] = request.linear_term
         return dataclasses.replace(self, request=request, record=record).with_draws(
@@ -122,9 +130,9 @@ def _first_draws(group: Group) -> int:
     lmax = group.templates.lmax
     if group.key.draws is Draws.PLAIN:
         return MOST_DRAWS
-    if not group.templates.basis:  # it began before format 6, and keeps the number that it had
+    if not group.templates.basis:  # as in every run before format 6, which keeps its number
         return min(MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / lmax) ** 2)))
-    return draws_for(_SURE_SHARE * expected_noise(lmax, group.observation.f_sky))
+    return draws_for(_SURE_SHARE * group.expected_noise)
 
 
 def resolve(config: AnyConfig, *, forecast: bool = False) -> Analysis:

@@ -95,14 +95,16 @@ def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
         "configuration": json.dumps(analysis.record),
         "versions": json.dumps({"dshape": __version__, **versions}),
     }
+    linear = linear_term_of(groups.main, request)
     if request.data:
-        attributes["linear_term"] = linear_term_of(groups.main, request).name
+        attributes["linear_term"] = "none" if linear.is_empty else linear.name
         attributes[ATTRIBUTE] = origin_of(listed, observation, analysis).to_json()
     result = xr.Dataset(variables, coordinates, attributes)
     direct = found[groups.of_direct]
     of_direct = direct.linear_noise[:, direct.estimator.places(labels)]
     of_bins = bins.linear_noise[:, bins.estimator.bins]
-    return with_linear_noise(result, linear_count(request), of_bins, of_direct)
+    count = 0 if linear.is_empty else linear_count(request)
+    return with_linear_noise(result, count, of_bins, of_direct)
 
 
 def _numerators(

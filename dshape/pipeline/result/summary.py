@@ -101,6 +101,8 @@ def check_rows(result: xr.Dataset, measurement: Measurement) -> dict[str, str]:
         rows["Linear term's noise"] = _linear_noise(result, shares)
     noise = 100 * kept.fisher_error_uncertainty.values
     rows["Sampling error of σ"] = f"median {np.median(noise):.2f}%, largest {noise.max():.2f}%"
+    if "linear_term" in result.attrs and (count := _draws(result)):
+        rows["Fisher draws"] = str(count)
     rows["Fisher distance reached"] = (
         f"median {kept.distance.median():.1e}, largest {kept.distance.max():.1e}"
     )
@@ -115,6 +117,12 @@ def check_rows(result: xr.Dataset, measurement: Measurement) -> dict[str, str]:
         unit = f" (× {UNIT:g} µK³ sr²)" * (name in FOREGROUNDS)
         rows[f"Direct {name}"] = f"{one.direct_estimate:.4g} ± {one.direct_error:.4g}{unit}"
     return rows
+
+
+def _draws(result: xr.Dataset) -> int | None:
+    config = json.loads(result.configuration)
+    is_drawn = config["estimator"].get("fisher") != "ideal"
+    return config["monte_carlo"].get("n_fisher") if is_drawn else None
 
 
 def _linear_noise(result: xr.Dataset, shares: dict[str, float]) -> str:

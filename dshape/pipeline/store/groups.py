@@ -28,6 +28,7 @@ from dshape.templates.build import Recipe, Runner, build_templates
 from dshape.templates.separable import Templates, joined
 
 _NOTE, _PROJECTION = "group.json", "projection.npz"
+_NO_BASIS = "This run has no band tensor, which at its estimator.tolerance would save no time"
 _MOST_OUTPUTS = 1024  # beyond which the 25 matrices of a corrected draw would fill the memory
 
 
@@ -49,6 +50,8 @@ def open_groups(
         group = _joined(key, sources) if sources else make_group(observation, key, runner, basis)
         if key.extends is not None:
             announce(_how(group.templates, analysis.request.linear_term))
+        elif basis and not group.templates.basis:
+            announce(_NO_BASIS)
         save_group(store, group)
         return group
 
@@ -91,11 +94,11 @@ def _why(key: GroupKey) -> str:
 def _how(templates: Templates, linear_term: str) -> str:
     """Say what added `templates` will be measured from."""
     held, loose = ([templates.direct[n] for n in own] for own in (templates.held, templates.loose))
-    but = ", but for the full linear term" * (linear_term == "full")
-    parts = [f"The stored band tensors serve {', '.join(held)}{but}"] * bool(held)
-    return ". ".join(
-        parts + [f"A pass over every sky is needed for {', '.join(loose)}"] * bool(loose)
-    )
+    if linear_term == "full":  # which has no tensor
+        held, loose = [], [*templates.direct]
+    parts = [f"The stored band tensors serve {', '.join(held)}"] * bool(held)
+    parts += [f"A pass over the stored skies is needed for {', '.join(loose)}"] * bool(loose)
+    return ". ".join(parts)
 
 
 def main_key(recipe: Recipe) -> GroupKey:
