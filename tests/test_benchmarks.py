@@ -14,7 +14,7 @@ def module_name(path):
 
 
 def test_the_scripts_are_found():
-    assert {"paper", "validation.closure"} <= set(map(module_name, SCRIPTS))
+    assert {"planck_scale", "validation.closure"} <= set(map(module_name, SCRIPTS))
 
 
 @pytest.mark.parametrize("path", SCRIPTS, ids=module_name)

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import functools
 import logging
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -190,8 +191,10 @@ def difference(values, expected):
 def entries(directory):
     """Return what identifies each file of finished work: a file made again differs."""
     root, found = directory / "store", {}
-    for path in [*root.glob("**/*.npz"), *root.glob("**/*.zarr/c.*"), *root.glob("**/*.zarr/c")]:
-        if path.suffix == ".partial":
+    # Unlike a glob, this walk passes over a folder that a running task removes.
+    for path in [Path(top, name) for top, a, b in os.walk(root) for name in (*a, *b)]:
+        is_chunk = path.parent.suffix == ".zarr" and path.name.split(".")[0] == "c"
+        if not (is_chunk or path.suffix == ".npz") or path.suffix == ".partial":
             continue
         with contextlib.suppress(FileNotFoundError):
             stat = path.stat()

@@ -198,17 +198,16 @@ class Run(Described):
         filters = np.zeros((len(basis), templates.n_fields, templates.lmax + 1))
         for band, own in enumerate(map(slice, basis.starts, basis.starts[1:])):
             filters[own, :, : basis.edges[band + 1]] = basis.functions(band).T
-        bins, direct = [(group.key.folder, n) for n in range(templates.n_bins)], {}
+        bins = [(group.key.folder, n) for n in range(templates.n_bins)]
+        direct: dict[str, tuple[str, int]] = {}
         for one in self._last.groups(self._stored.group).measured:
             held = one.templates.held[one.templates.held >= one.templates.n_bins]
             direct |= {one.templates.outputs[n].label: (one.key.folder, int(n)) for n in held}
         maker = partial(_template, self._handle, bins)
         cubes = {"templates": self._cubes("templates", maker, "bin", np.arange(len(bins)))}
         if direct:
-            maker, labels = (
-                partial(_template, self._handle, [*direct.values()]),
-                np.array([*direct], object),
-            )
+            maker = partial(_template, self._handle, [*direct.values()])
+            labels = np.array([*direct], dtype=object)
             cubes["direct_templates"] = self._cubes("direct_templates", maker, "template", labels)
         fields = np.array(list(self._stored.observation.experiment.fields), dtype=object)
         coordinates = self._functions("function") | {
