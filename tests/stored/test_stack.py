@@ -31,7 +31,9 @@ def test_an_analysis_from_nothing_gives_the_stored_result(tmp_path, capsys):
     assert main(["run", str(STORED / "run.toml"), "--out", str(out), "--cluster", profile]) == 0
     found, stored = tiny.stored_result(out), tiny.stored_result(STORED / "run")
     # Another CAMB may lead to other radii, so templates agree only to the default tolerance.
-    # That release's soft linear term opened fewer legs, so six simulations gave it other noise.
+    current = tiny.stored_result(STORED.with_name("format_6") / "run")
+    assert (abs(found.estimate - current.estimate) < 0.1 * current.fisher_error).all()
+    # Format 2's soft linear term opened fewer legs, so six simulations gave it other noise.
     offsets = (found.simulations_cubic - stored.simulations_cubic) / stored.fisher_error
     assert offsets.std() < 0.1
     np.testing.assert_allclose(found.fisher_error, stored.fisher_error, rtol=0.1)
