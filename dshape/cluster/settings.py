@@ -1,6 +1,7 @@
 """What every cluster that dshape starts has in common: its addresses and its workers' settings."""
 
 import contextlib
+import ctypes
 import resource
 import socket
 
@@ -32,11 +33,18 @@ WORKER_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "VECLIB_MAXIMUM_THREADS": "1",
     "DUCC0_NUM_THREADS": "1",
-    # dask sets a trim threshold, which makes glibc map every array above 128 kB afresh and fault
-    # its pages in again. These are the values at which glibc settles when left alone.
-    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
-    "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
+    # glibc maps each large array afresh, and faulting its pages in takes a quarter of the time of a
+    # lensed sky. With these it reuses what was freed, until `release_freed_memory`.
+    "MALLOC_ARENA_MAX": "1",  # the heaps of other threads cannot hold a large array
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**40),
 }
+
+
+def release_freed_memory() -> None:
+    """Hand back to the system what glibc keeps for reuse. Other allocators do so themselves."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def allow_open_files(wanted: int = 2**16) -> None:

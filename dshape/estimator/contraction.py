@@ -9,17 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dshape.templates.bands import Basis
+from dshape.templates.bands import Basis, closing_bands
 from dshape.templates.separable import Block, Templates
 
 _VALUES_AT_ONCE = 2**22
-
-
-def closing_bands(basis: Basis) -> np.ndarray:
-    """Return the bands a ≤ b ≤ c that hold functions and can close a triangle, shape (n, 3)."""
-    used = np.flatnonzero(basis.counts)
-    a, b, c = np.reshape([*itertools.combinations_with_replacement(used, 3)], (-1, 3)).T.astype(int)
-    return np.column_stack([a, b, c])[basis.tops[a] + basis.tops[b] >= basis.edges[c]]
 
 
 class Entries:
@@ -28,7 +21,7 @@ class Entries:
     def __init__(self, basis: Basis) -> None:
         self._n, bands = len(basis), basis.band_of_function
         lowest = np.full((len(basis.counts),) * 2, self._n)
-        for a, b, c in closing_bands(basis):
+        for a, b, c in closing_bands(basis.edges, basis.counts):
             lowest[c, b] = min(lowest[c, b], basis.starts[a])
         self._lowest = lowest[np.ix_(bands, bands)]  # the first a of each (c, b)
         self._lengths = np.tril(np.arange(self._n) + 1 - self._lowest).clip(0)
@@ -47,7 +40,7 @@ class Entries:
         """The a, b and c of each entry, shape (3, entry)."""
         pair = np.repeat(np.arange(self._lengths.size), self._lengths.ravel())
         a = np.arange(len(pair)) + (self._lowest - self._starts).ravel()[pair]
-        return np.array([a, pair % max(1, self._n), pair // max(1, self._n)], np.int16)
+        return np.array([a, pair % self._n, pair // self._n], np.int16)
 
     def whole(self, tensor: np.ndarray, dtype: type = float) -> np.ndarray:
         """Return a `tensor` (entry,) in full, shape (a, b, c)."""

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dshape.estimator.contraction import Entries, closing_bands
+from dshape.estimator.contraction import Entries
 from dshape.estimator.grid import Zone, zones
 from dshape.estimator.jobs import Job
 from dshape.estimator.kernels.lanes import LANES
@@ -22,7 +22,7 @@ from dshape.estimator.packing import Layout, Rows, layout
 from dshape.estimator.pair_sums import PairSums
 from dshape.estimator.transforms import Transforms, fourier, nominal_seconds
 from dshape.sky.seen import Seen
-from dshape.templates.bands import MAP_COST, Basis
+from dshape.templates.bands import MAP_COST, Basis, closing_bands, n_products
 from dshape.templates.separable import Templates
 
 _SINGLE = np.dtype(np.float32)
@@ -165,7 +165,7 @@ class TensorPass:
 
     def cost(self, zone: Zone, transforms: tuple[Transforms, ...]) -> tuple[float, int]:
         """Return the nominal seconds of `zone`, and the bytes that `add` needs for it."""
-        each = _n_products(self.basis, self.triples).sum() + 8 * len(self.pairs)
+        each = n_products(self.basis.counts, self.triples).sum() + 8 * len(self.pairs)
         work = _PACE * zone.shares.sum() * zone.n_phi * self.n_skies * each
         work += transforms[0].work(zone) + sum(t.work(zone, self._stride) for t in transforms[1:])
         return nominal_seconds(work), 4 * sum(self._room(zone, transforms))
@@ -236,16 +236,11 @@ def _padded(count: int, unit: int) -> int:
     return int(-(-count // unit) * unit)
 
 
-def _n_products(basis: Basis, triples: np.ndarray) -> np.ndarray:
-    """Return roughly how many products each of the `triples` of bands takes at each pixel."""
-    return basis.counts[triples].prod(axis=1) / (1 + (triples[:, 1] == triples[:, 2]))
-
-
 def _degrees(basis: Basis, triples: np.ndarray, needed: np.ndarray) -> list[int]:
     """Return the degrees of the cheapest grids that give all `triples` what is `needed`."""
     order, n = np.argsort(needed, kind="stable"), len(needed)
     triples, needed = triples[order], needed[order]
-    products = _n_products(basis, triples)
+    products = n_products(basis.counts, triples)
     best: list[tuple[float, list[int]]] = [(0.0, [])]
     for stop in range(1, n + 1):
         options, degree = [], int(needed[stop - 1])
@@ -263,7 +258,7 @@ def tensor_job(
     """Return the job of each sky's tensor if `cubic`, and of their pair sums if `soft`."""
     basis, lmax = templates.basis, templates.lmax
     assert basis is not None
-    entries, triples = Entries(basis), closing_bands(basis)
+    entries, triples = Entries(basis), closing_bands(basis.edges, basis.counts)
     sums = PairSums(basis, lmax) if soft else None
     # A ring must hold the hardest map, even where its products are smooth.
     needed = np.maximum(basis.tops[triples].sum(axis=1), 2 * basis.tops[triples[:, 2]])

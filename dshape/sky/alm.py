@@ -20,8 +20,8 @@ def alm_lmax(alm: np.ndarray) -> int:
 
 @functools.lru_cache(maxsize=16)
 def multipoles(lmax: int) -> np.ndarray:
-    """Return the l of each coefficient, shape (n_lm,), read-only."""
-    l = np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+    """Return the l of each coefficient, shape (n_lm,), int32 and read-only."""
+    l = np.concatenate([np.arange(m, lmax + 1, dtype=np.int32) for m in range(lmax + 1)])
     l.flags.writeable = False
     return l
 

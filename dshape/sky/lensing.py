@@ -47,8 +47,8 @@ class _Grid:
     ----------
     rings
         As ducc0's transforms take them.
-    wanted, weights
-        Which of their pixels are wanted, and the taper of those times their solid angle.
+    wanted
+        Which of their pixels are wanted.
     """
 
     def __init__(self, lmax: int, unlensed_lmax: int, taper: Taper | None) -> None:
@@ -56,23 +56,24 @@ class _Grid:
         areas = ducc0.misc.GL_weights(len(theta), 1) / n_phi
         shares = [taper(*ring) if taper else 1 for ring in zip(theta, n_phi, strict=True)]
         used = np.flatnonzero([np.any(own) for own in shares])
-        weights = [np.full(n_phi[n], areas[n] * shares[n], np.float32) for n in used]
-        self.weights, n_phi = np.concatenate(weights), n_phi[used].astype(np.uint64)
+        # With no taper, the weights of a ring are one number, and take no room.
+        self._weights = [np.broadcast_to(np.float32(areas[n] * shares[n]), n_phi[n]) for n in used]
+        self.wanted = np.concatenate([own > 0 for own in self._weights])
+        n_phi = n_phi[used].astype(np.uint64)
         self.rings = {"theta": theta[used], "nphi": n_phi, "phi0": np.zeros(len(used))}
         self.rings["ringstart"] = np.cumsum(n_phi) - n_phi
-        self.wanted = self.weights > 0
-        self.weights = self.weights[self.wanted]
 
     def synthesis(self, alm: np.ndarray, spin: int) -> np.ndarray:
         """Return the maps (stokes, pixel) of one field (1, n_lm), which has no curl."""
         return ducc0.sht.synthesis(alm=alm, lmax=alm_lmax(alm), **_of_spin(spin), **self.rings)
 
     def analysis(self, values: np.ndarray, spin: int, lmax: int) -> np.ndarray:
-        """Return the coefficients of the tapered `values` (stokes, wanted pixel)."""
-        values *= self.weights
+        """Return the coefficients of `values` (stokes, wanted pixel), which may be overwritten."""
         if values.shape[1] < len(self.wanted):
             values, known = np.zeros((len(values), len(self.wanted)), values.dtype), values
             values[:, self.wanted] = known
+        for start, own in zip(self.rings["ringstart"].tolist(), self._weights, strict=True):
+            values[:, start : start + len(own)] *= own
         return ducc0.sht.adjoint_synthesis(map=values, spin=spin, lmax=lmax, **self.rings)
 
 
@@ -86,23 +87,30 @@ def deflected(sky: np.ndarray, fields: str, lmax: int, taper: Taper | None = Non
     Polarisation is carried along the great circle between the two points. Where a `taper` is zero,
     the result has only the large scales of the unlensed sky.
     """
-    sky, reach = sky.astype(np.complex64, copy=False), alm_lmax(sky)
-    grid, parts = _Grid(lmax, reach, taper), []
-    points, turn = _deflected_points(sky[2], grid)
-    for field in fields:
-        alm, spin = sky["TE".index(field)][None], FIELDS[field].spin
+    # Each is let go once it is used, since no task needs more memory than this.
+    unlensed = {name: row.astype(np.complex64) for name, row in zip("TEφ", sky, strict=True)}
+    grid = _Grid(lmax, alm_lmax(sky), taper)
+    del sky
+    points, turn = _deflected_points(unlensed.pop("φ"), grid)
+
+    def lensed(alm: np.ndarray, field: str) -> np.ndarray:
+        spin, reach = FIELDS[field].spin, alm_lmax(alm)
         options = {"lmax": reach, "loc": points, "epsilon": _ACCURACY[field], **_of_spin(spin)}
         values = np.empty((len(points), 2 if spin else 1), np.float32).T  # Q beside U
         ducc0.sht.synthesis_general(alm=alm, map=values, **options)
         if spin:
             ducc0.misc.lensing_rotate(values.T.view(np.complex64)[:, 0], turn, spin)
-        if taper:
-            large = resize(alm, min(_LARGE_SCALES, lmax, reach))
-            values -= grid.synthesis(large, spin)[:, grid.wanted]
-        parts.append(grid.analysis(values, spin, lmax))
-        if taper:
-            parts[-1][:1] += resize(large, lmax)
-    return np.concatenate(parts, dtype=complex)
+        if not taper:
+            return grid.analysis(values, spin, lmax)
+        large = resize(alm, min(_LARGE_SCALES, lmax, reach))
+        values -= grid.synthesis(large, spin)[:, grid.wanted]
+        modes = grid.analysis(values, spin, lmax)
+        modes[:1] += resize(large, lmax)
+        return modes
+
+    return np.concatenate(
+        [lensed(unlensed.pop(name)[None], name) for name in fields], dtype=complex
+    )
 
 
 def _gradient_times_sine(potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +132,8 @@ def _gradient_times_sine(potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _deflected_points(potential: np.ndarray, grid: _Grid) -> tuple[np.ndarray, np.ndarray]:
     """Return (θ, φ) of each wanted pixel once deflected, and the angle by which its basis turns."""
     along, around = (grid.synthesis(part[None], 0)[0] for part in _gradient_times_sine(potential))
-    points, turn = np.empty((len(grid.weights), 2)), np.empty(len(grid.weights), np.float32)
+    count = np.count_nonzero(grid.wanted)
+    points, turn = np.empty((count, 2)), np.empty(count, np.float32)
     rings = grid.rings["theta"], grid.rings["nphi"].astype(np.int64)
     deflect(*rings, grid.wanted, along, around, points, turn)
     return points, turn

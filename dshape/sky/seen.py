@@ -12,7 +12,6 @@ from dshape.sky.lensing import Taper
 
 _ROWS = 360  # of cells, each half a degree wide and high
 _CELL = np.pi / _ROWS
-_CENTRES = (np.arange(_ROWS) + 0.5) * _CELL
 _MOST_TAPERED = 0.6  # of the sphere
 _SAMPLES = 2**22  # pixels that are looked at in a whole sphere, which leaves many in every cell
 _FARTHEST = 0.5  # radians, beyond which distances are not told apart
@@ -43,8 +42,7 @@ class Seen:
         from scipy.spatial import KDTree  # slow to import, and small runs do without
 
         kept = np.any([*map(_cells, footprints)], axis=0)
-        centres = (np.indices(kept.shape).reshape(2, -1).T + 0.5) * _CELL
-        vectors = ducc0.healpix.ang2vec(centres).reshape(*kept.shape, 3)
+        vectors = ducc0.healpix.ang2vec(_centres()).reshape(*kept.shape, 3)
         around = [np.roll(kept, step, axis) for step in (-1, 1) for axis in (0, 1)]
         rim = vectors[kept & ~np.all(around, axis=0)]
         chords = KDTree(rim).query(vectors[~kept], distance_upper_bound=_FARTHEST)[0]
@@ -67,7 +65,7 @@ class Seen:
         """
         margin, width = margin + 2 * _CELL, max(width, 2 * _CELL)
         cells = ((margin + width - self._distance) / width).clip(0, 1).astype(np.float32)
-        if np.average(cells.astype(bool).mean(axis=1), weights=np.sin(_CENTRES)) > _MOST_TAPERED:
+        if np.average(cells.ravel() > 0, weights=np.sin(_centres()[:, 0])) > _MOST_TAPERED:
             return None
 
         def on_ring(theta: float, n_phi: int) -> np.ndarray:
@@ -91,6 +89,11 @@ def is_whole(footprints: Sequence[Footprint]) -> bool:
     return any(one.mask is None and not one.pixels.is_patch for one in footprints)
 
 
+def _centres() -> np.ndarray:
+    """Return θ and φ of each cell, shape (cell, 2)."""
+    return (np.indices((_ROWS, 2 * _ROWS)).reshape(2, -1).T + 0.5) * _CELL
+
+
 def _row(theta: np.ndarray) -> np.ndarray:
     return (theta / _CELL).astype(int).clip(0, _ROWS - 1)
 
@@ -106,5 +109,4 @@ def _cells(footprint: Footprint) -> np.ndarray:
     for run in runs(range(0, pixels.size, max(1, pixels.band_limit**2 // _SAMPLES))):
         theta, phi = operations.angles(pixels, run[is_kept(run)]).T
         kept[_row(theta), (phi / _CELL).astype(int) % (2 * _ROWS)] = True
-    centres = (np.indices(kept.shape).reshape(2, -1).T + 0.5) * _CELL
-    return kept | is_kept(operations.locate(pixels, centres)).reshape(kept.shape)
+    return kept | is_kept(operations.locate(pixels, _centres())).reshape(kept.shape)

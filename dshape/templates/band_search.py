@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dshape._jit import kernel
-from dshape.templates.bands import MAP_COST, Basis
+from dshape.templates.bands import MAP_COST, Basis, closing_bands, n_products
 from dshape.templates.distance import Comparison
 from dshape.templates.ideal import Whitened, matrix_power
 from dshape.templates.separable import Block, Templates
@@ -166,12 +166,10 @@ class _Candidates:
 
 def _marginal_costs(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return, in proportion, the time that one more function in each band adds to a tensor."""
-    tops, costs = edges[1:] - 1.0, np.zeros(len(counts))
-    for a, b, c in itertools.combinations_with_replacement(range(len(counts)), 3):
-        if tops[a] + tops[b] >= edges[c]:
-            for one, two, three in (a, b, c), (b, c, a), (c, a, b):
-                costs[one] += tops[c] ** 2 * counts[two] * counts[three] / (1 + (b == c))
-    return costs + MAP_COST * np.cumsum(tops[::-1] ** 2)[::-1]
+    pixels, triples = (edges[1:] - 1.0) ** 2, closing_bands(edges, counts)
+    each = pixels[triples[:, 2]] * n_products(counts, triples)
+    products = np.bincount(triples.ravel(), np.repeat(each, 3), len(counts)) / counts
+    return products + MAP_COST * np.cumsum(pixels[::-1])[::-1]
 
 
 def _fibre_grams(

@@ -5,6 +5,7 @@ fixed combination of products of three basis functions, whatever its radial rule
 """
 
 import dataclasses
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,18 @@ import numpy as np
 from dshape._cache import Arrays
 
 MAP_COST = 180  # multiply-adds that take as long as one pixel of one map, with its transforms
+
+
+def closing_bands(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the bands a ≤ b ≤ c that hold functions and can close a triangle, shape (n, 3)."""
+    triples = itertools.combinations_with_replacement(np.flatnonzero(counts), 3)
+    a, b, c = np.reshape([*triples], (-1, 3)).T.astype(int)
+    return np.column_stack([a, b, c])[edges[a + 1] + edges[b + 1] - 2 >= edges[c]]
+
+
+def n_products(counts: np.ndarray, triples: np.ndarray) -> np.ndarray:
+    """Return roughly how many products each of the `triples` of bands takes at each pixel."""
+    return counts[triples].prod(axis=1) / (1 + (triples[:, 1] == triples[:, 2]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

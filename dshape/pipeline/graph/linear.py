@@ -17,10 +17,11 @@ from dshape.pipeline.graph.skies import (
     Totals,
     add_batch,
     add_weighted,
+    contracted,
     contraction_cost,
     job_cost,
-    pieces_of,
     sky_jobs,
+    task_steps,
 )
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.graph.units import Bench, Cost, Outputs, Units
@@ -64,7 +65,7 @@ class LinearTerm:
                 self._add_terms(units, skies)
 
     def _add_terms(self, units: Units, skies: Sequence[Sky]) -> None:
-        group, own, count = self.group, self._totals(skies), sum(self.request.counts.values())
+        group, own, count = self.group, self._totals(skies), linear_count(self.request)
         weighted, tensors = [entries.weighted(group.observation, sky) for sky in skies], []
         if self.pair_mean:
             tensors = [entries.tensor(group, self.folder, sky) for sky in skies]
@@ -113,7 +114,7 @@ class LinearTerm:
         for banded, total in (True, totals.pairs), (False, totals.q):
             if len(self.group.templates.held) or not banded:
                 for _, job in sky_jobs(self.group, Kind(size, True, bool(total), banded)):
-                    count = len(pieces_of(self.group, job))
+                    count = len(task_steps(self.group, job))
                     # The pieces of a batch, and of those that other slots have begun.
                     count = min(max(1, n_batches) * count, count + 2 * slots - 1)
                     most += count * (job.q_bytes + 8 * size * job.n_outputs)
@@ -215,7 +216,7 @@ class Soft(LinearTerm):
         return residuals / np.sqrt(sizes * (len(sums) - 1) * linear_count(self.request))
 
     def _add_means(self, units: Units) -> None:
-        share = 1 / sum(self.request.counts.values())
+        share = 1 / linear_count(self.request)
         for mean, *sums in zip(self._means, *self._sums(), strict=True):
             if mean:
                 self._add_mean(units, mean, dict.fromkeys(sums, share), consumes=False)
@@ -321,9 +322,7 @@ def _linear_terms(
     count: int,
 ) -> Outputs:
     """Compute −(1/2) ã·Q̄ from any `tensors`, and from the `means` of other outputs."""
-    terms = np.zeros((n_skies, len(bench.group.templates)))
-    for row, tensor in zip(terms, tensors, strict=False):
-        row[:] = bench.group.contraction(bench.read(tensor))
+    terms = contracted(bench, tensors, n_skies)
     weighted = np.array([resize(bench.read(sky), lmax) for sky in skies])
     for outputs, sums in means:
         for entry, share in _without_own(sums, n_skies, count):

@@ -26,7 +26,7 @@ from dshape.templates.pieces import direct_k_max
 
 _INTERPRETER = 330e6  # a process with its libraries and the kernels of the templates
 _MAP_KERNELS = 50e6  # with their cache-sized buffers
-_FREED = 100e6  # what the allocator keeps for reuse: the two thresholds of WORKER_ENVIRONMENT
+_FREED = 100e6  # holes in the heap, which a task leaves as it goes
 _LENSING_BYTES = 75  # for each pixel of the grid on which a sky is deflected
 _LOCAL_BYTES = 10  # for each pixel and field: what is kept, its trim, its level and its class
 _FIT_BYTES = 20  # and, if the noise is coloured, the five maps of the fits to its large scales
@@ -73,9 +73,17 @@ def weighting_bytes(observation: Observation) -> tuple[float, float]:
     if settings.method == "exact":  # its maps and the vectors of its solver are double too
         kept += 12 * drawn + dense_bytes(whole) / 2
         weighting = max(4 * maps + 2 * transform + 20 * drawn, maps + 5 * dense_bytes(whole))
-    if observation.draw_settings.lensed:
-        drawing = max(drawing, _LENSING_BYTES * ring_lengths(reach, reach + REACH)[1].sum())
     return kept, max(drawing, weighting)
+
+
+def simulation_bytes(observation: Observation) -> float:
+    """Return what drawing one sky and weighting it take."""
+    reach, is_lensed = (
+        observation.reach,
+        observation.has_pixels and observation.draw_settings.lensed,
+    )
+    n_points = int(ring_lengths(reach, reach + REACH)[1].sum()) if is_lensed else 0
+    return max(weighting_bytes(observation)[1], _LENSING_BYTES * n_points)
 
 
 def _filled(one: Instrument, settings: WeightingSettings) -> Pixels:
@@ -97,8 +105,9 @@ def _is_coloured(one: Instrument) -> bool:
 
 def _kept_bytes(one: Instrument, settings: WeightingSettings) -> float:
     footprint, n_fields = one.grid, len(one.experiment.fields)
-    # The weighting has a copy of the mask, and simulations a smoothed one of the depth.
-    given = sum(2 * a.nbytes for a in (footprint.mask, footprint.noise_variance) if a is not None)
+    # The weighting has a copy of the mask, and coloured simulations a smoothed one of the depth.
+    copies = (2, footprint.mask), (1 + _is_coloured(one), footprint.noise_variance)
+    given = sum(count * array.nbytes for count, array in copies if array is not None)
     each = {"local": _LOCAL_BYTES + _FIT_BYTES * _is_coloured(one), "exact": 8}
     own = each.get(settings.method or "", 0) * footprint.pixels.size
     margin = _filled(one, settings).size - footprint.pixels.size
@@ -151,7 +160,7 @@ def least_memory(analysis: Analysis) -> float:
     observation, experiment = analysis.observation, analysis.observation.experiment
     size = experiment.lmax, len(experiment.fields)
     skies = min(analysis.request.n_linear, batch_size(*size)) * alm_bytes(*size)
-    return _held(observation) + max(weighting_bytes(observation)[1] + _file_bytes(analysis), skies)
+    return _held(observation) + max(simulation_bytes(observation) + _file_bytes(analysis), skies)
 
 
 def building_memory(analysis: Analysis) -> float:
@@ -195,7 +204,7 @@ def require_of_driver(memory: float, work: str, advice: str) -> None:
 
 def require_maps_fit_driver(analysis: Analysis) -> None:
     """Refuse maps too large for the driver, which weights a sky to choose or time the weighting."""
-    memory = _held(analysis.observation) + weighting_bytes(analysis.observation)[1]
+    memory = _held(analysis.observation) + simulation_bytes(analysis.observation)
     require_of_driver(memory, "weight the maps", "give maps with fewer pixels")
 
 

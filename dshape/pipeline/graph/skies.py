@@ -10,7 +10,12 @@ from dshape.estimator.jobs import Job, alm_bytes, cubic_job, loose_runs
 from dshape.estimator.numerator import soft_job
 from dshape.estimator.tensor import tensor_job
 from dshape.pipeline.description import Group, Observation, Purpose, Sky
-from dshape.pipeline.graph.memory import reading_bytes, weighting_bytes, writing_bytes
+from dshape.pipeline.graph.memory import (
+    reading_bytes,
+    simulation_bytes,
+    weighting_bytes,
+    writing_bytes,
+)
 from dshape.pipeline.graph.simulations import by_instrument
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.graph.units import SMALL_WORK, Bench, Cost, Outputs, Units
@@ -63,7 +68,7 @@ def _moved_bytes(group: Group, job: Job) -> int:
     return job.q_bytes + job.n_skies * alm_bytes(job.lmax, group.templates.n_fields)
 
 
-def pieces_of(group: Group, job: Job) -> list[range]:
+def task_steps(group: Group, job: Job) -> list[range]:
     """Return the steps of each task of `job`."""
     least = max(_PIECE_WORK[0], _WORK_FOR_BYTE * _moved_bytes(group, job))
     return job.pieces(min(max(job.work / _PIECES, least), _PIECE_WORK[1]))
@@ -89,7 +94,7 @@ def add_weighted(units: Units, group: Group, skies: Sequence[Sky]) -> list[Entry
     """Add the weighting of `skies`, which every group shares, and return its entries."""
     observation = group.observation
     once = weighting_cost(observation, 1)
-    drawn = Cost(2 * once.work, once.memory, calls=[(1, Timer.simulation)])
+    drawn = Cost(2 * once.work, simulation_bytes(observation), calls=[(1, Timer.simulation)])
     for sky in skies:
         outputs = [entries.weighted(observation, sky), entries.origin(sky)]
         if sky.purpose is Purpose.DATA:
@@ -129,7 +134,7 @@ def _add_pieces(units: Units, group: Group, skies: Sequence[Sky], kind: Kind) ->
     names = ["cubic"] * kind.cubic + ["q"] * kind.soft
     for number, (span, job) in enumerate(sky_jobs(group, kind)):
         weighted = add_weighted(units, group, skies)
-        for steps in pieces_of(group, job):
+        for steps in task_steps(group, job):
             stem = f"{skies[0]}-of-{'-'.join(map(str, kind))}/{number}-{label(steps)}"
             parts = [scratch(group, f"{stem}-{name}") for name in names]
             arguments, cost = (weighted, kind, number, steps), job_cost(group, job, steps)
@@ -168,11 +173,17 @@ def _gather_tensors(bench: Bench, pieces: Pieces, kind: Kind) -> Outputs:
     return [*pairs, *(tensor for tensors in whole for tensor in tensors)]
 
 
-def _gather_terms(bench: Bench, pieces: Pieces, kind: Kind, tensors: Sequence[Entry]) -> Outputs:
-    """Join the soft Q of the loose outputs, and then their cubic terms with those of `tensors`."""
-    terms = np.zeros((kind.n_skies * kind.cubic, len(bench.group.templates)))
+def contracted(bench: Bench, tensors: Sequence[Entry], n_skies: int) -> np.ndarray:
+    """Return what any `tensors` give to the terms (sky, output) of `n_skies`, and else zeros."""
+    terms = np.zeros((n_skies, len(bench.group.templates)))
     for row, tensor in zip(terms, tensors, strict=False):
         row[:] = bench.group.contraction(bench.read(tensor))
+    return terms
+
+
+def _gather_terms(bench: Bench, pieces: Pieces, kind: Kind, tensors: Sequence[Entry]) -> Outputs:
+    """Join the soft Q of the loose outputs, and then their cubic terms with those of `tensors`."""
+    terms = contracted(bench, tensors, kind.n_skies * kind.cubic)
     for span, values in _summed(bench, pieces, 0).items() if kind.cubic else ():
         terms[:, span] = values
     if not kind.soft:

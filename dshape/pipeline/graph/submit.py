@@ -9,7 +9,7 @@ import dataclasses
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from dshape._errors import DshapeError, InputError, about
 from dshape.cluster.client import open_client, worker_memory, worker_slots
+from dshape.cluster.settings import release_freed_memory
 from dshape.cluster.spec import ClusterConfig
 from dshape.experiment import Footprint
 from dshape.pipeline.description import Groups, Observation, Request
@@ -59,6 +60,16 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextlib.contextmanager
+def _task_slot(releases: bool = True) -> Iterator[None]:
+    """Keep to one core. A task that `releases` neither finds nor leaves holes in the heap."""
+    with _thread_pools().limit(limits=1, user_api="blas"), contextlib.ExitStack() as stack:
+        if releases:
+            release_freed_memory()
+            stack.callback(release_freed_memory)
+        yield
+
+
 def _perform(
     handle: Handle, lease: str, unit: Unit, heirs: Sequence[Sequence[Entry]], *before: object
 ) -> float:
@@ -76,7 +87,7 @@ def _perform(
     # Dask runs a task again if its worker dies, even once it is stored or used up.
     if not is_done(seen := store.surveyed()):
         try:
-            with _thread_pools().limit(limits=1, user_api="blas"):  # a task slot is one core
+            with _task_slot(releases=not unit.simulation):  # the next sky fills the same holes
                 unit.perform(store, seen, group, *before * bool(unit.simulation))
         except DshapeError:
             # It may be, by a worker that was only cut off, and has used up the inputs.
@@ -140,7 +151,7 @@ def compute(
 def _checked_call(code: str, function: Callable[..., Any], *arguments: Any) -> Any:
     check_code(code)
     check_template_kernels()
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _task_slot():
         return function(*arguments)
 
 
