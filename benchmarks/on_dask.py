@@ -10,6 +10,7 @@ from pathlib import Path
 from dshape.cluster.client import start_cluster
 from dshape.cluster.spec import ClusterConfig
 from dshape.pipeline.description import Groups
+from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
 from dshape.pipeline.graph.linear import linear_term_of
 from dshape.pipeline.graph.skies import add_batch
 from dshape.pipeline.graph.submit import compute, missing_units
@@ -18,6 +19,7 @@ from dshape.pipeline.inputs.analysis import read_analysis
 from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.groups import main_key, make_group, save_group
+from dshape.pipeline.store.handle import Handle
 from dshape.pipeline.store.manifest import save_observation
 
 WORKER_MEMORY = "4GB"
@@ -56,17 +58,26 @@ def new_store(directory, analysis, group, units):
     return store
 
 
+def _prepare_worker(handle):
+    """Do what a worker does only once in a run."""
+    check_template_kernels()
+    check_map_kernels()
+    observation = handle.open().observation
+    observation.weighting(observation.sparing_drawer("warm-up", 0))
+
+
 @contextlib.contextmanager
-def _watched_cluster(workers):
+def _watched_cluster(workers, handle):
     """Give a client, and a record that is filled in at the end.
 
-    The CPU time is that of the driver, the scheduler and every worker, once they have started.
+    The CPU time is that of the driver, the scheduler and every worker, once they are prepared.
     """
     with start_cluster(ClusterConfig(workers=workers, memory=WORKER_MEMORY)) as client:
 
         def cpu():
             return time.process_time() + sum(client.run(time.process_time).values())
 
+        client.run(_prepare_worker, handle)
         record, wall, used = {}, time.perf_counter(), cpu()
         yield client, record
         record["wall"], record["cpu"] = time.perf_counter() - wall, cpu() - used
@@ -85,9 +96,12 @@ def one_batch(prepared, workers=2):
     # Its own sums stand for the mean of all batches, which is as costly to meet.
     term.means, term.pair_mean = [(group.templates.loose, totals.q)], totals.pairs
     term._add_terms(units, skies)
-    with tempfile.TemporaryDirectory() as directory, _watched_cluster(workers) as (client, record):
+
+    def on_done(unit, seconds):
+        stages[unit.stage] += seconds
+
+    with tempfile.TemporaryDirectory() as directory:
         store = new_store(directory, analysis, group, units)
-        compute(
-            client, units, store, [None], lambda unit, seconds: stages.update({unit.stage: seconds})
-        )
+        with _watched_cluster(workers, Handle.of(store, group.observation)) as (client, record):
+            compute(client, units, store, [None], on_done)
     return record | {"cpu for each sky": record["cpu"] / len(skies), "tasks": stages}

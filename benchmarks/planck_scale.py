@@ -97,7 +97,6 @@ def added_template(out):
     result = dshape.run(config, out / "run").sel(template=ADDED)
     stages = json.loads(timings.read_text())["stages"].items()
     tasks = {stage: row[2] - before.get(stage, [0] * 3)[2] for stage, row in stages}
-    dshape.run(out / "run.toml", out / "run")  # puts the result back
     return {
         "tasks": {stage: seconds for stage, seconds in tasks.items() if seconds},
         "distance": result.direct_distance.item(),

@@ -80,7 +80,7 @@ def standard(result, shape):
 
 
 def report(out, injected, costs):
-    result = dshape.Run(out / "run").result.load()
+    result = dshape.run(out / "run.toml", out / "run")  # other scripts give it other maps
     shape = dshape.Measurement.load(result)
     ratio = (shape.with_covariance("hybrid").error / result["fisher_error"]).dropna("bin").values
     plain = (result["simulations"].std("sim", ddof=1) / result["fisher_error"]).dropna("bin").values

@@ -37,6 +37,7 @@ from dshape.pipeline.graph.skies import sky_jobs
 from dshape.pipeline.graph.timing import Timer
 from dshape.pipeline.plan import disk_bytes, projected_wall_seconds
 from dshape.pipeline.store import entries
+from dshape.pipeline.store.chunks import FILE_BYTES
 from dshape.pipeline.store.directory import Store
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -87,7 +88,10 @@ def traffic(analysis, group, units):
         inputs = {*unit.needs, *unit.consumes}
         if "draw" in unit.outputs[0].dims:  # a whole draw only deletes the rest
             inputs = {entry for parts in unit.arguments for entry in parts}
-        read[unit.stage] += sum(size[entry] for entry in inputs)
+        for entry in inputs:
+            # Pair sums are read in windows, each of which meets two of their files.
+            twice = unit.stage == "linear" and "pair_" in entry.array and size[entry] > FILE_BYTES
+            read[unit.stage] += size[entry] * (1 + twice)
         written[unit.stage] += sum(made.values())
     return read, written
 

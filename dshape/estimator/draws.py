@@ -7,7 +7,7 @@ opens a soft leg only where the triangle has no other.
 
 import numpy as np
 
-from dshape.estimator.jobs import Job, block_job, every_leg, q_job
+from dshape.estimator.jobs import Job, block_job, every_leg, numerator_sky, q_job
 from dshape.estimator.numerator import piece_length, real_pieces
 from dshape.estimator.passes import Pass
 from dshape.sky.alm import alm_lmax, alm_size, apply_matrix
@@ -60,7 +60,7 @@ def left_job(templates: Templates, outputs: range, seen: Seen | None = None) -> 
 
     Its grids are as coarse as they can be. What that adds to a draw is noise, which it reports.
     """
-    passes, l, seen = [], np.arange(templates.lmax + 1), _for_numerators(templates, outputs, seen)
+    passes, l, seen = [], np.arange(templates.lmax + 1), numerator_sky(templates, outputs, seen)
     for whole, cut in zip(templates.projected.blocks, soft_cuts(templates), strict=True):
         if block := whole.restrict(outputs):
             for factors in left_factors(cut, l)[: 1 + (cut >= 2)]:
@@ -74,21 +74,12 @@ def left_job(templates: Templates, outputs: range, seen: Seen | None = None) -> 
 
 def plain_left_job(templates: Templates, outputs: range, seen: Seen | None = None) -> Job:
     """Return the job of a left Q with every leg open."""
-    return q_job(templates.projected, outputs, 2, True, _for_numerators(templates, outputs, seen))
+    return q_job(templates.projected, outputs, 2, True, numerator_sky(templates, outputs, seen))
 
 
 def right_job(templates: Templates, outputs: range, seen: Seen | None = None) -> Job:
     """Return the job of the right Q, whose templates are the signals."""
     return q_job(templates, outputs, 2, True, seen if outputs.stop <= templates.n_bins else None)
-
-
-def _for_numerators(templates: Templates, outputs: range, seen: Seen | None) -> Seen | None:
-    """Return the sky of a left Q, which must not leave out what the numerators sum.
-
-    A direct template's block holds every scale, but would have the margin of the smallest. The
-    band tensor gives each scale its own, and a signal has none.
-    """
-    return None if (np.intersect1d(outputs, templates.held) >= templates.n_bins).any() else seen
 
 
 def responses(left: np.ndarray, right: np.ndarray, n_splits: int = SPLITS) -> np.ndarray:

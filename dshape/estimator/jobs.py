@@ -266,4 +266,15 @@ def numerator_q_job(
     templates: Templates, outputs: range, n_skies: int, seen: Seen | None = None
 ) -> Job:
     """Return the job of Σ Q[x, x], for the templates as the numerator has them."""
-    return q_job(templates.projected, outputs, n_skies, False, seen)
+    return q_job(
+        templates.projected, outputs, n_skies, False, numerator_sky(templates, outputs, seen)
+    )
+
+
+def numerator_sky(templates: Templates, outputs: range, seen: Seen | None) -> Seen | None:
+    """Return the sky for a Q that stands for numerators, and must not leave out what they sum.
+
+    A direct template's block holds every scale, but would have the margin of the smallest. The
+    band tensor gives each scale its own.
+    """
+    return None if (np.intersect1d(outputs, templates.held) >= templates.n_bins).any() else seen

@@ -10,7 +10,7 @@ from dshape._errors import DamagedError
 from dshape._filesystem import patient
 from dshape.config.load import ConfigLike
 from dshape.estimator.fisher import MOST_DRAWS, draws_for
-from dshape.pipeline.description import Groups
+from dshape.pipeline.description import Groups, Request
 from dshape.pipeline.graph.fisher import driver_memory, reported_noise
 from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
 from dshape.pipeline.graph.memory import (
@@ -34,6 +34,7 @@ from dshape.pipeline.store.chunks import discard_damaged
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.groups import open_groups
 from dshape.pipeline.store.manifest import open_observation
+from dshape.templates.separable import Templates
 
 
 def run(
@@ -106,6 +107,9 @@ def _carry_out(
             groups = open_groups(store, observation, analysis, builder, announce)
         last = request.last_request(store, groups.main)
         analysis = analysis.continuing(last, groups.main)
+        for group in groups.added if analysis.request.data else ():
+            if not store.holds_work_in(group.key.folder):
+                say(_how_measured(group.templates, analysis.request), progress)
 
         request.clear_foreign_scratch(store)
         analysis, result = _finished(workers, store, groups, analysis, sources, progress)
@@ -117,6 +121,16 @@ def _carry_out(
             write_report(store, result, analysis, observation.spectra)
         request.record_finished(store, task_counts(groups, analysis.request))
     return result
+
+
+def _how_measured(templates: Templates, wanted: Request) -> str:
+    """Say what added `templates` will be measured from."""
+    held, loose = ([templates.direct[n] for n in own] for own in (templates.held, templates.loose))
+    if wanted.linear_term == "full" and wanted.n_linear:  # which has no tensor
+        held, loose = [], [*templates.direct]
+    parts = [f"The stored band tensors serve {', '.join(held)}"] * bool(held)
+    parts += [f"A pass over the stored skies is needed for {', '.join(loose)}"] * bool(loose)
+    return ". ".join(parts)
 
 
 def _finished(

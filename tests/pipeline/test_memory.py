@@ -1,6 +1,7 @@
 """What the plan allows, against what is allocated. benchmarks/memory.py measures real workers."""
 
 import contextlib
+import platform
 import sys
 import threading
 import tracemalloc
@@ -9,6 +10,7 @@ from collections import Counter
 from unittest import mock
 
 import numpy as np
+import psutil
 import pytest
 import tiny_run as tiny
 from pixell import enmap
@@ -16,10 +18,12 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape._pixels import Car
+from dshape.cluster.client import start_cluster
+from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import load_config
 from dshape.estimator.jobs import alm_bytes
 from dshape.pipeline.graph import memory, simulations
-from dshape.pipeline.graph.submit import missing_units
+from dshape.pipeline.graph.submit import _task_slot, missing_units
 from dshape.pipeline.inputs.analysis import read_analysis, resolve
 from dshape.pipeline.plan import disk_bytes
 from dshape.pipeline.store import groups
@@ -106,6 +110,20 @@ def test_a_worker_holds_no_more_for_more_simulations(tmp_path, client):
     for stage in ("weight", "cubic", "q-batch", "gather", "q-mean", "linear"):
         assert 0 < many[stage] < few[stage] + added / 3, stage
     assert maps < 16
+
+
+@pytest.mark.skipif(
+    platform.libc_ver()[0] != "glibc", reason="other allocators ignore the settings"
+)
+def test_a_worker_keeps_what_it_frees_until_a_task_releases_it():
+    def resident_after(releases):
+        with _task_slot(releases):
+            np.ones(2**25)
+        return psutil.Process().memory_info().rss
+
+    with start_cluster(ClusterConfig(workers=1, dashboard_port=0)) as worker:
+        kept, released = (worker.submit(resident_after, r).result() for r in (False, True))
+    assert kept - released > 0.9 * 2**28
 
 
 def size_of(folder):

@@ -1,5 +1,6 @@
 """Runs through the band tensor: later templates, hidden sky, and the number of draws."""
 
+import dataclasses
 import json
 import shutil
 import warnings
@@ -16,13 +17,17 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape import DshapeWarning
+from dshape._errors import DshapeError
 from dshape.estimator import fisher, grid, numerator
 from dshape.estimator.draws import left_job, probes, responses, right_job
-from dshape.estimator.numerator import inner_products
+from dshape.estimator.jobs import cubic_job, numerator_q_job
+from dshape.estimator.numerator import inner_products, linear_term
 from dshape.estimator.tensor import tensor_job
 from dshape.pipeline.graph.fisher import reported_noise
+from dshape.pipeline.inputs.analysis import read_analysis
 from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.groups import save_group
 from dshape.pipeline.store.request import recorded
 from dshape.templates import band_search
 
@@ -43,6 +48,30 @@ def test_a_smooth_template_comes_from_the_stored_tensors_and_meets_no_sky(tmp_pa
     # The two are each within their tolerance, which is a square.
     offsets = (added.direct_simulations - fresh.direct_simulations) / fresh.direct_fisher_error
     assert 0 < abs(offsets).max() < 0.2
+
+
+@pytest.mark.parametrize(("term", "serves"), [(None, True), ("full", False)])
+def test_a_run_says_whether_an_added_template_meets_the_skies(
+    term, serves, tmp_path, client, capsys
+):
+    tiny.run(tmp_path, client, estimator={"direct": STANDARD, "linear_term": term})
+    config = tiny.config(estimator={"direct": [*STANDARD, "constant"]})  # which keeps its term
+    with tiny.without_figure(), tiny.watching() as done:
+        dshape.run(config, tmp_path, client=client)
+    said = capsys.readouterr().err
+    assert ("The stored band tensors serve constant" in said) == serves
+    assert ("A pass over the stored skies is needed for constant" in said) != serves
+    assert ("q-batch" in {unit.stage for unit in done}) != serves
+
+
+def test_a_template_that_was_added_for_another_basis_is_refused(tmp_path, client):
+    out, direct = tiny.copy_of_reference(tmp_path), {"direct": ["local", "constant"]}
+    tiny.run(out, client, estimator=direct)
+    (added,) = tiny.groups(out).added
+    added.templates.basis.duals[..., 0] *= -1
+    save_group(Store(out), added)
+    with pytest.raises(DshapeError, match="another band basis"):
+        tiny.run(out, client, estimator=direct)
 
 
 def test_the_tensor_is_the_triple_product_of_the_filtered_sky_and_gives_the_numerators():
@@ -119,6 +148,26 @@ def test_a_coarse_run_takes_ten_draws_in_one_graph(tmp_path, client):
     assert get.call_count == 1
 
 
+@pytest.mark.parametrize(
+    ("method", "banded", "lmax", "draws"),
+    [
+        ("diagonal", True, 1024, 1),
+        ("exact", True, 1024, 4),
+        ("diagonal", False, 1024, 4),
+        ("diagonal", False, 2048, 1),
+    ],
+)
+def test_the_first_draws_follow_the_weighting_and_the_age_of_a_run(method, banded, lmax, draws):
+    group = tiny.group(tiny.reference())
+    basis = group.templates.basis if banded else None
+    templates = dataclasses.replace(group.templates, lmax=lmax, basis=basis)
+    group = dataclasses.replace(
+        group, observation=group.observation.weighted_by(method), templates=templates
+    )
+    analysis = read_analysis(tiny.config(monte_carlo={"n_fisher": None}), forecast=False)
+    assert analysis.continuing(None, group).request.n_fisher == draws
+
+
 def test_a_tolerance_that_needs_too_many_functions_goes_without(tmp_path, client, monkeypatch):
     monkeypatch.setattr(band_search, "_MOST_FUNCTIONS", (3, 0))
     result = tiny.run(tmp_path, client, estimator={"tolerance": 0.99e-2})  # not a cached one
@@ -140,10 +189,10 @@ def patch(tmp_path_factory, client):
     config = {
         "experiment": experiment | {"noise_uk_arcmin": {"T": 40.0}},
         "binning": {"k_min": 1e-3, "k_max": 0.032, "per_octave": 1, "k3_min": 0.012},
-        "estimator": {"direct": ["equilateral", "point-sources", "isw-lensing"]},
+        "estimator": {"direct": ["equilateral", "orthogonal", "point-sources", "isw-lensing"]},
         "monte_carlo": {"n_linear": 2, "n_covariance": 0, "n_fisher": 1},
     }
-    mask = healpy.pix2vec(nside, np.arange(12 * nside**2))[0] > 0.5
+    mask = np.dot([0.64, 0.48, 0.6], healpy.pix2vec(nside, np.arange(12 * nside**2))) > 0.5
     data = {"map": dshape.simulate(config), "mask": {"array": mask, "ordering": "ring"}}
     with tiny.without_figure(), warnings.catch_warnings(action="ignore", category=DshapeWarning):
         dshape.run(config | {"data": data}, out, client=client, progress=False)
@@ -168,6 +217,20 @@ def test_leaving_out_the_hidden_sky_changes_no_numerator(patch):
     q = (run.q() / 6 - run.q_mean() / 2).compute(scheduler="synchronous").values
     offsets = inner_products(sky[None], q)[0] - result.numerator.values
     assert abs(offsets / errors[: len(q)]).max() < 0.01
+
+
+@pytest.mark.parametrize("name", ["equilateral", "orthogonal"])
+def test_a_template_whose_terms_cancel_keeps_its_terms_outside_the_tensor(name, patch):
+    """As it is with the full linear term, and if a basis does not hold it."""
+    group, run = tiny.group(patch), dshape.Run(patch)
+    templates, own, sky = group.templates, group.templates.span(name), run.weighted().values
+    skies, views = tiny.stored_array("weighted/linear", patch), (group.observation.seen, None)
+    means = [numerator_q_job(templates, own, 2, seen)(skies)[1] / 2 for seen in views]
+    linear = linear_term(sky[None], means[0] - means[1])
+    cubic = np.subtract(*(cubic_job(templates, own, 1, seen)([sky])[0] for seen in views))
+    assert (
+        abs(np.r_[linear, cubic]).max() * run.result.direct_fisher_error.sel(template=name) < 0.03
+    )
 
 
 def test_the_shortcuts_of_both_q_change_no_response(patch):

@@ -8,11 +8,14 @@ import pytest
 
 from dshape import Cosmology, Experiment
 from dshape._pixels import Car
-from dshape.experiment import Footprint, Instrument
+from dshape.experiment import Footprint, Instrument, ideal_weight
+from dshape.sky.alm import apply_matrix
 from dshape.sky.drawn import Drawer, DrawSettings
 from dshape.sky.lensing import REACH
 from dshape.sky.seen import Seen
+from dshape.sky.weighting import make_weighting
 from dshape.templates.camb import lensed_spectra, unlensed_covariance
+from dshape.templates.ideal import matrix_power
 
 CELL = np.radians(0.5)
 
@@ -46,6 +49,17 @@ def test_every_field_and_instrument_counts_and_small_holes_are_summed():
     assert Seen([Footprint(32, ~north)]).within(0.2) is None
 
 
+def patch_drawer(experiment, cut):
+    """Return what draws lensed skies on a disc, with a transfer function that begins at `cut`."""
+    reach, mask = experiment._reach, disc(256, -40, 25)
+    beam = experiment.beam * (np.arange(reach + 1) >= cut)
+    footprint = Footprint(256, np.vstack([mask, mask]))
+    instrument = Instrument(dataclasses.replace(experiment, beam=beam), footprint)
+    spectra = lensed_spectra(Cosmology(), reach)
+    unlensed = unlensed_covariance(Cosmology(), reach + REACH)
+    return Drawer((instrument,), spectra, unlensed, DrawSettings(0, lensed=True))
+
+
 @pytest.mark.parametrize("cut", [0, 60])
 def test_a_sky_that_is_lensed_only_near_a_patch_is_the_same_on_it(cut):
     """Even with a transfer function that ends sharply, and so reaches far.
@@ -53,18 +67,25 @@ def test_a_sky_that_is_lensed_only_near_a_patch_is_the_same_on_it(cut):
     The beam is wide, since the last few multipoles that are drawn do feel the distant sky.
     """
     experiment = Experiment.white("TE", 520, beam_fwhm_arcmin=60, noise_uk_arcmin={"T": 0, "E": 0})
-    reach, mask = experiment._reach, disc(256, -40, 25)
-    experiment = dataclasses.replace(
-        experiment, beam=experiment.beam * (np.arange(reach + 1) >= cut)
-    )
-    instrument = Instrument(experiment, Footprint(256, np.vstack([mask, mask])))
-    spectra, unlensed = (
-        lensed_spectra(Cosmology(), reach),
-        unlensed_covariance(Cosmology(), reach + REACH),
-    )
-    drawer = Drawer((instrument,), spectra, unlensed, DrawSettings(0, lensed=True))
+    drawer = patch_drawer(experiment, cut)
+    mask = drawer.instruments[0].grid.mask
     whole, spared = drawer("any", 0), dataclasses.replace(drawer, whole=False)("any", 0)
     assert not spared[:, :1000].any()
     errors = (spared - whole)[:, mask[0]].std(axis=1) / whole[:, mask[0]].std(axis=1)
     # The cut also carries over what lensing itself adds to the large scales of the distant sky.
     assert 0 < errors.max() < (1e-2 if cut else 3e-4)
+
+
+@pytest.mark.parametrize("cut", [0, 60])
+def test_under_a_narrow_beam_it_gives_the_same_weighted_sky(cut):
+    """To a tenth of the variance that a direct template's tolerance allows."""
+    noise = {"T": 10, "E": 14}
+    experiment = Experiment.white("TE", 520, beam_fwhm_arcmin=5, noise_uk_arcmin=noise)
+    drawer = patch_drawer(experiment, cut)
+    weighting = make_weighting(drawer.instruments, drawer.spectra)
+    whole, spared = (
+        weighting(dataclasses.replace(drawer, whole=w)("any", 0)) for w in (True, False)
+    )
+    white = matrix_power(ideal_weight(drawer.instruments[0].experiment, drawer.spectra), -0.5)
+    errors, values = (abs(apply_matrix(white, alm)) ** 2 for alm in (spared - whole, whole))
+    assert 0 < (errors.sum(axis=1) / values.sum(axis=1)).max() < 1e-4

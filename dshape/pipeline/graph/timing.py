@@ -81,7 +81,7 @@ class Timer:
         return float(np.mean(paces))
 
     def _after_loading(self, action: Callable[[], object]) -> float:
-        action()  # loads the kernels
+        action()  # loads the kernels, and makes what is made only once
         return cpu_seconds(action)
 
     def response(self) -> float:
@@ -93,9 +93,8 @@ class Timer:
         own = any(files and files.count(Purpose.COVARIANCE) for files in self._files)
         sky = Sky(Purpose.COVARIANCE if own else Purpose.LINEAR)
         weighting = self._observation.weighting
-        weighting.response(self._alpha[0])  # loads the kernels
         maps = partial(simulated_maps, self._observation, dict(enumerate(self._files)), sky)
-        return cpu_seconds(lambda: weighting(*maps()))
+        return self._after_loading(lambda: weighting(*maps()))
 
     def linear_product(self) -> float:
         """Time a linear term, for each sky and each coefficient of Q̄."""

@@ -9,7 +9,7 @@ from dshape._errors import InputError, about, warn_user
 from dshape.cluster.spec import ClusterConfig
 from dshape.config.load import AnyConfig, ConfigLike, load_config
 from dshape.config.sections import SimulationsConfig
-from dshape.estimator.fisher import MOST_DRAWS, draws_for
+from dshape.estimator.fisher import ENOUGH_DRAWS, MOST_DRAWS, draws_for
 from dshape.estimator.numerator import soft_lmax
 from dshape.models.registry import ISW_LENSING, in_order
 from dshape.pipeline.description import (
@@ -132,7 +132,9 @@ def _first_draws(group: Group) -> int:
         return MOST_DRAWS
     if not group.templates.basis:  # as in every run before format 6, which keeps its number
         return min(MOST_DRAWS, max(1, round((_ONE_DRAW_LMAX / lmax) ** 2)))
-    return draws_for(_SURE_SHARE * group.expected_noise)
+    # The error that a draw reports for itself is unchecked for the exact weighting.
+    fewest = ENOUGH_DRAWS if group.observation.weighting_settings.method == "exact" else 1
+    return max(fewest, draws_for(_SURE_SHARE * group.expected_noise))
 
 
 def resolve(config: AnyConfig, *, forecast: bool = False) -> Analysis:

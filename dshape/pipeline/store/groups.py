@@ -48,9 +48,7 @@ def open_groups(
             return load_group(store, observation, keys[key.folder])
         announce(_why(key) if worked and not sources else "")
         group = _joined(key, sources) if sources else make_group(observation, key, runner, basis)
-        if key.extends is not None:
-            announce(_how(group.templates, analysis.request.linear_term))
-        elif basis and not group.templates.basis:
+        if basis is True and not group.templates.basis:
             announce(_NO_BASIS)
         save_group(store, group)
         return group
@@ -68,6 +66,8 @@ def open_groups(
         added.append(opened(key, basis=main.templates.basis or False))
     if not added:
         return Groups(main)
+    for group in added:
+        _require_same_basis(store, main, group)
 
     sources, with_bins = [main, *added], not analysis.removal.labels <= set(main.templates.direct)
     folders = sorted(source.key.folder for source in sources)
@@ -91,14 +91,14 @@ def _why(key: GroupKey) -> str:
     )
 
 
-def _how(templates: Templates, linear_term: str) -> str:
-    """Say what added `templates` will be measured from."""
-    held, loose = ([templates.direct[n] for n in own] for own in (templates.held, templates.loose))
-    if linear_term == "full":  # which has no tensor
-        held, loose = [], [*templates.direct]
-    parts = [f"The stored band tensors serve {', '.join(held)}"] * bool(held)
-    parts += [f"A pass over the stored skies is needed for {', '.join(loose)}"] * bool(loose)
-    return ". ".join(parts)
+def _require_same_basis(store: Store, main: Group, added: Group) -> None:
+    """Refuse a group that was made for other tensors than those of `main`, which it would use."""
+    ours, theirs = (group.templates.basis for group in (added, main))
+    if ours and not (theirs and np.array_equal(ours.duals, theirs.duals)):
+        raise DshapeError(
+            f"{store.root / added.key.folder} was made for another band basis than the run now "
+            "has; delete that folder."
+        )
 
 
 def main_key(recipe: Recipe) -> GroupKey:
