@@ -19,9 +19,15 @@ from watch import command, once
 
 import dshape
 from dshape.files.maps.write import write_map
+from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.store.directory import Store
+from dshape.sky.alm import apply_matrix, resize
+from dshape.sky.gaussian import unit_alm
+from dshape.templates.ideal import matrix_power
 
 SIGNALS = {"local": 10.0, "equilateral": 100.0, "orthogonal": 50.0}
 LEAST_X = 0.002
+IDEAL_SKIES, AT_ONCE = 400, 50
 
 
 def result_of(config, directory, checkout=None):
@@ -47,14 +53,70 @@ def responses(out, name, checkout):
     return (np.subtract(*found) / (2 * SIGNALS[name])).tolist()
 
 
-def variances(new, old):
-    """Compare the estimates (sky, output) of the two, and give percentiles over the outputs."""
+class Measured:
+    """A finished run, with its estimates (..., output) of the bins and the standard templates."""
+
+    def __init__(self, directory, result):
+        self.run, self.store = dshape.Run(directory), Store(directory)
+        self.result = result = result.sel(template=STANDARD, template2=STANDARD)
+        self.term = linear_term_of(self.run._group, self.run._last.request)
+        self.batches = [*self.term._sums().items()]
+        self.errors = np.r_[result.fisher_error, np.diag(result.direct_fisher) ** -0.5]
+        self.simulations = np.hstack([result.simulations, result.direct_simulations])
+
+    def linear(self, skies, batch):
+        """Return the linear terms that one batch alone gives to the estimates of `skies`."""
+        (sums, count), result = self.batches[batch], self.result
+        terms = self.term.batch_terms(self.store, sums, skies) / count
+        places = [self.term.group.templates.span(name).start for name in STANDARD]
+        bins = np.linalg.solve(result.response.values, terms[:, : result.sizes["bin"]].T).T
+        return np.hstack([bins, terms[:, places] / np.diag(result.direct_fisher)])
+
+    def halves(self):
+        """Return the simulations' estimates (2, sky, output), with either other batch's term."""
+        parts = []
+        for own, numbers in enumerate(np.split(np.arange(len(self.simulations)), 3)):
+            skies = np.array([resize(self.run.weighted(n).values, self.term.lmax) for n in numbers])
+            parts.append([self.linear(skies, (own + step) % 3) for step in (1, 2)])
+        terms = np.concatenate(parts, axis=1)
+        return self.simulations + terms - terms.mean(axis=0)
+
+    def noise(self):
+        """Return the variance that Q̄ of two batches adds, over ideally weighted skies."""
+        lmax, rng, differences = self.term.lmax, np.random.default_rng(0), []
+        root = matrix_power(self.term.group.observation.weight[: lmax + 1], 0.5)
+        for _ in range(IDEAL_SKIES // AT_ONCE):
+            skies = [
+                apply_matrix(root, unit_alm(2, lmax, rng), np.complex64) for _ in range(AT_ONCE)
+            ]
+            differences += [*(self.linear(np.array(skies), 0) - self.linear(np.array(skies), 1))]
+        return np.mean(np.square(differences), axis=0) / 4
+
+
+def compared(new, old):
+    """Return each figure at its least, median, mean and largest bin, and for each template."""
+    unit, difference = old.errors**2, new.halves() - old.halves()
+    products = np.prod(difference - difference.mean(axis=1, keepdims=True), axis=0) / unit
+    fisher, noise = new.errors**2 / unit - 1, (new.noise() - old.noise()) / unit
     figures = {
-        "variance over the release's": new.var(axis=0) / old.var(axis=0),
-        # The scatter of the first, which is chance, is twice the root of this over the skies.
-        "variance of the difference": (new - old).var(axis=0) / old.var(axis=0),
+        "added to the Fisher variance": fisher,
+        "added by the noise of the linear term": noise,
+        "added by both": fisher + noise,
+        "added to the variance of the sample": new.simulations.var(0) / old.simulations.var(0) - 1,
+        "variance of the difference": difference.mean(axis=0).var(axis=0) / unit,
+        "the same, without the noise of either linear term": products.mean(axis=0),
+        "its standard error": products.std(axis=0, ddof=1) / np.sqrt(len(products)),
     }
-    return {name: np.percentile(values, [0, 50, 100]).tolist() for name, values in figures.items()}
+    result = new.result
+    kept = np.flatnonzero(result.informative & old.result.informative & (result.x > LEAST_X))
+    return {"bins": len(kept), "distances": result.direct_distance.values.tolist()} | {
+        name: {
+            "bins": [summary(values[kept]) for summary in (np.min, np.median, np.mean, np.max)],
+            "x and y of the largest": [result[n].values[kept][values[kept].argmax()] for n in "xy"],
+            **dict(zip(STANDARD, values[-len(STANDARD) :], strict=True)),
+        }
+        for name, values in figures.items()
+    }
 
 
 def main():
@@ -63,28 +125,16 @@ def main():
     parser.add_argument("checkout", type=Path)
     options = parser.parse_args()
     out, checkout = options.out.absolute(), options.checkout.absolute()
-    result_of(out / "run.toml", out / "released", checkout)
-    pairs = {n: once(out / f"{n}.json", lambda n=n: responses(out, n, checkout)) for n in SIGNALS}
-    new = result_of(out / "run.toml", out / "run")
-    old = result_of(out / "run.toml", out / "released", checkout)
-    kept = (new.informative & old.informative & (new.x > LEAST_X)).values
-    new, old = (result.isel(bin=kept).sel(template=STANDARD) for result in (new, old))
-    fisher = (new.fisher_error / old.fisher_error).values ** 2
-    report = {
-        "bins": int(kept.sum()),
-        "Fisher variance over the release's": np.percentile(fisher, [0, 50, 100]).tolist(),
-        **variances(new.simulations.values, old.simulations.values),
-    }
-    for name, (ours, theirs) in pairs.items():
-        one, other = (result.sel(template=name) for result in (new, old))
-        difference = (one.direct_simulations - other.direct_simulations).std()
-        report[name] = {
-            "distance": one.direct_distance.item(),
-            "Fisher error over the release's": one.direct_fisher_error / other.direct_fisher_error,
-            "scatter over the release's": one.direct_error / other.direct_error,
-            "rms difference, in errors": difference / other.direct_fisher_error,
-            "response to one pair, the release's, and their ratio": [ours, theirs, ours / theirs],
-        }
+
+    def measured(name, *code):
+        return Measured(out / name, result_of(out / "run.toml", out / name, *code))
+
+    report = once(
+        out / "compared.json", lambda: compared(measured("run"), measured("released", checkout))
+    )
+    for name in SIGNALS:
+        ours, theirs = once(out / f"{name}.json", lambda n=name: responses(out, n, checkout))
+        report[f"{name}: response, the release's, and their ratio"] = ours, theirs, ours / theirs
     print(json.dumps(report, indent=1, default=float))
 
 

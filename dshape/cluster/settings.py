@@ -20,6 +20,8 @@ DASK_SETTINGS: dict[str, object] = {
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.terminate": 1.0,
     "distributed.scheduler.worker-ttl": "20 minutes",
+    # Or a worker draws a second simulation while the maps of the first wait in its memory.
+    "distributed.scheduler.worker-saturation": 1.0,
     "distributed.comm.timeouts.connect": "5 minutes",
     "distributed.comm.timeouts.tcp": "5 minutes",
     "distributed.admin.tick.limit": "20 minutes",

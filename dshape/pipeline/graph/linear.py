@@ -197,6 +197,15 @@ class Soft(LinearTerm):
             for batch in self.group.batches(count)
         }
 
+    def batch_terms(self, store: Store, totals: Totals, skies: np.ndarray) -> np.ndarray:
+        """Return the linear terms (sky, output) that one batch's `totals` give weighted `skies`."""
+        group, terms = self.group, np.zeros((len(skies), len(self.group.templates)))
+        if totals.pairs:
+            terms[:] = [*map(group.contraction, _tensors(store, group, skies, [(totals.pairs, 1)]))]
+        if totals.q:
+            terms[:, group.templates.loose] = linear_term(skies, chunks.read(store, totals.q))
+        return terms
+
     def noise(self, store: Store) -> np.ndarray:
         """Measure it from the scatter of the linear terms that single batches give the data."""
         group, sums = self.group, dict(itertools.islice(self._sums().items(), _MOST_BATCHES))
@@ -205,12 +214,7 @@ class Soft(LinearTerm):
         if len(sums) < _FEWEST_BATCHES or not all(chunks.is_stored(store, e) for e in needed):
             return super().noise(store)
         weighted = resize(chunks.read(store, data), self.lmax)[None]
-        terms = np.zeros((len(sums), len(group.templates)))
-        for row, (q, pairs) in zip(terms, sums, strict=True):
-            if pairs:
-                row[:] = group.contraction(_tensors(store, group, weighted, [(pairs, 1)])[0])
-            if q:
-                row[group.templates.loose] = linear_term(weighted, chunks.read(store, q))[0]
+        terms = np.array([self.batch_terms(store, totals, weighted)[0] for totals in sums])
         sizes = np.array([*sums.values()])[:, None]
         residuals = terms - sizes * terms.sum(axis=0) / sizes.sum()
         return residuals / np.sqrt(sizes * (len(sums) - 1) * linear_count(self.request))
