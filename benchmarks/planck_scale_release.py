@@ -10,24 +10,25 @@ import argparse
 import json
 import os
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from planck_scale_checks import STANDARD
+from scipy.linalg import block_diag
 from watch import command, once
 
 import dshape
 from dshape.files.maps.write import write_map
 from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
-from dshape.sky.alm import apply_matrix, resize
-from dshape.sky.gaussian import unit_alm
+from dshape.sky.alm import apply_matrix, multiplicity, resize
 from dshape.templates.ideal import matrix_power
 
 SIGNALS = {"local": 10.0, "equilateral": 100.0, "orthogonal": 50.0}
 LEAST_X = 0.002
-IDEAL_SKIES, AT_ONCE = 400, 50
 
 
 def result_of(config, directory, checkout=None):
@@ -82,15 +83,21 @@ class Measured:
         return self.simulations + terms - terms.mean(axis=0)
 
     def noise(self):
-        """Return the variance that Q̄ of two batches adds, over ideally weighted skies."""
-        lmax, rng, differences = self.term.lmax, np.random.default_rng(0), []
-        root = matrix_power(self.term.group.observation.weight[: lmax + 1], 0.5)
-        for _ in range(IDEAL_SKIES // AT_ONCE):
-            skies = [
-                apply_matrix(root, unit_alm(2, lmax, rng), np.complex64) for _ in range(AT_ONCE)
-            ]
-            differences += [*(self.linear(np.array(skies), 0) - self.linear(np.array(skies), 1))]
-        return np.mean(np.square(differences), axis=0) / 4
+        """Return the variance that the Q̄ of two batches adds, from the scatter of all three."""
+        group, result, n = self.term.group, self.result, self.result.sizes["bin"]
+        templates, sums = group.templates, group.pair_sums
+        places = [*range(n), *(templates.span(name).start for name in STANDARD)]
+        inverse = np.linalg.inv(block_diag(result.response, *np.diag(result.direct_fisher)))
+        weights = sums and np.array([sums.on_pairs(group.contraction.template(m)) for m in places])
+        root, means = matrix_power(group.observation.weight[: self.term.lmax + 1], 0.5), []
+        for totals, count in self.batches:
+            if sums:
+                q = sums.q(weights, partial(chunks.read, self.store, totals.pairs))
+            else:
+                q = chunks.read(self.store, totals.q)[places]
+            rows = np.tensordot(inverse / count / 2, q, 1)
+            means.append([apply_matrix(root, row, np.complex64) for row in rows])
+        return np.var(means, axis=0, ddof=1).sum(axis=1) @ multiplicity(self.term.lmax) / 2
 
 
 def compared(new, old):

@@ -19,6 +19,7 @@ from dshape.templates.bands import Basis
 
 Reader = Callable[[slice], np.ndarray]  # gives a part of some stored sums
 READ_AT_ONCE = 2**23
+_SOFTER = 3  # than the harder map of a pair, is the last l that is needed of their product
 _SMOOTHEST = {128: 8, 256: 4, 2**30: 3}  # to each l, so many functions of a band are kept
 
 
@@ -26,7 +27,7 @@ def pair_cuts(basis: Basis, lmax: int) -> np.ndarray:
     """Return the last l that is kept of each product M_b M_c with b ≤ c, or −1, shape (b, c).
 
     The mean field of a small scale is smooth in the multipoles of the two maps. So it lies in the
-    first few functions of their bands.
+    first few functions of their bands. On scales like those of the maps it is less than its noise.
     """
     bands = basis.band_of_function
     low, top, rank = (
@@ -36,7 +37,7 @@ def pair_cuts(basis: Basis, lmax: int) -> np.ndarray:
     )
     lengths = np.array([ALWAYS_SOFT, *_SMOOTHEST]).clip(None, soft_lmax(lmax))
     own = lengths[(rank[:, None] < [*_SMOOTHEST.values()]).sum(axis=1)]
-    enough = lengths[np.searchsorted(lengths[:-1], top[:, None] + top)]
+    enough = lengths[np.searchsorted(lengths[:-1], top / _SOFTER)]
     cuts = np.minimum(np.minimum.outer(own, own), enough)
     return np.where(np.maximum(low - top[:, None], basis.edges[0]) <= cuts, cuts, -1)
 
@@ -109,7 +110,7 @@ class PairSums:
     def _matrices(self, read: Reader) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray]]:
         """Yield each l of the basis, its functions, their filters (field, j), and its matrix."""
         basis, values, first = self._basis, np.zeros(0), 0
-        for l in range(basis.edges[0], min(self.lmax + 1, basis.edges[-1]) * bool(len(self))):
+        for l in range(basis.edges[0], min(self.lmax + 1, basis.edges[-1])):
             if (stop := self._starts[l + 1]) > first + len(values):
                 first = self._starts[l]
                 values = read(slice(first, max(stop, first + READ_AT_ONCE)))

@@ -23,6 +23,7 @@ from dshape.sky.lensing import Taper, lensed_sky
 from dshape.sky.seen import Seen, is_whole
 
 _LEAST_TAPERED = 512  # multipoles, below which a whole sky is lensed in no time
+_LEAST_ROOM = 128  # between lmax and the end of the beam, whose last multipoles feel distant sky
 
 
 def nested_alm(rows: int, lmax: int, rng: np.random.Generator) -> np.ndarray:
@@ -129,7 +130,9 @@ class Drawer:
         """Where the sky must be lensed, if not everywhere."""
         regions = [Footprint(one.grid.pixels, needed(one.grid)) for one in self.instruments]
         beams = [abs(beam) for one in self.instruments for beam in one.experiment.beam]
-        if self.whole or (length := min(map(len, beams))) <= _LEAST_TAPERED or is_whole(regions):
+        length = min(map(len, beams))
+        room = min(one.experiment._reach - one.experiment.lmax for one in self.instruments)
+        if self.whole or length <= _LEAST_TAPERED or room < _LEAST_ROOM or is_whole(regions):
             return None
         # The beam, and the end of the multipoles, spread each point over these many radians.
         last_strong = min(np.flatnonzero(beam >= beam.max() / 2)[-1] for beam in beams)

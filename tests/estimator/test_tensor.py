@@ -11,7 +11,7 @@ from estimator.engine import cubic_of, q_of
 
 from dshape.estimator.contraction import Contraction, Entries
 from dshape.estimator.numerator import linear_term
-from dshape.estimator.pair_sums import PairSums
+from dshape.estimator.pair_sums import PairSums, pair_cuts
 from dshape.estimator.tensor import tensor_job
 from dshape.sky.alm import alm_size, multipoles, resize
 from dshape.templates.bands import Basis
@@ -103,7 +103,7 @@ def test_pair_sums_give_the_whole_linear_term_where_all_is_soft(cubic):
 def test_each_pair_is_kept_to_its_own_cut_and_coarse_pixels_resolve_it():
     """A sky with no small scales has pair products that the coarse pixels do not alias."""
     rng, lmax = np.random.default_rng(3), 1100
-    templates = banded(rng, [2, 40, 141, 300, lmax + 1], [9, 9, 2, 1], n_fields=1)
+    templates = banded(rng, [2, 40, lmax + 1], [9, 9], n_fields=1)
     sums, sky = PairSums(templates.basis, lmax), random_skies(rng, 1, 140, 1)[0]
     assert [sums.cuts[tier.start] for tier in sums.tiers] == [275, 256, 128, 64]
     stored = tensor_job(templates, 1, False, True)([resize(sky, lmax)])[1]
@@ -114,10 +114,14 @@ def test_each_pair_is_kept_to_its_own_cut_and_coarse_pixels_resolve_it():
     maps, areas = maps_of(low, sky)
     for tier in sums.tiers:
         opened = maps_of(low, sky * (multipoles(140) <= sums.cuts[tier.start]))[0] * areas
-        own = [n for n in tier if sums.pairs[1, n] < len(low)]
-        expected = opened @ maps[sums.pairs[:, own]].prod(axis=0).T
-        # Only the last tier's pixels are so coarse that its small scales fold back.
-        assert error(found[: len(low), own], expected) < (0.1 if tier is sums.tiers[-1] else 0.03)
+        expected = opened @ maps[sums.pairs[:, tier]].prod(axis=0).T
+        assert error(found[:, tier], expected) < 0.03
+
+
+def test_a_pair_ends_near_a_third_of_its_harder_map():
+    basis = random_basis(np.random.default_rng(6), [2, 190, 380, 750, 2049], [1] * 4)
+    assert np.diag(pair_cuts(basis, 2048)).tolist() == [64, 128, 256, 512]
+    assert pair_cuts(basis, 2048)[0].tolist() == [64, 128, 256, -1]
 
 
 def test_a_template_in_full_is_symmetric_and_contracts_alike():

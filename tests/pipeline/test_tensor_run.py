@@ -27,6 +27,7 @@ from dshape.pipeline.graph.fisher import reported_noise
 from dshape.pipeline.inputs.analysis import read_analysis
 from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
+from dshape.pipeline.store.entries import Entry
 from dshape.pipeline.store.groups import save_group
 from dshape.pipeline.store.request import recorded
 from dshape.templates import band_search
@@ -116,6 +117,17 @@ def test_lost_tensors_are_made_again(tmp_path, client):
     shutil.rmtree(tiny.stored_path("tensor", out := tiny.copy_of_reference(tmp_path)))
     tiny.assert_same(tiny.run(out, client))
     assert tiny.difference(dshape.Run(out).tensor(2), dshape.Run(tiny.reference()).tensor(2)) < 1e-5
+
+
+def test_pair_sums_of_another_layout_are_made_again(tmp_path, client):
+    out = tiny.copy_of_reference(tmp_path)
+    (path,) = out.glob("store/groups/*/pair_mean/*.zarr")
+    values = tiny.stored_array("pair_mean/*", out)
+    for lost in path, tiny.stored_path("tensor/linear", out), *out.glob("store/groups/*/linear"):
+        shutil.rmtree(lost)
+    chunks.write(Store(out), Entry(str(path.relative_to(out / "store"))), np.r_[values[:9], values])
+    with pytest.warns(DshapeWarning, match="pair_mean.* is damaged"):
+        tiny.assert_same(tiny.run(out, client))
 
 
 def draws_of(result):

@@ -49,15 +49,20 @@ def test_every_field_and_instrument_counts_and_small_holes_are_summed():
     assert Seen([Footprint(32, ~north)]).within(0.2) is None
 
 
-def patch_drawer(experiment, cut):
+def patch_drawer(fwhm, cut, lmax=520, depth=0):
     """Return what draws lensed skies on a disc, with a transfer function that begins at `cut`."""
-    reach, mask = experiment._reach, disc(256, -40, 25)
+    reach, noise, mask = 767, {"T": depth, "E": depth}, disc(256, -40, 25)
+    experiment = Experiment.white("TE", reach, beam_fwhm_arcmin=fwhm, noise_uk_arcmin=noise)
     beam = experiment.beam * (np.arange(reach + 1) >= cut)
-    footprint = Footprint(256, np.vstack([mask, mask]))
-    instrument = Instrument(dataclasses.replace(experiment, beam=beam), footprint)
+    experiment = dataclasses.replace(experiment, lmax=lmax, beam=beam)
+    instrument = Instrument(experiment, Footprint(256, np.vstack([mask, mask])))
     spectra = lensed_spectra(Cosmology(), reach)
     unlensed = unlensed_covariance(Cosmology(), reach + REACH)
     return Drawer((instrument,), spectra, unlensed, DrawSettings(0, lensed=True))
+
+
+def whole_and_spared(drawer):
+    return [dataclasses.replace(drawer, whole=whole)("any", 0) for whole in (True, False)]
 
 
 @pytest.mark.parametrize("cut", [0, 60])
@@ -66,26 +71,21 @@ def test_a_sky_that_is_lensed_only_near_a_patch_is_the_same_on_it(cut):
 
     The beam is wide, since the last few multipoles that are drawn do feel the distant sky.
     """
-    experiment = Experiment.white("TE", 520, beam_fwhm_arcmin=60, noise_uk_arcmin={"T": 0, "E": 0})
-    drawer = patch_drawer(experiment, cut)
-    mask = drawer.instruments[0].grid.mask
-    whole, spared = drawer("any", 0), dataclasses.replace(drawer, whole=False)("any", 0)
-    assert not spared[:, :1000].any()
-    errors = (spared - whole)[:, mask[0]].std(axis=1) / whole[:, mask[0]].std(axis=1)
+    whole, spared = whole_and_spared(drawer := patch_drawer(60, cut))
+    mask = drawer.instruments[0].grid.mask[0]
+    errors = (spared - whole)[:, mask].std(axis=1) / whole[:, mask].std(axis=1)
     # The cut also carries over what lensing itself adds to the large scales of the distant sky.
     assert 0 < errors.max() < (1e-2 if cut else 3e-4)
 
 
-@pytest.mark.parametrize("cut", [0, 60])
-def test_under_a_narrow_beam_it_gives_the_same_weighted_sky(cut):
+@pytest.mark.parametrize(("cut", "lmax"), [(0, 520), (60, 520), (0, 639), (0, 640)])
+def test_under_a_narrow_beam_it_gives_the_same_weighted_sky(cut, lmax):
     """To a tenth of the variance that a direct template's tolerance allows."""
-    noise = {"T": 10, "E": 14}
-    experiment = Experiment.white("TE", 520, beam_fwhm_arcmin=5, noise_uk_arcmin=noise)
-    drawer = patch_drawer(experiment, cut)
-    weighting = make_weighting(drawer.instruments, drawer.spectra)
-    whole, spared = (
-        weighting(dataclasses.replace(drawer, whole=w)("any", 0)) for w in (True, False)
+    drawer = patch_drawer(5, cut, lmax, depth=10)
+    whole, spared = map(
+        make_weighting(drawer.instruments, drawer.spectra), whole_and_spared(drawer)
     )
     white = matrix_power(ideal_weight(drawer.instruments[0].experiment, drawer.spectra), -0.5)
     errors, values = (abs(apply_matrix(white, alm)) ** 2 for alm in (spared - whole, whole))
-    assert 0 < (errors.sum(axis=1) / values.sum(axis=1)).max() < 1e-4
+    assert (errors.sum(axis=1) / values.sum(axis=1)).max() < 1e-4
+    assert (dataclasses.replace(drawer, whole=False)._taper is None) == (lmax > 639)

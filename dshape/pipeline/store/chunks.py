@@ -131,7 +131,8 @@ def _layout(folder: Path, entry: Entry) -> tuple[tuple[int, ...], int, str]:
     known: dict[str, Any] = {"shape": entry.shape, "data_type": entry.dtype}
     if pop_checksum(described["attributes"]):  # which earlier formats lack
         known = described["attributes"]
-    if tuple(known["shape"]) != (shape := tuple(described["shape"])):
+    shape = tuple(described["shape"])
+    if {tuple(known["shape"]), entry.shape or shape} != {shape}:
         raise ValueError("its description has another shape")
     return shape, described["chunk_grid"]["configuration"]["chunk_shape"][0], known["data_type"]
 
