@@ -72,6 +72,7 @@ def test_a_sky_that_is_lensed_only_near_a_patch_is_the_same_on_it(cut):
     The beam is wide, since the last few multipoles that are drawn do feel the distant sky.
     """
     whole, spared = whole_and_spared(drawer := patch_drawer(60, cut))
+    assert not spared[:, :1000].any()
     mask = drawer.instruments[0].grid.mask[0]
     errors = (spared - whole)[:, mask].std(axis=1) / whole[:, mask].std(axis=1)
     # The cut also carries over what lensing itself adds to the large scales of the distant sky.
