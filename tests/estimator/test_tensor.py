@@ -106,7 +106,9 @@ def test_each_pair_is_kept_to_its_own_cut_and_coarse_pixels_resolve_it():
     templates = banded(rng, [2, 40, lmax + 1], [9, 9], n_fields=1)
     sums, sky = PairSums(templates.basis, lmax), random_skies(rng, 1, 140, 1)[0]
     assert [sums.cuts[tier.start] for tier in sums.tiers] == [275, 256, 128, 64]
-    stored = tensor_job(templates, 1, False, True)([resize(sky, lmax)])[1]
+    job = tensor_job(templates, 1, False, True)
+    assert {one._stride for one in job._passes} == {2, 3}
+    stored = job([resize(sky, lmax)])[1]
     found = sums.products(resize(sky, lmax)[None], stored.__getitem__)[0]
     low = dataclasses.replace(
         templates.basis, edges=np.array([2, 40, 141]), counts=np.array([9, 9])

@@ -5,6 +5,7 @@ import json
 import shutil
 import warnings
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -21,7 +22,7 @@ from dshape._errors import DshapeError
 from dshape.estimator import fisher, grid, numerator
 from dshape.estimator.draws import left_job, probes, responses, right_job
 from dshape.estimator.jobs import cubic_job, numerator_q_job
-from dshape.estimator.numerator import inner_products, linear_term
+from dshape.estimator.numerator import inner_products, linear_term, soft_job
 from dshape.estimator.tensor import tensor_job
 from dshape.pipeline.graph.fisher import reported_noise
 from dshape.pipeline.inputs.analysis import read_analysis
@@ -30,6 +31,7 @@ from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry
 from dshape.pipeline.store.groups import save_group
 from dshape.pipeline.store.request import recorded
+from dshape.sky.alm import alm_lmax, resize
 from dshape.templates import band_search
 
 STANDARD = ["local", "equilateral", "orthogonal"]
@@ -65,14 +67,18 @@ def test_a_run_says_whether_an_added_template_meets_the_skies(
     assert ("q-batch" in {unit.stage for unit in done}) != serves
 
 
-def test_a_template_that_was_added_for_another_basis_is_refused(tmp_path, client):
+@pytest.mark.parametrize("kind", ["added", "joined"])
+def test_a_template_that_was_added_for_another_basis_is_refused(kind, tmp_path, client):
     out, direct = tiny.copy_of_reference(tmp_path), {"direct": ["local", "constant"]}
     tiny.run(out, client, estimator=direct)
-    (added,) = tiny.groups(out).added
-    added.templates.basis.duals[..., 0] *= -1
-    save_group(Store(out), added)
-    with pytest.raises(DshapeError, match="another band basis"):
+    groups, expected = tiny.groups(out), tiny.stored_result(out)
+    stale = groups.joined if kind == "joined" else groups.added[0]
+    stale.templates.basis.duals[..., 0] *= -1
+    save_group(Store(out), stale)
+    with pytest.raises(DshapeError, match=f"{stale.key.folder} was made for another band basis"):
         tiny.run(out, client, estimator=direct)
+    shutil.rmtree(out / "store" / stale.key.folder)
+    tiny.assert_same(tiny.run(out, client, estimator=direct), expected)
 
 
 def test_the_tensor_is_the_triple_product_of_the_filtered_sky_and_gives_the_numerators():
@@ -237,11 +243,14 @@ def test_a_template_whose_terms_cancel_keeps_its_terms_outside_the_tensor(name, 
     group, run = tiny.group(patch), dshape.Run(patch)
     templates, own, sky = group.templates, group.templates.span(name), run.weighted().values
     skies, views = tiny.stored_array("weighted/linear", patch), (group.observation.seen, None)
-    means = [numerator_q_job(templates, own, 2, seen)(skies)[1] / 2 for seen in views]
-    linear = linear_term(sky[None], means[0] - means[1])
+    linear = []
+    for make in numerator_q_job, partial(soft_job, cubic=False):
+        mean = np.subtract(*(make(templates, own, 2, seen=seen)(skies)[1] / 2 for seen in views))
+        linear += [*linear_term(resize(sky, alm_lmax(mean))[None], mean)]
     cubic = np.subtract(*(cubic_job(templates, own, 1, seen)([sky])[0] for seen in views))
     assert (
-        abs(np.r_[linear, cubic]).max() * run.result.direct_fisher_error.sel(template=name) < 0.03
+        abs(np.vstack([*linear, cubic])).max() * run.result.direct_fisher_error.sel(template=name)
+        < 0.03
     )
 
 

@@ -78,7 +78,8 @@ def open_groups(
     whole = dataclasses.replace(recipe, binning=bins, direct=direct)
     smallest = min(covering, key=lambda k: len(k.joins), default=None)
     key = smallest or _key(whole, main.key.draws, joins=tuple(folders))
-    return Groups(main, tuple(added), opened(key, sources))
+    _require_same_basis(store, main, together := opened(key, sources))
+    return Groups(main, tuple(added), together)
 
 
 def _why(key: GroupKey) -> str:
@@ -91,12 +92,12 @@ def _why(key: GroupKey) -> str:
     )
 
 
-def _require_same_basis(store: Store, main: Group, added: Group) -> None:
+def _require_same_basis(store: Store, main: Group, other: Group) -> None:
     """Refuse a group that was made for other tensors than those of `main`, which it would use."""
-    ours, theirs = (group.templates.basis for group in (added, main))
+    ours, theirs = (group.templates.basis for group in (other, main))
     if ours and not (theirs and np.array_equal(ours.duals, theirs.duals)):
         raise DshapeError(
-            f"{store.root / added.key.folder} was made for another band basis than the run now "
+            f"{store.root / other.key.folder} was made for another band basis than the run now "
             "has; delete that folder."
         )
 
