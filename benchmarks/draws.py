@@ -1,6 +1,6 @@
 """The cost of a default run's Fisher matrix at lmax 512: python draws.py OUT.
 
-It uses only what every release has, so it also runs with an earlier one on PYTHONPATH.
+It also runs with the release of format 2 on PYTHONPATH. The machine must be otherwise idle.
 """
 
 import argparse
@@ -9,7 +9,6 @@ from pathlib import Path
 
 import healpy
 import numpy as np
-from watch import fisher_seconds
 
 import dshape
 from dshape.sky.toy import toy_footprint
@@ -38,7 +37,7 @@ def main():
     noise = result.fisher_error_uncertainty.dropna("bin")
     report = {
         "draws": json.loads(result.configuration)["monte_carlo"]["n_fisher"],
-        "core-seconds": fisher_seconds({stage: row[2] for stage, row in stages.items()}),
+        "core-seconds": sum(row[2] for stage, row in stages.items() if stage != "cubic"),
         "noise of an error (median, largest)": np.percentile(noise, [50, 100]).tolist(),
     }
     print(json.dumps(report, indent=1))

@@ -12,7 +12,7 @@ from dshape.cluster.spec import ClusterConfig
 from dshape.pipeline.description import Groups
 from dshape.pipeline.graph.known_answers import check_map_kernels, check_template_kernels
 from dshape.pipeline.graph.linear import linear_term_of
-from dshape.pipeline.graph.skies import add_batch
+from dshape.pipeline.graph.skies import Kind, add_batch, sky_jobs
 from dshape.pipeline.graph.submit import compute, missing_units
 from dshape.pipeline.graph.units import Units
 from dshape.pipeline.inputs.analysis import read_analysis
@@ -58,16 +58,18 @@ def new_store(directory, analysis, group, units):
     return store
 
 
-def _prepare_worker(handle):
+def _prepare_worker(handle, folder, n_skies):
     """Do what a worker does only once in a run."""
     check_template_kernels()
     check_map_kernels()
     observation = handle.open().observation
     observation.weighting(observation.sparing_drawer("warm-up", 0))
+    for banded in False, True:
+        sky_jobs(handle.open().group(folder), Kind(n_skies, True, True, banded))
 
 
 @contextlib.contextmanager
-def _watched_cluster(workers, handle):
+def _watched_cluster(workers, *setting):
     """Give a client, and a record that is filled in at the end.
 
     The CPU time is that of the driver, the scheduler and every worker, once they are prepared.
@@ -77,7 +79,7 @@ def _watched_cluster(workers, handle):
         def cpu():
             return time.process_time() + sum(client.run(time.process_time).values())
 
-        client.run(_prepare_worker, handle)
+        client.run(_prepare_worker, *setting)
         record, wall, used = {}, time.perf_counter(), cpu()
         yield client, record
         record["wall"], record["cpu"] = time.perf_counter() - wall, cpu() - used
@@ -102,6 +104,7 @@ def one_batch(prepared, workers=2):
 
     with tempfile.TemporaryDirectory() as directory:
         store = new_store(directory, analysis, group, units)
-        with _watched_cluster(workers, Handle.of(store, group.observation)) as (client, record):
+        setting = Handle.of(store, group.observation), group.key.folder, len(skies)
+        with _watched_cluster(workers, *setting) as (client, record):
             compute(client, units, store, [None], on_done)
     return record | {"cpu for each sky": record["cpu"] / len(skies), "tasks": stages}

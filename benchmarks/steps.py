@@ -1,4 +1,4 @@
-"""Where the time goes at the paper's set-up, from samples of real steps: python steps.py.
+"""Where the time of a run goes, from samples of its real steps: python steps.py CONFIG.
 
 Prints JSON, in core-seconds. To try the kernels for AVX2 on a CPU that has AVX-512, set
 NUMBA_CPU_NAME=znver3 and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
@@ -7,20 +7,23 @@ NUMBA_CPU_NAME=znver3 and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
 import argparse
 import cProfile
 import json
+import os
 import pstats
-import tempfile
+import sys
 from collections import Counter
 from unittest import mock
 
 from on_dask import first_batch, prepare
-from paper_setup import campaign_config, hardware
-from threadpoolctl import threadpool_limits
+from paper_setup import hardware
 
+from dshape.cluster.settings import WORKER_ENVIRONMENT
 from dshape.estimator.draws import left_job, right_job
 from dshape.estimator.kernels.lanes import LANES
 from dshape.pipeline.graph import timing
 from dshape.pipeline.graph.skies import Kind, job_cost, sky_jobs
 
+# From Python 3.12 on, the profiler sees numba's kernels only if numba is asked to show them.
+ENVIRONMENT = WORKER_ENVIRONMENT | {"NUMBA_ENABLE_SYS_MONITORING": "1"}
 PARTS = {
     "legendre_transform": "Legendre transforms",
     "r2r_fftpack": "Fourier transforms",
@@ -35,11 +38,19 @@ PARTS = {
 
 def by_part(measure):
     """Return the seconds that `measure` gives, shared out as those of the calls that it times."""
-    profile, cpu_seconds, spent = cProfile.Profile(), timing.cpu_seconds, Counter()
-    with mock.patch.object(timing, "cpu_seconds", lambda call: profile.runcall(cpu_seconds, call)):
+    cpu_seconds, spent = timing.cpu_seconds, Counter()
+
+    def profiled(call):
+        """Count each call alike, since the steps are chosen in proportion to their work."""
+        seconds = (profile := cProfile.Profile()).runcall(cpu_seconds, call)
+        stats = pstats.Stats(profile)
+        for (*_, name), (_, _, own, *_) in stats.stats.items():
+            part = next((part for key, part in PARTS.items() if key in name), "the rest")
+            spent[part] += own / stats.total_tt
+        return seconds
+
+    with mock.patch.object(timing, "cpu_seconds", profiled):
         seconds = measure()
-    for (*_, name), (_, _, own, *_) in pstats.Stats(profile).stats.items():
-        spent[next((part for key, part in PARTS.items() if key in name), "the rest")] += own
     return {"in all": seconds} | {
         k: seconds * own / spent.total() for k, own in spent.most_common()
     }
@@ -47,9 +58,11 @@ def by_part(measure):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--maps", help="a folder that keeps the simulated maps for the next time")
-    with tempfile.TemporaryDirectory() as scratch:
-        analysis, group = prepare(campaign_config(2048, parser.parse_args().maps or scratch))
+    parser.add_argument("config", help="such as the run.toml that planck_scale.py writes")
+    config = parser.parse_args().config
+    if not ENVIRONMENT.items() <= os.environ.items():  # the allocator reads it only at the start
+        os.execve(sys.executable, sys.orig_argv, os.environ | ENVIRONMENT)
+    analysis, group = prepare(config)
     timer, n_skies = timing.Timer(group, [None], 24), len(first_batch(group, analysis.request))
 
     def of_jobs(jobs, share=1):
@@ -61,14 +74,13 @@ def main():
             dict(sky_jobs(group, Kind(n_skies, True, True, banded))).values(), 1 / n_skies
         )
 
-    with threadpool_limits(1):
-        report = {
-            "a sky: drawn, lensed and weighted": by_part(timer.simulation),
-            "a sky: its band tensor": of_skies(True),
-            "a sky: ISW-lensing": of_skies(False),
-            "the left Q": of_jobs([group.job(left_job, chunk) for chunk in group.chunks]),
-            "the right Q": of_jobs([group.job(right_job, chunk) for chunk in group.chunks]),
-        }
+    report = {
+        "a sky: drawn, lensed and weighted": by_part(timer.simulation),
+        "a sky: its band tensor": of_skies(True),
+        "a sky: ISW-lensing": of_skies(False),
+        "the left Q": of_jobs([group.job(left_job, chunk) for chunk in group.chunks]),
+        "the right Q": of_jobs([group.job(right_job, chunk) for chunk in group.chunks]),
+    }
     print(json.dumps(report | {"lanes": LANES, "hardware": hardware()}, indent=1))
 
 
