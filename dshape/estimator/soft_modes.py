@@ -135,11 +135,13 @@ class SoftModes:
         """
         own, groups, f = modelled[0], modelled[1:], self._f_sky
         mean, n = groups.mean(axis=0), len(groups)
-        soft = (groups - mean) * np.sqrt((1 / n + _MISSED * self.n_probes / 2) / (n - 1))
+        deviations = np.concatenate([groups, splits])  # scaled in place, since they may be large
+        deviations[:n] -= mean
+        deviations[:n] *= np.sqrt((1 / n + _MISSED * self.n_probes / 2) / (n - 1))
         # A mask ties the open leg's modes together, which gives 1/f, and lets the power of each
         # closed leg vary, which adds (1 − f)/f.
-        hard = splits * np.sqrt((3 - 2 * f) / f)
-        return draw - own + mean, np.concatenate([soft, hard])
+        deviations[n:] *= np.sqrt((3 - 2 * f) / f)
+        return draw - own + mean, deviations
 
     def _values(self, part: int, n_parts: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the left and right whitened templates, (node × field, hard legs × output)."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -314,10 +315,11 @@ def _model(bench: Bench, moments: Sequence[Entry], part: int) -> Outputs:
 def _draw(bench: Bench, columns: Sequence[Entry], models: Sequence[Entry]) -> Outputs:
     """Put the columns of a draw side by side, and take any soft modes' noise out."""
     sums = np.concatenate([*map(bench.read, columns)], axis=2)
-    draw, deviations = sums[0], sums[:0]
-    if models:
-        modelled = np.sum([*map(bench.read, models)], axis=0)
-        draw, deviations = bench.group.soft_modes.corrected(draw, sums[1:], modelled)
+    if not models:
+        return [sums]
+    modelled = reduce(np.add, map(bench.read, models))
+    draw, deviations = bench.group.soft_modes.corrected(sums[0], sums[1:], modelled)
+    del sums, modelled  # the result takes their place in the heap
     return [np.concatenate([draw[None], deviations])]
 
 

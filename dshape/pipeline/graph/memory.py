@@ -26,7 +26,8 @@ from dshape.templates.pieces import direct_k_max
 
 _INTERPRETER = 330e6  # a process with its libraries and the kernels of the templates
 _MAP_KERNELS = 50e6  # with their cache-sized buffers
-_FREED = 100e6  # holes in the heap, which a task leaves as it goes
+_FREED = 40e6  # holes in the heap, which a task leaves as it goes
+_BUILDING = 100e6  # the same, while CAMB runs and templates are made
 _LENSING_BYTES = 75  # for each pixel of the grid on which a sky is deflected
 _LOCAL_BYTES = 10  # for each pixel and field: what is kept, its trim, its level and its class
 _FIT_BYTES = 20  # and, if the noise is coloured, the five maps of the fits to its large scales
@@ -177,7 +178,7 @@ def building_memory(analysis: Analysis) -> float:
     reach = 256 * math.ceil(reach / 256)
     camb = reach * max(_CAMB_BYTES, _TABLE_BYTES * reach)
     block = _LEG_BYTES * n_legs * experiment.lmax * n_fields + gauge_bytes(n_outputs, n_fields)
-    return _INTERPRETER + _FREED + max(camb, block)
+    return _INTERPRETER + _BUILDING + max(camb, block)
 
 
 def peak_memory(analysis: Analysis, units: Units) -> float:
