@@ -5,7 +5,9 @@ prints the checks. Given OUT again, it resumes.
 """
 
 import argparse
+import dataclasses
 import json
+from functools import partial
 from pathlib import Path
 
 import healpy
@@ -16,12 +18,17 @@ from planck_scale_checks import STANDARD, mean_and_error, standard
 from watch import once, planned_and_run
 
 import dshape
+from dshape.estimator.tensor import tensor_job
 from dshape.files.maps.write import write_map
+from dshape.pipeline.graph.linear import linear_term_of
+from dshape.pipeline.graph.skies import Totals
+from dshape.pipeline.simulate import _Simulator
+from dshape.sky.alm import resize
 
-NSIDE, PIXEL_ARCMIN, HOLES = 1024, 2.0, 1000
+INSTRUMENTS, NSIDE, PIXEL_ARCMIN, HOLES = ("ground", "planck"), 1024, 2.0, 1000
 # White noise in µK arcmin, and the knee and the slope of the atmosphere.
 NOISE = {"T": (10.0, 2000, 3.5), "E": (14.0, 700, 1.4)}
-SIGNAL = {"local": 10.0, "equilateral": 150.0}
+SIGNAL, PAIRS = {"local": 10.0, "equilateral": 150.0}, 6
 CONFIG = """\
 [instruments.ground.data]
 {ground}mask = "ground_mask.fits"
@@ -103,19 +110,16 @@ def write_footprint(folder):
         np.savetxt(folder / f"noise_{field}.txt", np.c_[l, spectrum], ["%d", "%.6e"])
 
 
-def write_skies(folder):
-    """Write a lensed sky with the signal, and the same with its opposite, as each sees them."""
+def write_sky(folder):
+    """Write a lensed sky with the signal, as each instrument sees it."""
+    skies = dshape.simulate(folder / "survey.toml", fnl=SIGNAL)
+    ground, planck = (
+        skies[name].compute(scheduler="synchronous").values[0] for name in INSTRUMENTS
+    )
+    write_map(folder / "planck.fits", planck, "TE", frame="equatorial")
     wcs = enmap.read_map_geometry(str(folder / "hits.fits"))[1]
-    skies = [dshape.simulate(folder / "survey.toml", fnl=fnl) for fnl in (None, SIGNAL)]
-    for name in "ground", "planck":
-        gaussian, plus = (sky[name].compute(scheduler="synchronous").values[0] for sky in skies)
-        for sign, maps in ("plus", plus), ("minus", 2 * gaussian - plus):
-            path = folder / f"{name}_{sign}.fits"
-            if name == "planck":
-                write_map(path, maps, "TE", frame="equatorial")
-            else:
-                header = {"BUNIT": "uK", "POLCCONV": "COSMO"}
-                enmap.write_map(str(path), enmap.ndmap(maps, wcs), extra=header)
+    header = {"BUNIT": "uK", "POLCCONV": "COSMO"}
+    enmap.write_map(str(folder / "ground.fits"), enmap.ndmap(ground, wcs), extra=header)
     return SIGNAL
 
 
@@ -126,12 +130,42 @@ def joint_fits(result):
     return np.array([[fit.fnl, fit.sigma] for fit in fits]).tolist()
 
 
-def report(out):
-    minus = once(
-        out / "minus.json", lambda: joint_fits(dshape.run(out / "minus.toml", out / "run"))
+def fit_to_bins(result, numerators):
+    """Return the standard f_NL that the bins' `numerators` give, fitted together."""
+    estimate = np.linalg.solve(result.response, numerators)
+    shape = dataclasses.replace(dshape.Measurement.load(result), estimate=estimate)
+    return shape.fit(*STANDARD, joint=True).fnl
+
+
+def pair_fits(run, number):
+    """Return the joint fits (direct, from the bins) to half the difference of opposite skies."""
+    result, group = run.result.load(), run._group
+    templates, observation = group.templates, group.observation
+    places = {name: templates.span(name).start for name in STANDARD}
+    injected = sorted(SIGNAL, key=places.get)
+    signal = templates.part(np.array([places[name] for name in injected]))
+    drawer = dataclasses.replace(observation.drawer, unlensed=None)
+    inject = _Simulator(drawer, (signal, np.array([SIGNAL[name] for name in injected])))._inject
+    gaussian, plus = (
+        observation.weighting(*drawer.views("pair", number, range(len(INSTRUMENTS)), alter))
+        for alter in (None, inject)
     )
-    result = dshape.run(out / "plus.toml", out / "run")
-    plus, scatter = np.array(joint_fits(result)), result["simulations"].std("sim", ddof=1)
+    tensors = group.job(tensor_job, 2, True, False)([plus, 2 * gaussian - plus])[0]
+    numerators = group.contraction(tensors[0] - tensors[1]) / 2
+    term = linear_term_of(group, run._last.request)
+    soft = resize(plus - gaussian, term.lmax)[None]
+    numerators += term.batch_terms(run._store, Totals(pairs=term.pair_mean), soft)[0]
+    fisher = result.direct_fisher.sel(template=STANDARD, template2=STANDARD)
+    direct = np.linalg.solve(fisher, numerators[[*places.values()]])
+    return [direct.tolist(), fit_to_bins(result, numerators[: templates.n_bins]).tolist()]
+
+
+def report(out):
+    run = dshape.Run(out / "run")
+    pairs = [once(out / f"pair_{n}.json", partial(pair_fits, run, n)) for n in range(PAIRS)]
+    result = run.result.load()
+    scatter = result["simulations"].std("sim", ddof=1)
+    expected = result.cross_fisher.sel(template=[*SIGNAL]).values @ [*SIGNAL.values()]
     ratio = (scatter / result["fisher_error"]).dropna("bin").values
     noise = result["fisher_error_uncertainty"].dropna("bin").values
     lensing = result["direct_simulations"].sel(template="isw-lensing").values
@@ -151,10 +185,9 @@ def report(out):
         "ISW-lensing, and its error": mean_and_error(lensing),
         ", ".join(STANDARD): standard(result, dshape.Measurement.load(result)),
         "injected": SIGNAL,
-        "fitted together (direct, from the bins)": plus.tolist(),
-        "half the difference of the pair (direct, from the bins)": (
-            (plus - minus)[:, 0] / 2
-        ).tolist(),
+        "the data, fitted together (direct, from the bins)": joint_fits(result),
+        "the mean of the pairs, and its error": np.array(mean_and_error(pairs)).tolist(),
+        "predicted with no sky, from the bins": fit_to_bins(result, expected).tolist(),
     }
 
 
@@ -164,12 +197,12 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     (out := options.out).mkdir(parents=True, exist_ok=True)
-    for sign in "survey", "plus", "minus":
-        maps = {n: f'map = "{n}_{sign}.fits"\n' * (sign != "survey") for n in ("ground", "planck")}
-        (out / f"{sign}.toml").write_text(CONFIG.format(**maps, workers=options.workers))
+    for name in "survey", "run":
+        maps = {n: f'map = "{n}.fits"\n' * (name == "run") for n in INSTRUMENTS}
+        (out / f"{name}.toml").write_text(CONFIG.format(**maps, workers=options.workers))
     once(out / "footprint.json", lambda: write_footprint(out))
-    once(out / "injected.json", lambda: write_skies(out))
-    costs = planned_and_run(out / "plus.toml", out)
+    once(out / "injected.json", lambda: write_sky(out))
+    costs = planned_and_run(out / "run.toml", out)
     costs["hardware"] = once(out / "hardware.json", hardware)
     print(json.dumps(costs | report(out), indent=1, default=float))
 

@@ -105,14 +105,18 @@ def compared(new, old):
     unit, difference = old.errors**2, new.halves() - old.halves()
     products = np.prod(difference - difference.mean(axis=1, keepdims=True), axis=0) / unit
     fisher, noise = new.errors**2 / unit - 1, (new.noise() - old.noise()) / unit
+    # Unlike the two above, this sees a mean field that is cut away, but it has a sample's noise.
+    lost, error = products.mean(axis=0), products.std(axis=0, ddof=1) / np.sqrt(len(products))
     figures = {
         "added to the Fisher variance": fisher,
         "added by the noise of the linear term": noise,
         "added by both": fisher + noise,
         "added to the variance of the sample": new.simulations.var(0) / old.simulations.var(0) - 1,
         "variance of the difference": difference.mean(axis=0).var(axis=0) / unit,
-        "the same, without the noise of either linear term": products.mean(axis=0),
-        "its standard error": products.std(axis=0, ddof=1) / np.sqrt(len(products)),
+        "the same, without the noise of either linear term": lost,
+        "its standard error": error,
+        "the same, plus what the noise of the linear term adds": lost + noise,
+        "standard errors by which that exceeds 2%": (lost + noise - 0.02) / error,
     }
     result = new.result
     kept = np.flatnonzero(result.informative & old.result.informative & (result.x > LEAST_X))
