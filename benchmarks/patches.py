@@ -1,6 +1,6 @@
 """The cost of a lensed simulation on parts of the sky, at the paper's set-up: python patches.py.
 
-One batch is run in full for each mask. Prints JSON, in 20 minutes on 2 idle cores.
+One batch is run in full for each mask. Prints JSON, in 16 minutes on 2 idle cores.
 """
 
 import argparse
