@@ -12,8 +12,9 @@ from dshape._cache import Arrays, cached
 from dshape._errors import DshapeError, InputError
 from dshape.cosmology import Cosmology, Spectra
 
-# CAMB samples k finely up to max(3000, 2 lmax) / tau0, and far too coarsely beyond.
+# CAMB samples k finely up to 3000 / tau0, or to a limit that grows with lmax, and coarsely beyond.
 _ALWAYS_RESOLVED = 3000
+_REFINEMENTS = 32  # of its grid, at most
 _LARGEST_STEP = 1.2  # in k tau0: five samples in each oscillation
 _LEAST_REACH = 2500  # of the spectra
 
@@ -113,6 +114,30 @@ def unlensed_covariance(cosmology: Cosmology, lmax: int) -> np.ndarray:
     return _cached("unlensed", cosmology, settings, compute)["covariance"][: lmax + 1]
 
 
+def _resolving(cosmology: Cosmology, reach: int, horizon: float) -> Any:
+    """Return CAMB's parameters for multipoles to `reach`, with a fine grid to twice that k tau0.
+
+    Each release of CAMB has its own rules for the grid, so it is tried with a few multipoles.
+    """
+    import camb
+
+    parameters, last = _parameters(cosmology), max(_ALWAYS_RESOLVED, 2 * reach)
+    parameters.DoLensing = parameters.DoLateRadTruncation = False
+    parameters.max_l, parameters.max_eta_k = reach, 1.05 * last
+    parameters.Accuracy.IntkAccuracyBoost = 3 if reach <= 1024 else 2
+    parameters.Accuracy.BessIntBoost = 30  # or low l are cut off at high k
+    for _ in range(_REFINEMENTS):
+        k = camb.get_transfer_functions(parameters).get_cmb_transfer_data().q * horizon
+        steps = np.diff(k[k < 0.995 * last], append=0.995 * last)
+        if np.median(steps) > _LARGEST_STEP:
+            parameters.Accuracy.IntkAccuracyBoost *= 1.2
+        elif steps.max() > _LARGEST_STEP:
+            parameters.max_l += 256
+        else:
+            break
+    return parameters
+
+
 def transfer_functions(cosmology: Cosmology, lmax: int, k_max: float) -> Transfer:
     """Return the transfer functions at every l up to `lmax`, resolved up to `k_max` (1/Mpc)."""
 
@@ -130,13 +155,8 @@ def transfer_functions(cosmology: Cosmology, lmax: int, k_max: float) -> Transfe
     def compute() -> Arrays:
         import camb
 
-        parameters = _parameters(cosmology)
-        parameters.DoLensing = parameters.DoLateRadTruncation = False
-        parameters.max_l = reach
-        parameters.max_eta_k = 1.05 * max(_ALWAYS_RESOLVED, 2 * reach)
+        parameters = _resolving(cosmology, reach, horizon)
         parameters.Accuracy.lSampleBoost = 50  # every l
-        parameters.Accuracy.IntkAccuracyBoost = 3 if reach <= 1024 else 2
-        parameters.Accuracy.BessIntBoost = 30  # or low l are cut off at high k
         data = camb.get_transfer_functions(parameters).get_cmb_transfer_data()
         l = np.arange(2.0, reach + 1)
         if not np.array_equal(data.L[: len(l)], l):

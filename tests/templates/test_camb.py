@@ -1,10 +1,11 @@
 """CAMB's lensed spectra in the damping tail, and its failures."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from dshape import Cosmology, InputError
-from dshape.templates.camb import lensed_spectra, transfer_functions
+from dshape.templates.camb import _resolving, lensed_spectra, transfer_functions
 
 # TT and EE in µK², from a converged CAMB: python -m validation.lensed_spectra
 CONVERGED = {
@@ -18,6 +19,17 @@ def test_the_lensed_spectra_hold_to_the_limit_of_l():
     spectra = lensed_spectra(Cosmology(), 6000)
     for l, expected in CONVERGED.items():
         assert_allclose([spectra.tt[l], spectra.ee[l]], expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("reach", [256, 1280, 2048, 3072, 6144])
+def test_the_grid_in_k_resolves_twice_the_last_multipole(reach):
+    import camb
+
+    horizon = camb.get_background(camb.set_params(**vars(Cosmology()))).tau0
+    parameters = _resolving(Cosmology(), reach, horizon)
+    k = horizon * camb.get_transfer_functions(parameters).get_cmb_transfer_data().q
+    needed = np.searchsorted(k, 0.99 * max(3000, 2 * reach)) + 4
+    assert np.diff(k[:needed]).max() < 2 * np.pi / 5
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,7 @@ _LEG_BYTES = 5500  # for each multipole and field: some 250 radii, in several co
 _CAMB_BYTES = 390e3  # for each multipole, while CAMB's grid in k has its least size
 _TABLE_BYTES = 270  # times the last multipole squared, once that grid grows with it
 _CAMB_L_PER_K, _CAMB_LEAST_K = 7300, 0.205  # Mpc, and the k beyond which it needs more multipoles
+_CAMB_LEAD = 2200  # CAMB 2.1 resolves k tau0 only this far beyond its last multipole
 _PIECE_LEGS = 60  # which take as much as a piece of a feature does, with its many radii
 
 
@@ -176,7 +177,7 @@ def building_memory(analysis: Analysis) -> float:
         k_max = max(k_max, direct_k_max(experiment.lmax))
     reach = max(experiment.lmax, _CAMB_L_PER_K * k_max * (k_max > _CAMB_LEAST_K))
     reach = 256 * math.ceil(reach / 256)
-    camb = reach * max(_CAMB_BYTES, _TABLE_BYTES * reach)
+    camb = max(reach, 2 * reach - _CAMB_LEAD) * max(_CAMB_BYTES, _TABLE_BYTES * reach)
     block = _LEG_BYTES * n_legs * experiment.lmax * n_fields + gauge_bytes(n_outputs, n_fields)
     return _INTERPRETER + _BUILDING + max(camb, block)
 
