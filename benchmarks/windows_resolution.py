@@ -60,7 +60,7 @@ def main():
     usual, fine = (measurement(templates, experiment, weight, steps) for steps in (4, 16))
     print("| Model | Estimated error | Change | Change of f_NL |")
     for model in MODELS:
-        values, doubt, _ = usual._rule(False).predict(model)
+        values, doubt, _ = usual._bin_fitter(False).rule.predict(model)
         found, exact = usual._likelihood.whiten(np.array([values, fine.evaluate(model)]))
         change = np.linalg.norm(found - exact) / np.linalg.norm(found)
         bias = found @ exact / (found @ found) - 1

@@ -4,7 +4,7 @@ import errno
 import hashlib
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -69,8 +69,11 @@ def listing_chunks(files: Mapping[str, memoryview]) -> bytes:
     return json.dumps(with_checksum(content), indent=1).encode()
 
 
-def check_group(folder: Path) -> None:
-    """Check a zarr group against `listing_chunks`, if it has that. zarr fills in a lost chunk."""
+def check_group(folder: Path, is_read: Callable[[str], bool] = bool) -> None:
+    """Check a zarr group against `listing_chunks`, if it has that. zarr fills in a lost chunk.
+
+    The content of an array is checked only if its name `is_read`.
+    """
     if CONSOLIDATED not in listing(folder):
         return
     content = json.loads((folder / CONSOLIDATED).read_bytes())
@@ -84,5 +87,5 @@ def check_group(folder: Path) -> None:
         path = folder / key
         if path.name not in listing(path.parent):
             raise ValueError(f"it has lost {key}")
-        if _of_bytes(path.read_bytes()) != checksum:
+        if is_read(key.partition("/")[0]) and _of_bytes(path.read_bytes()) != checksum:
             raise ValueError(f"{key} does not match its checksum")

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,22 +15,25 @@ from dshape._errors import DshapeError, InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
+#: The variables of a result that are read only when needed, if they exceed `EAGER_BYTES`.
+LAZY = ("triplet_response", "mode_window", "mode_remainder")
+EAGER_BYTES = 2**22
 #: The dimensions and the values of each variable, by name.
 Variables = Mapping[str, tuple[Any, np.ndarray]]
 # A user may have added others, and cross_fisher is NaN for a template that was added to a run.
 _FINITE = (
-    r"[xy]|k[123]|covariance|window(_function)?|(direct_)?(estimate|numerator|response|distance"
+    r"[xy]|k[123]|covariance|window(_function)?|(direct_|mode_|triplet_)?(estimate|numerator|response|distance"
     r"|isw_bias|simulations(_cubic)?|(fisher_)?error|fisher(_standard_error)?)"
 )
 _AGAIN = "copy it again, or repeat the command that made it. A run repeats no finished work"
 
 
 @contextlib.contextmanager
-def reading_group(path: Path) -> Iterator[None]:
+def reading_group(path: Path, is_read: Callable[[str], bool] = bool) -> Iterator[None]:
     """Check the zarr group at `path`, and name it in any failure to decode it."""
     try:
-        check_group(path)
+        check_group(path, is_read)
         yield
     except (DshapeError, MemoryError, PermissionError):
         raise
@@ -39,7 +42,10 @@ def reading_group(path: Path) -> Iterator[None]:
 
 
 def read_dataset(path: Path) -> "xr.Dataset":
-    """Read a zarr group whole. Given the path itself, xarray would take "a::b" for two URLs."""
+    """Read a zarr group, whose large matrices of triplets stay on the disk as dask arrays.
+
+    Given the path itself, xarray would take "a::b" for two URLs.
+    """
     import xarray as xr
     from zarr.storage import LocalStore
 
@@ -47,9 +53,15 @@ def read_dataset(path: Path) -> "xr.Dataset":
         store, consolidated = LocalStore(path, read_only=True), (path / CONSOLIDATED).is_file()
         found = xr.open_zarr(store, chunks=None, consolidated=consolidated)
         check_format_version(found.attrs.get("format_version"), path)
-        found.load()
+        lazy = [name for name in LAZY if name in found and found[name].nbytes > EAGER_BYTES]
+        for name, variable in [*found.variables.items()]:
+            if name in lazy:
+                found[name] = variable.chunk(variable.encoding["preferred_chunks"])
+            else:
+                variable.load()
     if "estimate" in found:
-        refuse_gaps({str(name): (v.dims, v.values) for name, v in found.variables.items()}, path)
+        read = {str(k): (v.dims, v.values) for k, v in found.variables.items() if k not in lazy}
+        refuse_gaps(read, path)
     return found
 
 

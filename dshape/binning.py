@@ -163,10 +163,10 @@ class Binning(Described):
         return sparse.csr_array(matrix)
 
     @cached_property
-    def _terms(self) -> tuple[np.ndarray, sparse.coo_array]:
-        """Every triplet summed, merged edges included, and its weights of shape (bin, triplet)."""
+    def _hosts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every triplet summed, merged edges included, and which of `triplets` each counts as."""
         if self.edges == "drop":
-            return self.triplets, self._projection.tocoo()
+            return self.triplets, np.arange(len(self.triplets))
         closed, edge = self._candidates
         column = {tuple(triplet): n for n, triplet in enumerate(self.triplets)}
         by_k3 = {c: closed[closed[:, 2] == c] for c in np.unique(edge[:, 2])}
@@ -179,8 +179,14 @@ class Binning(Described):
             if tuple(nearest) in column:
                 merged.append(triplet)
                 hosts.append(column[tuple(nearest)])
-        triplets = np.vstack([self.triplets, *merged])
-        return triplets, self._projection[:, [*range(len(self.triplets)), *hosts]].tocoo()
+        return np.vstack([self.triplets, *merged]), np.array([*range(len(self.triplets)), *hosts])
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, sparse.coo_array]:
+        """Every triplet summed, and its weights of shape (bin, triplet)."""
+        triplets, hosts = self._hosts
+        whole = self._projection if self.edges == "drop" else self._projection[:, hosts]
+        return triplets, whole.tocoo()
 
     def __len__(self) -> int:
         return self._projection.shape[0]

@@ -10,8 +10,10 @@ from cobaya.likelihood import Likelihood
 from cobaya.tools import get_external_function
 
 from dshape._errors import InputError, warn_user
+from dshape.inference.fitter import Fitter
 from dshape.inference.measurement import Measurement
 from dshape.models.family import Family
+from dshape.models.formula import ScaleDependentError
 from dshape.models.registry import MODELS, family_of
 from dshape.models.template import Template, fixed_amplitude, warn_of_lost_amplitude
 
@@ -20,6 +22,8 @@ __all__ = ["ShapeLikelihood"]
 
 class ShapeLikelihood(Likelihood):
     """The Gaussian likelihood of a sum of templates. A model that dshape refuses stops the chain.
+
+    If a template depends on scale, all are fitted from the run's triplets.
 
     Attributes
     ----------
@@ -54,7 +58,20 @@ class ShapeLikelihood(Likelihood):
         if self.windows is not None:
             data = data.with_windows(None if self.windows in ("none", False) else self.windows)
         self._data = data.select(**self.select) if self.select else data
-        self._parts = [_Part(name, entry, self._data) for name, entry in self.templates.items()]
+        try:
+            self._parts = self._parts_for(self._data._bin_fitter(False))
+        except ScaleDependentError as error:
+            self._use_triplets(error)
+
+    def _parts_for(self, fitter: Fitter) -> list["_Part"]:
+        return [_Part(name, entry, fitter) for name, entry in self.templates.items()]
+
+    def _use_triplets(self, error: ScaleDependentError) -> None:
+        """Fit all the templates from the triplets from now on, if there are any."""
+        if not self._data._modes:
+            raise error
+        self.log.info("A template depends on scale, so the triplets are used.")
+        self._parts = self._parts_for(self._data._triplet_fitter)
 
     def get_requirements(self) -> dict[str, None]:
         """Ask for the free amplitudes and the sampled parameters."""
@@ -65,20 +82,28 @@ class ShapeLikelihood(Likelihood):
 
     def logp(self, **_: Any) -> float:
         """Return −χ²/2."""
-        model, value = np.zeros(len(self._data)), self.provider.get_param
-        for part in self._parts:
-            values = part.values({own: value(name) for own, name in part.sampled.items()})
-            model += (value(part.name) if part.fnl is None else part.fnl) * values
+        try:
+            model = self._model()
+        except ScaleDependentError as error:
+            self._use_triplets(error)
+            model = self._model()
         # The amplitudes of the templates that never change get the errors of their joint fit.
         spanned = np.vstack([part.basis for part in self._parts])
         return float(self._data.log_likelihood(model, templates=spanned))
+
+    def _model(self) -> np.ndarray:
+        value, terms = self.provider.get_param, []
+        for part in self._parts:
+            values = part.values({own: value(name) for own, name in part.sampled.items()})
+            terms.append((value(part.name) if part.fnl is None else part.fnl) * values)
+        return np.sum(terms, axis=0)
 
 
 class _Part:
     """One entry of ``templates``. `fnl` is its amplitude, or None if that is a parameter."""
 
-    def __init__(self, name: str, entry: Any, data: Measurement) -> None:
-        self.name, self._data = name, data
+    def __init__(self, name: str, entry: Any, fitter: Fitter) -> None:
+        self.name, self._rule = name, fitter.rule
         options = dict(entry) if isinstance(entry, Mapping) else {"template": entry}
         self._source = _source(name, options)
         sampled = options.pop("sampled", ())
@@ -94,15 +119,15 @@ class _Part:
             raise InputError(f"templates.{name} both samples and sets {twice[0]}; choose one.")
         self._options, self._warned = options, set[tuple[bool, bool]]()
         self._family: Family | None = None
-        self.basis = np.empty((0, len(data)))  # (template, bin): those that never change
+        self.basis = np.empty((0, len(fitter)))  # (template, bin): those that never change
         if not sampled:
-            self.basis = data.evaluate(Template(self._source, **options))[None]
+            self.basis = fitter.predict(Template(self._source, **options)).values[None]
 
     def values(self, point: dict[str, Any]) -> np.ndarray:
         """Return what the model adds to the bins at unit amplitude."""
         if not self.sampled:
             return self.basis[0]
-        template, rule = Template(self._source, **self._options, **point), self._data._rule(False)
+        template, rule = Template(self._source, **self._options, **point), self._rule
         if self._family is None:
             self._family = Family(rule, template, self.sampled)
             self.basis = self._family.basis

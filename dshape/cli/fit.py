@@ -35,12 +35,7 @@ def run_fit(arguments: argparse.Namespace) -> None:
         average=arguments.average,
     )
     if arguments.json:
-        fits = {
-            name: {"fnl": fit.fnl[n], "sigma": fit.sigma[n], **fit._extras(n)}
-            | ({} if fit.scatter is None else {"scatter": fit.scatter[n]})
-            for n, name in enumerate(fit.names)
-        }
-        print(json.dumps({"chi2": fit.chi2, "fits": fits}))
+        print(json.dumps({"chi2": fit.chi2, "fits": fit._by_name()}))
     elif arguments.csv or arguments.latex:
         print(fit.to_csv() if arguments.csv else fit.to_latex(), end="")
     else:

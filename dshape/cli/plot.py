@@ -8,6 +8,7 @@ from dshape._format import read_dataset
 from dshape.cli.result import add_result_arguments, load_result
 
 _FIGURES = ("summary", "bands", "squeezed", "errors", "contours")
+_ON_REQUEST = ("scales",)
 
 
 def add_plot(parser: argparse.ArgumentParser) -> None:
@@ -20,8 +21,9 @@ def add_plot(parser: argparse.ArgumentParser) -> None:
         "--figure",
         action="extend",
         nargs="+",
-        choices=_FIGURES,
-        help="which to draw (default: all for a 2D projection, and otherwise the summary)",
+        choices=_FIGURES + _ON_REQUEST,
+        help="which to draw (default: all but scales for a 2D projection, and otherwise the "
+        "summary)",
     )
     parser.add_argument(
         "--template",
@@ -29,7 +31,7 @@ def add_plot(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME",
-        help="for the bands, the squeezed limit and the contours, as in dshape fit",
+        help="for the bands, the squeezed limit, the contours and the scales, as in dshape fit",
     )
     parser.add_argument(
         "--format",

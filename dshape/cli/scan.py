@@ -14,7 +14,7 @@ from dshape._errors import InputError
 from dshape._filesystem import listing
 from dshape._publish import published, refuse_foreign
 from dshape.cli.result import add_result_arguments, load_result
-from dshape.inference.look_elsewhere import check_draws, look_elsewhere
+from dshape.inference.look_elsewhere import MODE, check_draws, look_elsewhere
 from dshape.inference.measurement import Measurement
 from dshape.models.collider.coupling import remarks
 from dshape.models.collider.masses import CONVENTIONS, MIXED, SPINS
@@ -91,9 +91,12 @@ def run_scan(arguments: argparse.Namespace) -> None:
     from dshape.inference.collider_scans import scan_exchange, scan_mixed
     from dshape.inference.grids import Nuisance, fitted
 
-    free = Nuisance.evaluate(measurement, arguments.marginalise or (), average=arguments.average)
+    free = Nuisance.evaluate(
+        measurement._bin_fitter(arguments.average), arguments.marginalise or ()
+    )
+    scanning = scan_mixed if "rho" in options else scan_exchange
+    scan = scanning(measurement, **options)
     if "rho" in options:
-        scan = scan_mixed(measurement, **options)
         models = scan.isel(vertex=0)
         print(
             f"{scan['sigma'].size} templates from {models['sigma'].size} models, of which "
@@ -101,12 +104,18 @@ def run_scan(arguments: argparse.Namespace) -> None:
             "are unresolved by the bins; λ is in units of H"
         )
     else:
-        scan = scan_exchange(measurement, **options)
         print(f"{int(scan['sigma'].count())} models, {arguments.convention} convention")
     _report(measurement, scan, "scan", arguments)
     if free.names:
-        print(f"With {', '.join(free.names)} marginalised")
-        _report(measurement, fitted(measurement, scan, free), "scan_marginalised", arguments)
+        print(
+            f"With {', '.join(free.names)} marginalised"
+            + ", from the triplets" * bool(free.fitter.modes)
+        )
+        if free.fitter.modes:  # in which the templates have yet to be evaluated
+            scan = scanning(measurement, **options, marginalise=arguments.marginalise)
+        else:
+            scan = fitted(scan, free)
+        _report(measurement, scan, "scan_marginalised", arguments)
     if arguments.out:
         print(f"Wrote {arguments.out}")
 
@@ -170,7 +179,7 @@ def _report(
         from dshape.plot._figures import save, scan_maps
 
         with published(arguments.out / f"{stem}.zarr") as target:
-            write_dataset(target, scan.drop_dims("bin"))
+            write_dataset(target, scan.drop_dims(["bin", MODE], errors="ignore"))
         if scan["sigma"].size > scan.sizes["vertex"]:
             save(scan_maps(scan), arguments.out / f"{stem}.png")
 

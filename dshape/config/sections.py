@@ -344,6 +344,8 @@ class EstimatorConfig(Section):
     """Subtract the ISW-lensing bias from skies that are `lensed`."""
     linear_term: Literal["soft", "full"] | None = None
     """Whether the linear term keeps only its large scales, or all. See below for the default."""
+    triplets: bool = True
+    """Keep the triplets beside the bins, for fits of models that depend on scale."""
     fisher_samples: Annotated[int, Field(ge=1)] = 393216
     """The number of triples of multipoles that are sampled for the ideal Fisher matrix, of which
     10⁸ at most are taken. If there are fewer triples, all are summed."""

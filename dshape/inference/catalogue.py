@@ -6,8 +6,10 @@ import numpy as np
 
 from dshape._errors import InputError, warn_user
 from dshape.inference.fit import Fit
+from dshape.inference.fitter import Predicted
 from dshape.inference.measurement import Measurement
 from dshape.inference.tables import Cell, Table
+from dshape.models.bins import Triangles
 from dshape.models.formula import ScaleDependentError
 from dshape.models.literature import ENTRIES
 from dshape.models.registry import STANDARD
@@ -20,6 +22,7 @@ _MODELS = {
     for row in entry.rows
 }
 _FACTS = ("definition", "normalisation", "validity", "source")
+_OWN_COLUMNS = ("template", "unresolved", "triplets")  # of a fit: those that are given otherwise
 _NEEDS_WINDOWS = "depends on scale, so it needs windows"
 
 
@@ -61,7 +64,7 @@ class Catalogue(Table):
     def _columns(self) -> dict[str, Any]:
         columns: dict[str, Any] = {"template": self.names}
         if fit := self._fit:
-            own = {k: v for k, v in fit._columns().items() if k not in ("template", "unresolved")}
+            own = {k: v for k, v in fit._columns().items() if k not in _OWN_COLUMNS}
             own["information"] = fit.information
             columns |= {key: self._spread(values.tolist(), np.nan) for key, values in own.items()}
             columns["unresolved"] = self._spread(np.asarray(fit.unresolved).tolist(), False)
@@ -124,14 +127,10 @@ def catalogue(measurement: Measurement | None = None) -> Catalogue:
         raise InputError(
             f"Cannot fit to a {type(measurement).__name__}; give what Measurement.load returns."
         )
-    models, found = [], []
-    for model in (Template(name, name=name) for name in _MODELS):
-        try:
-            found.append(measurement._predict(model, False, warn=False))
-        except ScaleDependentError:
-            continue
-        models.append(model)
-    fit = measurement._fit(models, found, False)
+    fitter, models = measurement._bin_fitter(False), [Template(name, name=name) for name in _MODELS]
+    if not (measurement._modes or fitter.rule.takes_scales):
+        models = [model for model in models if not _depends_on_scale(model, fitter.rule.triangles)]
+    fit = Predicted.of(fitter, models, joint=False, warn=False).fit(False)
     failures = {
         "cannot follow {}, whose fits are not to be trusted": fit.unresolved,
         "lose over half of the information on {}": np.asarray(fit.information) < KEPT,
@@ -145,3 +144,11 @@ def catalogue(measurement: Measurement | None = None) -> Catalogue:
         message = f"The bins of {measurement.name} {'. They '.join(words)}. See the table's notes."
         warn_user(message)
     return Catalogue(fit)
+
+
+def _depends_on_scale(model: Template, triangles: Triangles) -> bool:
+    try:
+        model._values(triangles)
+    except ScaleDependentError:
+        return True
+    return False

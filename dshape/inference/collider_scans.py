@@ -76,11 +76,11 @@ def scan_exchange(
         signed = _signed(mu)
     speeds = np.geomspace(0.01, 100, 51) if c_s is None else np.unique(real_numbers(c_s, "c_s"))
     masses = np.where(signed < 0, -1j * signed, signed)
-    rule = measurement._rule(average)
+    nuisance = Nuisance.evaluate(measurement._bin_fitter(average), marginalise)
+    fitter, rule = nuisance.fitter, nuisance.fitter.rule
     x, y = rule.triangles.ratios(tilt=True)
-    nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
 
-    found = allocate((len(vertices), len(masses), len(speeds)), len(measurement))
+    found = allocate((len(vertices), len(masses), len(speeds)), len(fitter))
     for vertex, numbers in zip(vertices, _numbered(found), strict=True):
         allowed = (signed >= -0.5) | (mu is not None or spin_of(vertex) == 0)
         grid = [axis.ravel() for axis in np.meshgrid(masses[allowed], speeds, indexing="ij")]
@@ -93,9 +93,9 @@ def scan_exchange(
             fill(found, numbers[allowed].ravel()[at], predict(models[at]))
 
     axes: dict[str, Any] = {"vertex": vertices, "mu": signed, "c_s": speeds}
-    scanned = labelled(measurement, rule, axes, found, None)
+    scanned = labelled(fitter, axes, found, None)
     scanned["mu"].attrs["comment"] = SIGNED_MU
-    return fitted(measurement, scanned, nuisance).assign_attrs(convention=convention)
+    return fitted(scanned, nuisance).assign_attrs(convention=convention)
 
 
 def scan_mixed(
@@ -148,11 +148,11 @@ def scan_mixed(
     indices = np.where(signed < 0, -signed, 1j * signed)
     check_mixed(vertices, mixings, indices, speeds)
     axes: dict[str, Any] = {"vertex": vertices, "rho": mixings, "mu": signed, "c_s": speeds}
-    found = allocate(tuple(map(len, axes.values())), len(measurement))
     fast = signed.max() * np.log(2) > _SLOW * (measurement.per_octave or np.inf)
-    rule = measurement._rule(average, checked=fast)
+    nuisance = Nuisance.evaluate(measurement._bin_fitter(average, checked=fast), marginalise)
+    fitter, rule = nuisance.fitter, nuisance.fitter.rule
+    found = allocate(tuple(map(len, axes.values())), len(fitter))
     x, y = (np.append(ratio, 1) for ratio in rule.triangles.ratios(tilt=True))
-    nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
 
     grid = [axis.ravel() for axis in np.meshgrid(mixings, indices, speeds, indexing="ij")]
     numbers = _numbered(found).reshape(len(vertices), -1)
@@ -165,9 +165,9 @@ def scan_mixed(
         fill(found, numbers[:, at], rule.assess(shapes[..., :-1] / shapes[..., -1:]))
 
     theory = Lagrangian.of(corner, gain, *grid[:2])
-    scanned = labelled(measurement, rule, axes, found, theory)
+    scanned = labelled(fitter, axes, found, theory)
     scanned["mu"].attrs["comment"] = SIGNED_MU
-    return fitted(measurement, scanned, nuisance)
+    return fitted(scanned, nuisance)
 
 
 def _numbered(found: Prediction) -> np.ndarray:

@@ -10,6 +10,7 @@ from dshape._errors import InputError, warn_user
 from dshape.inference.covariance import inverse_fisher, simulated_covariance
 from dshape.inference.coverage import in_words
 from dshape.inference.holdings import HOLDINGS
+from dshape.inference.modes import combined_modes
 from dshape.inference.origin import sky_correlation
 from dshape.inference.scatter import Scatter
 from dshape.inference.windows import combined_windows
@@ -49,9 +50,11 @@ def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
     solved = {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
     shares = [covariance @ own for own in weights]
     fields: dict[str, Any] = {**solved, "_windows": combined_windows(parts, orders, shares)}
+    slight = _slight(parts, orders, shares)
+    fields["_triplets"] = combined_modes(parts, orders, slight)
     if any(part._scatter for part in parts):
-        each = _scatters(parts, orders, shares)
-        fields["_combined_scatter"] = scatter = Scatter.summed(each)
+        scatter = Scatter.summed([part._likelihood.scatter for part in parts], shares, slight)
+        fields["_combined_scatter"] = scatter
         if any(part._likelihood.sets_errors for part in parts):
             covariance[block] = simulated_covariance(fisher[block], scatter.part(kept))
             fields |= {"covariance_kind": "simulations", "fisher": fisher}
@@ -66,21 +69,17 @@ def _weights(part: Any, order: np.ndarray) -> np.ndarray:
     return part._likelihood.response[:, order].T / part._likelihood.variance
 
 
-def _scatters(
+def _slight(
     parts: Sequence[Any], orders: Sequence[np.ndarray], shares: Sequence[np.ndarray]
-) -> list[Scatter]:
-    """Return the scatter that each part gives to the whole, through its `shares` (bin, mode)."""
-    found, slight = [], []
+) -> list[bool]:
+    """Tell which parts weigh so little that few simulations of them leave no error uncertain."""
+    slight = []
     for part, order, share in zip(parts, orders, shares, strict=True):
-        likelihood = part._likelihood
-        modes = likelihood.scatter or Scatter.exact(np.eye(len(likelihood.data)))
-        found.append(modes.through(share))
-        most = np.linalg.eigvalsh(likelihood.response[:, order] @ share)[-1]  # of any amplitude
-        slight.append(most < _SLIGHT or likelihood.scatter is None)
-    if all(slight):
-        return found
-    # However few its simulations, a part with so little weight makes no error uncertain.
-    return [Scatter.exact(s.root) if small else s for s, small in zip(found, slight, strict=True)]
+        most = np.linalg.eigvalsh(part._likelihood.response[:, order] @ share)[
+            -1
+        ]  # of any amplitude
+        slight.append(most < _SLIGHT or part._likelihood.scatter is None)
+    return [False] * len(parts) if all(slight) else slight
 
 
 def _warn_of_coverage(parts: Sequence[Any]) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dshape.inference.grids import sampled
 from dshape.inference.intervals import Criterion, Curve, Interval
+from dshape.inference.look_elsewhere import whole_values
 from dshape.inference.profile import DEFINED, Surface
 
 _FALL = 1.0  # in χ², over as wide a range again
@@ -62,7 +63,7 @@ def _has_more_shapes_than_axes(scan: xr.Dataset) -> bool:
     """Tell a search from a linear fit, whose templates span one dimension for each parameter."""
     if "template" not in scan.data_vars:
         return True
-    flat = sampled(scan["template"].transpose(..., "bin").to_numpy(), _SAMPLED)
+    flat = sampled(whole_values(scan, "template"), _SAMPLED)
     flat = flat[np.linalg.norm(flat, axis=1) > 0]
     steps = np.diff(flat, axis=0)
     return bool(np.linalg.matrix_rank(steps, rtol=1e-8) > scan["fnl"].squeeze().ndim)

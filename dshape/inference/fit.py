@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape._errors import DshapeError, InputError
 from dshape.inference.likelihood import chi2_p_value, snr_p_value
 from dshape.inference.scatter import Scatter
 from dshape.inference.tables import Cell, Table, with_error
@@ -49,6 +49,13 @@ class Fit(Table):
     information
         An estimate of the share of each template's Fisher information that survives the bins' sum
         over scales, and over the angle of squeezed triangles, shape (template,). None likewise.
+        For a fit from the triplets it is the share that those keep.
+    triplets
+        Whether each was fitted from the run's triplets, as it is if it depends on scale, shape
+        (template,). None likewise.
+    normalisation, normalisation_error
+        From `Run.fit`: the exact response over the modelled one, by which `fnl` and `sigma` were
+        divided, and its Monte Carlo error, shape (template,). Otherwise None.
     """
 
     names: tuple[str, ...]
@@ -66,6 +73,10 @@ class Fit(Table):
     unresolved: np.ndarray | None = None
     information: np.ndarray | None = None
     _predicted: tuple[bool, ...] = ()  # whether each template has its own amplitude
+    triplets: np.ndarray | None = None
+    normalisation: np.ndarray | None = None
+    normalisation_error: np.ndarray | None = None
+    _subject: str = "direct estimators"  # of a fit that has no χ²
 
     @classmethod
     def _solve(
@@ -106,6 +117,22 @@ class Fit(Table):
             return fit
         covariance = scatter.covariance(self.covariance)
         return dataclasses.replace(fit, covariance=covariance, _scatter_dof=scatter.dof)
+
+    def _renormalised(self, response: float, error: float) -> Self:
+        """Divide the one amplitude by its true `response`, whose Monte Carlo `error` is given."""
+        if not response > 3 * error:
+            raise DshapeError(
+                f"The response of template {self.names[0]} is {response:.2g} ± {error:.2g}, which "
+                "is too uncertain to divide by; take more draws."
+            )
+        return dataclasses.replace(
+            self,
+            fnl=self.fnl / response,
+            covariance=self.covariance / response**2,
+            scatter=None if self.scatter is None else self.scatter / response,
+            normalisation=np.array([response]),
+            normalisation_error=np.array([error]),
+        )
 
     @property
     def sigma(self) -> np.ndarray:
@@ -160,6 +187,11 @@ class Fit(Table):
         found = (
             {"in_units_of_prediction": np.array(self._predicted)} if any(self._predicted) else {}
         )
+        if self.triplets is not None and self.triplets.any():
+            found["triplets"] = self.triplets
+        if self.normalisation is not None and self.normalisation_error is not None:
+            found |= {"normalisation": self.normalisation}
+            found |= {"normalisation_error": self.normalisation_error}
         if self.unresolved is None or self.information is None:
             return found
         if self.unresolved.any() or (self.information < KEPT).any():
@@ -170,6 +202,14 @@ class Fit(Table):
         """Return the limits of one template, if it is mixed, and any caveats, as plain values."""
         columns = (self._limits() if np.isfinite(self.coupling[n]) else {}) | self._caveats()
         return {key: values[n].item() for key, values in columns.items()}
+
+    def _by_name(self) -> dict[str, dict[str, Any]]:
+        """Return each template's numbers, for JSON."""
+        return {
+            name: {"fnl": self.fnl[n], "sigma": self.sigma[n], **self._extras(n)}
+            | ({} if self.scatter is None else {"scatter": self.scatter[n]})
+            for n, name in enumerate(self.names)
+        }
 
     def _columns(self) -> dict[str, Any]:
         more = self._limits() | ({} if self.scatter is None else {"scatter": self.scatter})
@@ -213,6 +253,10 @@ class Fit(Table):
         own, words = self._extras(n), []
         if own.get("in_units_of_prediction"):
             words.append("in units of its prediction")
+        if own.get("triplets"):
+            words.append("from the triplets")
+        if "normalisation" in own:
+            words.append(f"normalised exactly, to {own['normalisation_error']:.1%}")
         if own.get("unresolved") and "coupling" not in own:
             words.append("unresolved")
         if own.get("information", 1) < KEPT:
@@ -224,6 +268,6 @@ class Fit(Table):
         if self.forecast:
             return f"forecast, {text}"
         if self.chi2 is None:
-            return f"direct estimators, {text}"
+            return f"{self._subject}, {text}"
         null = f"χ² = {self.chi2:.1f} in {self.dof} bins, p = {self.p_value:.2g}"
         return f"{text}; zero signal has {null}"

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from dshape._errors import InputError, warn_user
 from dshape._format import FORMAT_VERSION
 from dshape.inference.cautions import warn_of_covariance, warn_of_scatter
+from dshape.inference.fitter import Fitter, Predicted
 from dshape.inference.likelihood import Likelihood
-from dshape.inference.look_elsewhere import check_memory
+from dshape.inference.look_elsewhere import MODE, MODES, check_memory, whole_values
 from dshape.inference.measurement import Measurement
 from dshape.models.collider.coupling import Lagrangian
 from dshape.models.labels import described
-from dshape.models.resolution import UNSTABLE, Prediction, loss_in_words
-from dshape.models.rules import Rule
-from dshape.models.template import TemplateLike, as_template
+from dshape.models.resolution import UNSTABLE, Prediction
+from dshape.models.template import TemplateLike, as_templates
 
 UNRESOLVED_NUISANCE = "marginalised_unresolved"  # an attribute of a scan
 _MAX_VALUES = 5e8  # 4 GB of templates
@@ -29,34 +29,35 @@ _SAMPLED, _FAINT, _MOST_SHAPES = 2048, 1e-3, 8  # for the shapes that span a sca
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Nuisance:
-    """Templates whose amplitudes are left free: their names, and values (template, bin)."""
+    """Templates whose amplitudes are left free: their names, and their values for a `fitter`."""
 
+    fitter: Fitter
     names: tuple[str, ...]
     values: np.ndarray
     is_unresolved: bool
 
     @classmethod
-    def evaluate(
-        cls, measurement: Measurement, templates: "TemplateLike | Sequence", *, average: bool
-    ) -> Self:
-        """Take one template or a list of them, and refuse those that depend on each other."""
-        listed = templates if isinstance(templates, list | tuple) else [templates]
-        models = [as_template(template) for template in listed]
+    def evaluate(cls, fitter: Fitter, templates: "TemplateLike | Sequence") -> Self:
+        """Take one template or a list of them, and refuse those that depend on each other.
+
+        If one depends on scale, the triplets take the place of `fitter`.
+        """
+        models = as_templates(templates)
         if not models:
-            return cls((), np.empty((0, len(measurement))), False)
-        found = [measurement._predict(model, average) for model in models]
-        names, values = measurement._fit(models, found, True).names, [one.values for one in found]
-        return cls(names, np.array(values), any(one.unresolved for one in found))
+            return cls(fitter, (), np.empty((0, len(fitter))), False)
+        own = Predicted.of(fitter, models, joint=True)
+        names, values = own.fitter.fit(models, own.found, True).names, [p.values for p in own.found]
+        return cls(own.fitter, names, np.array(values), any(one.unresolved for one in own.found))
 
 
-def fitted(
-    measurement: Measurement, scanned: xr.Dataset, nuisance: Nuisance, basis: ArrayLike = ()
-) -> xr.Dataset:
+def fitted(scanned: xr.Dataset, nuisance: Nuisance, basis: ArrayLike = ()) -> xr.Dataset:
     """Return a scan with the fits of its templates, in place of any that it has.
 
     They are sums of the `basis` (term, bin), if that is given.
     """
-    likelihood, templates = measurement._likelihood, scanned["template"].to_numpy()
+    measurement, likelihood = nuisance.fitter.measurement, nuisance.fitter.likelihood
+    templates = whole_values(scanned, "template")
+    nuisance.fitter.warn_of_doubts()
     few = likelihood.within(np.vstack([basis, nuisance.values])) if np.size(basis) else likelihood
     fnl, sigma, scatter = few.amplitudes(templates, nuisance.values)
     simulated = {"fnl_scatter": scatter} if likelihood.scatter else {}
@@ -78,7 +79,9 @@ def fitted(
     dims = scanned["template"].dims[:-1]
     scanned = scanned.assign({name: (dims, values) for name, values in results.items()})
     if nuisance.names:
-        scanned["nuisance"] = (("nuisance_template", "bin"), nuisance.values)
+        scanned = scanned.assign(
+            _split(measurement, "nuisance", ("nuisance_template",), nuisance.values)
+        )
         scanned = scanned.assign_attrs(marginalised=", ".join(nuisance.names))
     return scanned.assign_attrs({UNRESOLVED_NUISANCE: 1} if nuisance.is_unresolved else {})
 
@@ -120,15 +123,24 @@ def fill(whole: Prediction, where: Any, part: Prediction) -> None:
         target.reshape(-1, *target.shape[whole.doubt.ndim :])[where] = values
 
 
+def _split(
+    measurement: Measurement, name: str, dims: tuple[str, ...], values: np.ndarray
+) -> dict[str, Any]:
+    """Return the variables that `whole_values` joins."""
+    bins, modes = np.split(values, [len(measurement)], axis=-1)
+    return {name: ((*dims, "bin"), bins)} | (
+        {f"mode_{name}": ((*dims, MODE), modes)} if modes.size else {}
+    )
+
+
 def labelled(
-    measurement: Measurement,
-    rule: Rule,
+    fitter: Fitter,
     axes: Mapping[str, Any],
     found: Prediction,
     theory: Lagrangian | None,
 ) -> xr.Dataset:
     """Return the predictions over `axes` as a dataset, and warn of those that the bins fail."""
-    dims, shape = tuple(axes), found.doubt.shape
+    measurement, rule, dims, shape = fitter.measurement, fitter.rule, tuple(axes), found.doubt.shape
     unstable = theory.unresolved.reshape(shape) if theory else np.zeros(shape, bool)
 
     def warn(marked: np.ndarray, words: str) -> None:
@@ -142,14 +154,16 @@ def labelled(
             start = " are marked as unresolved, and their fits are not to be trusted."
             warn(marked, f"{start} The first is at PLACE. Each {cause}.")
     if found.wasteful.any():
-        loss = loss_in_words(np.nanmin(found.information), "the worst")
+        loss = rule.loss.in_words(np.nanmin(found.information), "the worst")
         warn(found.wasteful, f" lose over half their information. The first is at PLACE. {loss}")
     coordinates = {name: (name, pd.Index(values)) for name, values in axes.items()}
     parts = {"unresolved": found.unresolved | unstable, "information": found.information}
     parts |= vars(theory) if theory else {}
     variables = {name: (dims, np.reshape(part, shape)) for name, part in parts.items()}
+    attributes = {"kind": measurement.kind, "source": measurement.name}
+    attributes |= {"triplets": 1, MODES: fitter.modes.token} if fitter.modes else {}
     return xr.Dataset(
-        {"template": ((*dims, "bin"), found.values), **variables},
+        _split(measurement, "template", dims, found.values) | variables,
         {**coordinates, "x": ("bin", measurement.x), "y": ("bin", measurement.y)},
-        {"kind": measurement.kind, "source": measurement.name, "format_version": FORMAT_VERSION},
+        attributes | {"format_version": FORMAT_VERSION},
     )

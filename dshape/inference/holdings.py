@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dshape._errors import InputError, warn_user
-from dshape.inference import coverage, direct
+from dshape.inference import coverage, direct, modes
 from dshape.inference.covariance import inverse_fisher
 from dshape.inference.npz import is_symmetric
 from dshape.inference.origin import ATTRIBUTE, read_origins
@@ -22,6 +22,7 @@ _FINEST = 64  # bins per octave
 _LEAK = 0.01  # of the signal in a bin that was left out, above which a model must still give it
 _BIN, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
 _CUT = "select() cut some bins, and a direct estimator sums over all triangles; fit it uncut"
+_SELECTED = "select() cut some bins, whose triplets cannot be marginalised"
 _MIXED = frozenset(["a mixture"])  # the contaminants of a combination whose parts differ
 _COMBINED = "combine() joins the bins alone; fit each part"
 
@@ -126,6 +127,13 @@ HOLDINGS = {
         read=direct.DirectEstimates.read,
         write=lambda held: {"direct_lost": held} if isinstance(held, str) else held.to_arrays(),
         variables=direct.VARIABLES,
+    ),
+    "_triplets": Holding(
+        None,
+        cut=lambda held, cut: held if cut.wanted.all() or isinstance(held, str) else _SELECTED,
+        read=modes.Modes.read,
+        write=lambda held: {modes.LOST: held} if isinstance(held, str) else held.to_arrays(),
+        variables=modes.VARIABLES,
     ),
 }
 DIMENSIONS = {name: holding.dimensions for name, holding in HOLDINGS.items() if holding.dimensions}

@@ -23,6 +23,7 @@ from dshape.models.resolution import KEPT, percentage
 _FEWEST = 3  # values of a parameter
 _MOST_RANGES = 3  # that a limit spells out
 _LESS, _MORE = Cell.math("<"), Cell.math(">")
+_TRIPLETS = "from the triplets"
 _FLAGS = ("unresolved", "tachyonic")
 
 
@@ -201,6 +202,7 @@ def _of_fit(fit: Fit, criterion: Criterion) -> Iterator[_Row]:
     for n, name in enumerate(fit.names):
         own, interval = fit._extras(n), criterion.of_gaussian(fit.fnl[n], fit.sigma[n])
         notes = ["forecast"] * fit.forecast + [flag for flag in _FLAGS if own.get(flag)]
+        notes += [_TRIPLETS] * own.get("triplets", False)
         if own.get("information", 1) < KEPT:
             notes.append(f"{percentage(own['information'])} of its information")
         label = RELATIVE if own.get("in_units_of_prediction") else "fnl"
@@ -240,6 +242,8 @@ def _notes(scan: xr.Dataset) -> Iterator[str]:
     if scan.attrs.get("kind") == "forecast":
         yield "forecast"
     yield from (flag for flag in _FLAGS if flag in scan.data_vars and (scan[flag] == 1).any())
+    if scan.attrs.get("triplets"):
+        yield _TRIPLETS
     if scan.attrs.get(UNRESOLVED_NUISANCE):
         yield "a marginalised template is unresolved"
     if "information" in scan.data_vars and (least := float(scan["information"].min())) < KEPT:

@@ -10,13 +10,14 @@ import numpy as np
 from dshape._errors import InputError
 from dshape._repr import Described
 from dshape.inference.cautions import warn_of_covariance, warn_of_scatter
-from dshape.inference.likelihood import sigmas, snr_p_value
+from dshape.inference.likelihood import Likelihood, sigmas, snr_p_value
 from dshape.inference.measurement import Measurement
 from dshape.models.labels import described, has_signed_mu
 
 if TYPE_CHECKING:
     import xarray as xr
 
+MODE, MODES = "triplet_mode", "triplet_modes"  # of a scan: their dimension, and their token
 _NEGLIGIBLE = 1e-6  # variance that a trial may lose when weak directions are dropped
 _VALUES_AT_ONCE = 2**22
 _COPIES = 4  # of a scan's templates, while they are whitened and correlated
@@ -112,14 +113,14 @@ def look_elsewhere(
     if measurement.kind == "forecast":
         raise InputError(f"{measurement.name} is a forecast, with no S/N; give a measurement.")
     check_draws(draws)
-    likelihood = measurement._likelihood
+    likelihood = likelihood_of(measurement, scan)
     if scan is None:
         # Each estimate is its row of the Cholesky factor times the white data.
         trials = np.linalg.inv(likelihood.whitener)
         labels = {"x": measurement.x, "y": measurement.y, "k3": measurement.k3}
         places = {k: v[measurement.informative] for k, v in labels.items() if v is not None}
     else:
-        trials, places = _scan_trials(measurement, scan)
+        trials, places = _scan_trials(measurement, likelihood, scan)
     norms = np.linalg.norm(trials, axis=1)
     usable = np.flatnonzero(norms > 0)
     if not len(usable):
@@ -142,8 +143,29 @@ def look_elsewhere(
     return Significance(float(observed.max()), where, int((largest >= threshold).sum()), draws)
 
 
+def likelihood_of(measurement: Measurement, scan: "xr.Dataset | None") -> Likelihood:
+    """Return the likelihood with which `scan` was fitted: that of the bins, or of the triplets."""
+    if scan is None or not (MODES in scan.attrs or "mode_template" in scan.data_vars):
+        return measurement._likelihood
+    modes, is_whole = measurement._modes, "mode_template" in scan.data_vars
+    if not (modes and is_whole and scan.attrs.get(MODES, modes.token) == modes.token):
+        raise InputError(
+            f"The scan has no templates on the triplets of {measurement.name}; redo it."
+        )
+    return measurement._triplet_fitter.likelihood
+
+
+def whole_values(scan: "xr.Dataset", name: str, *dims: str) -> np.ndarray:
+    """Return a variable over the bins, followed by its values in any modes. `dims` come before."""
+    bins = scan[name].transpose(..., *dims, "bin")
+    if f"mode_{name}" not in scan.data_vars:
+        return bins.to_numpy()
+    modes = scan[f"mode_{name}"].transpose(*bins.dims[:-1], MODE)
+    return np.concatenate([bins.to_numpy(), modes.to_numpy()], axis=-1)
+
+
 def _scan_trials(
-    measurement: Measurement, scan: "xr.Dataset"
+    measurement: Measurement, likelihood: Likelihood, scan: "xr.Dataset"
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the whitened templates, (trial, informative bin), and each one's parameters."""
     needed = {"template", "nuisance"} if "marginalised" in scan.attrs else {"template"}
@@ -152,7 +174,7 @@ def _scan_trials(
     ):
         raise InputError(f"The scan has no templates on the bins of {measurement.name}; redo it.")
     templates = scan["template"].transpose(..., "bin")
-    check_memory(templates.size // len(measurement), len(measurement), _COPIES)
+    check_memory(templates.size // len(measurement), likelihood.response.shape[1], _COPIES)
     grid = templates.isel(bin=0, drop=True)
     places = {
         str(name): values.broadcast_like(grid).transpose(*grid.dims).to_numpy().ravel()
@@ -161,10 +183,10 @@ def _scan_trials(
     nuisance = np.empty(0)
     if "nuisance" in scan.data_vars:
         # xarray's where() spreads a variable over the parameters, and blanks some of its copies.
-        copies = scan["nuisance"].transpose(..., "nuisance_template", "bin").to_numpy()
+        copies = whole_values(scan, "nuisance", "nuisance_template")
         nuisance = np.fmax.reduce(copies.reshape(-1, *copies.shape[-2:]))
-    flat = templates.to_numpy().reshape(-1, len(measurement))
-    return measurement._likelihood.whiten(flat, np.nan_to_num(nuisance)), places
+    flat = whole_values(scan, "template").reshape(grid.size, -1)
+    return likelihood.whiten(flat, np.nan_to_num(nuisance)), places
 
 
 def _largest_in_noise(trials: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A binned shape with its covariance, and all that can be asked of it."""
 
 import contextlib
+import copy
 import dataclasses
 import os
 from collections.abc import Mapping
@@ -34,6 +35,7 @@ from dshape.inference.covariance import (
 from dshape.inference.coverage import Coverage
 from dshape.inference.direct import DirectEstimates
 from dshape.inference.fit import Fit
+from dshape.inference.fitter import Fitter, Predicted
 from dshape.inference.holdings import (
     DIMENSIONS,
     checked_arrays,
@@ -42,18 +44,17 @@ from dshape.inference.holdings import (
     infer_per_octave,
 )
 from dshape.inference.likelihood import Likelihood, chi2_p_value
+from dshape.inference.modes import Modes
 from dshape.inference.origin import Origin
 from dshape.inference.scatter import Scatter
 from dshape.inference.sources import N_S, PUBLISHED, published_windows, read_fields
 from dshape.inference.windows import Windows
 from dshape.models.bins import Spectrum, Triangles
-from dshape.models.collider.coupling import Lagrangian
 from dshape.models.formula import PIVOT
 from dshape.models.order import check_order, labels_along
 from dshape.models.registry import ISW_LENSING
-from dshape.models.resolution import Prediction
-from dshape.models.rules import Rule, WindowRule
-from dshape.models.template import Template, TemplateLike, as_template
+from dshape.models.rules import Rule, TripletRule, WindowRule
+from dshape.models.template import TemplateLike, as_template
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,6 +137,7 @@ class Measurement(Described):
     _combined_scatter: Scatter | None = None  # over the bins; a combination has no simulations
     _windows: Windows | None = None
     _direct: DirectEstimates | str | None = None  # or why they were lost
+    _triplets: Modes | str | None = None  # likewise
 
     def __post_init__(self) -> None:
         arrays = checked_arrays(vars(self))
@@ -346,6 +348,12 @@ class Measurement(Described):
         fault = self._fault or other._fault
         return dataclasses.replace(self, _windows=other._windows.rows(order), _fault=fault)
 
+    def without_triplets(self) -> Self:
+        """Return the bins alone, which then serve every model. An export of them is far smaller."""
+        return dataclasses.replace(
+            self, _triplets=self._triplets and "without_triplets() left them out"
+        )
+
     def select(
         self,
         where: ArrayLike | None = None,
@@ -385,7 +393,9 @@ class Measurement(Described):
             parts = [part._as_forecast() for part in parts]
         return type(self)(**combined_fields(parts))
 
-    def evaluate(self, template: TemplateLike, *, average: bool = False) -> np.ndarray:
+    def evaluate(
+        self, template: TemplateLike, *, average: bool = False, triplets: bool = False
+    ) -> np.ndarray:
         """Return what a template adds to every bin, shape (bin,), before `window` is applied.
 
         With window functions, this is the mean estimate, and zero in bins that were left out.
@@ -398,19 +408,17 @@ class Measurement(Described):
             A `Template`, or anything that it takes.
         average
             Without window functions, average over each bin rather than evaluate at its centre.
+        triplets
+            Add what it gives to each of the triplets' modes, for `log_likelihood` of a model that
+            depends on scale. The shape is then (bin + mode,).
         """
-        return self._predict(as_template(template), average).values
-
-    def _predict(self, model: Template, average: bool, *, warn: bool = True) -> Prediction:
-        if model._is_binned:
-            return Prediction(model._as_given(self), np.zeros(()), np.ones(()))
-        found = (rule := self._rule(average)).predict(model)
-        if warn and (caution := rule.caution(model, found)):
-            warn_user(caution)
-        return found
+        fitter = self._triplet_fitter if triplets else self._bin_fitter(average, any_scale=True)
+        return fitter.predict(as_template(template)).values
 
     def fit(self, *templates: TemplateLike, joint: bool = False, average: bool = False) -> Fit:
         """Fit the amplitude f_NL of each template, by generalised least squares.
+
+        A template that depends on scale is fitted from the run's triplets, if there are any.
 
         Parameters
         ----------
@@ -428,32 +436,7 @@ class Measurement(Described):
         if not templates:
             raise InputError('There is no template to fit; name one, as in fit("local").')
         models = [as_template(template) for template in templates]
-        return self._fit(models, [*map(self._predict, models, [average] * len(models))], joint)
-
-    def _fit(self, models: list[Template], found: list[Prediction], joint: bool) -> Fit:
-        white = self._likelihood.whiten(np.array([each.values for each in found]))
-        names = [model.name for model in models]
-        names = [
-            type(name)(f"{name} ({names[: n + 1].count(name)})") if names.count(name) > 1 else name
-            for n, name in enumerate(names)
-        ]
-        likelihood = self._likelihood
-        fit = Fit._solve(names, white @ likelihood.data, white @ white.T, joint=joint)
-        scatter = likelihood.scatter and likelihood.scatter.through(fit._weights(white))
-        fit = dataclasses.replace(
-            fit._with_scatter(scatter, sets_errors=likelihood.sets_errors),
-            chi2=self.chi2,
-            dof=self.dof,
-            forecast=self._is_forecast,
-            _theory=Lagrangian.stack([model._lagrangian for model in models], (len(models),)),
-            _calibration=likelihood.calibration,
-            unresolved=np.array([each.unresolved for each in found]),
-            information=np.array([each.information for each in found]),
-            _predicted=tuple(model._has_amplitude for model in models),
-        )
-        if not warn_of_covariance(self):
-            warn_of_scatter(self, fit.scatter, fit.sigma, fit.names)
-        return fit
+        return Predicted.of(self._bin_fitter(average), models, joint=joint).fit(joint)
 
     def fit_direct(self, *names: str, joint: bool = False) -> Fit:
         """Return the amplitudes from the run's direct estimators.
@@ -493,31 +476,38 @@ class Measurement(Described):
         ----------
         model
             S in every bin, amplitude included, such as ``fnl * measurement.evaluate(template)``.
-            Shape (..., bin).
+            Shape (..., bin). With ``evaluate(template, triplets=True)`` the triplets are used, and
+            the χ² of no signal is still that of the bins.
         templates
             What `evaluate` gives for the templates whose amplitudes are sampled, shape
             (template, bin) or (bin,), and the same in every call. Where simulations set the errors,
             the likelihood of those amplitudes is then that of their joint fit.
         """
-        for name, labelled in (("the model", model), ("templates", templates)):
+        n_modes = len(self._modes.estimate) if self._modes else 0
+        has_modes = bool(n_modes) and np.shape(model)[-1:] == (len(self) + n_modes,)
+        whole = self._triplet_fitter.likelihood if has_modes else self._likelihood
+        for name, labelled in () if has_modes else (("the model", model), ("templates", templates)):
             check_order(labels_along(labelled, -1), self, name)
-        model = np.asarray(model)
-        spanned = np.asarray(templates) if np.size(templates) else np.empty((0, len(self)))
+        model, n = np.asarray(model), whole.response.shape[1]
+        spanned = np.asarray(templates) if np.size(templates) else np.empty((0, n))
         for name, given in (("The model", model), ("templates", spanned)):
-            if given.shape[-1:] != (len(self),) or given.dtype.kind not in "fiu":
+            if given.shape[-1:] != (n,) or given.dtype.kind not in "fiu":
                 raise InputError(
-                    f"{name} has shape {given.shape}; give real numbers for the {len(self)} bins, "
-                    "as evaluate() does."
+                    f"{name} has shape {given.shape}; give real numbers for the {len(self)} bins"
+                    f"{f' and {n_modes} modes' * has_modes}, as evaluate() does."
                 )
-        spanned = spanned.reshape(-1, len(self)).astype(float)
-        if (key := spanned.tobytes()) not in self._quadratic:
+        spanned = spanned.reshape(-1, n).astype(float)
+        if (key := (n, spanned.tobytes())) not in self._quadratic:
             self._quadratic.clear()
-            self._quadratic[key] = self._likelihood.quadratic(spanned)
+            self._quadratic[key] = whole.quadratic(spanned)
+            if has_modes:
+                self._triplet_fitter.warn_of_doubts()
         likelihood = self._quadratic[key]
-        white = likelihood.whiten(model)
+        white, data = likelihood.whiten(model), likelihood.data
         if not warn_of_covariance(self):
-            warn_of_likelihood(self, likelihood.scatter, white.reshape(-1, self.dof))
-        return -0.5 * ((likelihood.data - white) ** 2).sum(axis=-1)
+            warn_of_likelihood(self, likelihood.scatter, white.reshape(-1, len(data)))
+        offset = data @ data - self.chi2 if has_modes else 0
+        return -0.5 * (((data - white) ** 2).sum(axis=-1) - offset)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """Return the labels, estimate and error, one row for each bin."""
@@ -557,12 +547,54 @@ class Measurement(Described):
     def _as_forecast(self) -> Self:
         return dataclasses.replace(self, kind="forecast", estimate=np.zeros(len(self)), _origins=())
 
-    def _rule(self, average: bool, *, checked: bool = True) -> Rule:
-        """Return how models reach the bins. Centres that are not `checked` cost a fifth."""
+    def _bin_fitter(
+        self, average: bool, *, checked: bool = True, any_scale: bool = False
+    ) -> Fitter:
+        """Return how models reach the bins. Centres that are not `checked` cost a fifth.
+
+        Where the triplets serve, it refuses a model that depends on scale, unless `any_scale`.
+        """
         key = None if self._windows else (average, checked)
         if key not in self._rules:
-            self._rules[key] = self._new_rule(average, checked)
-        return self._rules[key]
+            self._rules[key] = rule = self._new_rule(average, checked)
+            rule.loss = rule.loss._replace(remedy=self._remedy or rule.loss.remedy)
+        rule = self._rules[key]
+        if self._modes and not any_scale:
+            (rule := copy.copy(rule)).takes_scales = False
+        return Fitter(self, self._likelihood, rule)
+
+    @cached_property
+    def _why_no_triplets(self) -> str | None:
+        held = self._triplets
+        return held.why_not(self) if isinstance(held, Modes) else held
+
+    @property
+    def _modes(self) -> Modes | None:
+        """The triplets, if they can stand for this measurement."""
+        held = self._triplets
+        return held if isinstance(held, Modes) and not self._why_no_triplets else None
+
+    @property
+    def _remedy(self) -> str | None:
+        """What to do about a model whose information the bins lose, unless it is the usual."""
+        if self.projection == "3d":
+            return "Use finer bins, or a direct template."
+        if self._modes:
+            return "For a model that depends on scale, fit() and scan() use the triplets instead."
+        return self._why_no_triplets and (
+            f"The triplets of {self.name}, which keep the scale, are not used, since "
+            f"{self._why_no_triplets}."
+        )
+
+    @cached_property
+    def _triplet_fitter(self) -> Fitter:
+        if not (modes := self._modes):
+            reason = self._why_no_triplets or "only a run or a forecast keeps them; run it again"
+            raise InputError(f"{self.name} has no triplets to fit, since {reason}.")
+        bins = self._bin_fitter(False, any_scale=True).rule
+        assert isinstance(bins, WindowRule)
+        rule = TripletRule(bins, modes.window.values, modes.remainder.values)
+        return Fitter(self, modes.likelihood(self), rule, modes)
 
     @cached_property
     def _rules(self) -> dict[object, Rule]:
@@ -608,7 +640,7 @@ class Measurement(Described):
         )
 
     @cached_property
-    def _quadratic(self) -> dict[bytes, Likelihood]:
+    def _quadratic(self) -> dict[tuple[int, bytes], Likelihood]:
         """The last form that `log_likelihood` used, under its templates."""
         return {}
 
@@ -620,6 +652,7 @@ class Measurement(Described):
             "bins": f"{len(self)} ({self.projection}){left_out}, down to x = {self.x.min():.3g}",
             "covariance": self.covariance_kind + count,
             "models": "through window functions" if self._windows else "at the bins' centres",
+            **({"triplets": "used for models that depend on scale"} if self._modes else {}),
             "n_s": self.n_s,
             "errors": f"{np.nanmin(self.error):.3g} to {np.nanmax(self.error):.3g}",
         }

@@ -2,7 +2,8 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -10,9 +11,14 @@ from dshape._errors import InputError, warn_user
 from dshape._repr import Described
 from dshape.inference.combine import order_like
 from dshape.inference.covariance import whitener
+from dshape.inference.fit import Fit
+from dshape.inference.fitter import Predicted
+from dshape.inference.likelihood import snr_p_value
 from dshape.inference.measurement import Measurement
 from dshape.inference.origin import unmatched
 from dshape.inference.scatter import FEW_SIMULATIONS
+from dshape.inference.tables import with_error
+from dshape.models.template import Template, TemplateLike, as_templates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,6 +44,8 @@ class NullTest(Described):
         The χ² of `difference`. Its mean is `dof` if the test holds.
     simulated_chi2
         That of each simulation, judged against the others, shape (sim,).
+    fit
+        For any templates given, the same difference in their amplitudes, each fitted alone.
     """
 
     name: str
@@ -47,6 +55,7 @@ class NullTest(Described):
     error: np.ndarray
     chi2: float
     simulated_chi2: np.ndarray
+    fit: Fit | None = None
 
     @property
     def dof(self) -> int:
@@ -74,10 +83,26 @@ class NullTest(Described):
             "test": self.name,
             "result": self._verdict(),
             "largest |S/N|": f"{abs(snr[top]):.2f} at x = {self.x[top]:.3g}, y = {self.y[top]:.3g}",
+            **self._amplitudes(),
         }
 
+    def _amplitudes(self) -> dict[str, str]:
+        if not (fit := self.fit):
+            return {}
+        found = {}
+        for n, name in enumerate(fit.names):
+            p = snr_p_value(fit.snr[n], fit._scatter_dof)
+            words = f"{with_error(fit.fnl[n], fit.sigma[n]).text}, p = {p:.2g}", fit._note(n)
+            found[f"Δf_NL of {name}"] = ", ".join(filter(None, words))
+        return found
 
-def null_test(first: MeasurementLike, second: "MeasurementLike | None" = None) -> NullTest:
+
+def null_test(
+    first: MeasurementLike,
+    second: "MeasurementLike | None" = None,
+    *,
+    templates: "TemplateLike | Sequence[TemplateLike]" = (),
+) -> NullTest:
     """Test that a half-difference holds noise alone, or that two analyses of one sky agree.
 
     The errors and the p-value come from the runs' simulations, of which there must be 20 or more.
@@ -88,7 +113,11 @@ def null_test(first: MeasurementLike, second: "MeasurementLike | None" = None) -
         A `Measurement`, or what it loads. Alone, it must come from a run with ``data.null = true``.
     second
         Another analysis of the same sky on the same bins, whose simulations are of the same skies.
+    templates
+        Models whose amplitudes are tested too. One that depends on scale is fitted from the
+        triplets, and so can fail where the bins, which sum over scales, show nothing.
     """
+    models = as_templates(templates)
     given = [first] if second is None else [first, second]
     parts = [m if isinstance(m, Measurement) else Measurement.load(m) for m in given]
     name = " − ".join(part.name for part in parts) + " (half-difference)" * (second is None)
@@ -127,7 +156,41 @@ def null_test(first: MeasurementLike, second: "MeasurementLike | None" = None) -
     others = (np.delete(white[1:], n, axis=0) for n in range(count))
     simulated = np.array(list(map(_chi2, white[1:], others)))
     x, y, difference = parts[0].x[kept], parts[0].y[kept], skies[0] - skies[1:].mean(axis=0)
-    return NullTest(name, x, y, difference, error, _chi2(white[0], white[1:]), simulated)
+    fit = _difference_of_fits(parts, models, count) if models else None
+    return NullTest(name, x, y, difference, error, _chi2(white[0], white[1:]), simulated, fit)
+
+
+def _difference_of_fits(parts: list[Measurement], models: list[Template], count: int) -> Fit:
+    """Return that of the data, less its mean over `count` simulations, and with their scatter."""
+    skies, fits = np.zeros((1 + count, len(models))), []
+    for part, sign in zip(parts, (1, -1), strict=False):
+        # Whatever its covariance, the weights must owe nothing to the simulations.
+        part = part if part.fisher is None else part.with_covariance("simulations")
+        own = Predicted.of(part._bin_fitter(False), models, joint=False)
+        fitter, simulations = own.fitter, own.fitter.simulations()
+        assert simulations is not None
+        white = fitter.likelihood.whiten(np.array([each.values for each in own.found]))
+        fits.append(own.fit(False))
+        modes = np.vstack([fitter.likelihood.data, simulations[:count]])
+        skies += sign * modes @ white.T / np.vecdot(white, white)
+    scatter = skies[1:].std(axis=0, ddof=1)
+
+    def joined(name: str, choose: Any) -> np.ndarray:
+        return choose([getattr(fit, name) for fit in fits], axis=0)
+
+    return Fit(
+        fits[0].names,
+        skies[0] - skies[1:].mean(axis=0),
+        np.atleast_2d(np.cov(skies[1:].T)) * (1 + 1 / count),
+        fits[0].correlation,
+        joint=False,
+        scatter=scatter,
+        unresolved=joined("unresolved", np.any),
+        information=joined("information", np.min),
+        triplets=joined("triplets", np.any),
+        _scatter_dof=count - 1,
+        _subject="differences in a null test",
+    )
 
 
 def _chi2(sky: np.ndarray, others: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""The shape against scale, from a 3D projection."""
+"""The shape, or the amplitude of a template, against scale."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,8 @@ import xarray as xr
 
 from dshape._errors import InputError
 from dshape.inference.measurement import Measurement
+from dshape.inference.slices import Slices
+from dshape.models.template import TemplateLike, as_templates
 
 PAPER_SHAPES = {
     "equilateral": (1.0, 1.0),
@@ -19,17 +21,30 @@ _SAME_SHAPE = 5e-3
 
 
 def scale_dependence(
-    measurement: Measurement, shapes: Sequence[tuple[float, float]] | None = None
+    measurement: Measurement,
+    shapes: Sequence[tuple[float, float]] | None = None,
+    *,
+    templates: "TemplateLike | Sequence[TemplateLike]" = (),
+    per_octave: int | None = None,
+    marginalise: bool = True,
 ) -> xr.Dataset:
-    """Arrange a 3D projection as S(kx, ky, k) against k, for some shapes of triangle.
+    """Measure S(kx, ky, k) against k for some shapes of triangle, or the f_NL of some templates.
 
     Parameters
     ----------
     measurement
-        Made with ``binning.projection = "3d"``.
+        Any run or forecast that has its triplets, or one with ``binning.projection = "3d"``.
     shapes
-        The (x, y) of each shape. By default, those that were measured out of (1, 1), (1/2, 1/2),
-        (1/8, 1) and (1/64, 1).
+        The (x, y) of each shape. By default, and unless there are `templates`, those that were
+        measured out of (1, 1), (1/2, 1/2), (1/8, 1) and (1/64, 1).
+    templates
+        Models that are given a free amplitude in each bin of k3, each model by itself.
+    per_octave
+        How many bins in k an octave has: 1, 2 or 4. It is 2 by default, as in the paper, or 1 if
+        the run has only that. The shapes of a 3D projection keep its own bins by default.
+    marginalise
+        Whether every other shape is left free. If not, the sky is taken to hold only `shapes`, as
+        in the paper. The errors are then smaller, but any other signal leaks in.
 
     Returns
     -------
@@ -37,16 +52,37 @@ def scale_dependence(
         ``estimate``, ``error`` and ``snr`` over (shape, k), with k in 1/Mpc, and ``correlation``
         over (shape, k, shape2, k2). Where the measurement allows, also ``fisher_error``,
         ``simulation_mean``, ``simulation_error`` and ``cubic_error`` (with no linear term).
-        Bins that were not measured are NaN. Errors are marginalised over all other bins.
+        Bins that were not measured are NaN. ``x`` and ``y`` are NaN for a template.
     """
-    if measurement.k3 is None:
+    models = as_templates(templates)
+    if shapes is not None and (np.ndim(shapes) != 2 or np.shape(shapes)[1] != 2):
+        raise InputError(f"shapes = {shapes!r}; give a list of pairs, such as [(0.5, 1)].")
+    if measurement.k3 is not None and not models and per_octave is None and marginalise:
+        return _of_3d_bins(measurement, shapes)
+    if measurement.k3 is None and not measurement._modes:
         raise InputError(
-            f'{measurement.name} sums over scales; measure it with binning.projection = "3d".'
+            f"{measurement.name} sums over scales, and its triplets cannot be used, since "
+            f"{measurement._why_no_triplets or 'it has none'}; run it again, or measure it with "
+            'binning.projection = "3d".'
         )
+    slices = Slices(measurement, per_octave)
+    if shapes is None:
+        shapes = [] if models else [*filter(slices.has, PAPER_SHAPES.values())] or [(1.0, 1.0)]
+    centres = [*dict.fromkeys(map(slices.nearest, shapes))]
+    weights = [*slices.of_shapes(centres, marginalise), *map(slices.of_template, models)]
+    labels = [*(_label(*centre) for centre in centres), *(str(model.name) for model in models)]
+    if len({*labels}) < len(labels):
+        raise InputError("Two of the templates have one name; give each its own, with Template.")
+    places = [*centres, *[(np.nan, np.nan)] * len(models)]
+    return _dataset(measurement, *slices.statistics(np.array(weights)), labels, places, slices.k)
+
+
+def _of_3d_bins(
+    measurement: Measurement, shapes: Sequence[tuple[float, float]] | None
+) -> xr.Dataset:
+    assert measurement.k3 is not None
     if shapes is None:
         shapes = measured_paper_shapes(measurement) or list(PAPER_SHAPES.values())
-    if np.ndim(shapes) != 2 or np.shape(shapes)[1] != 2:
-        raise InputError(f"shapes = {shapes!r}; give a list of pairs, such as [(0.5, 1)].")
     k, column = np.unique(measurement.k3, return_inverse=True)
     index = np.full((len(shapes), len(k)), -1)  # picks the NaN that pads each array
     for row, (x, y) in zip(index, shapes, strict=True):
@@ -62,24 +98,34 @@ def scale_dependence(
     correlation = np.pad(
         measurement.covariance / np.outer(error, error), (0, 1), constant_values=np.nan
     )
-    variables = {
-        name: (("shape", "k"), np.append(values, np.nan)[index])
-        for name, values in bin_statistics(measurement).items()
+    statistics = {
+        name: np.append(v, np.nan)[index] for name, v in bin_statistics(measurement).items()
     }
-    labels = pd.Index([_label(x, y) for x, y in shapes])
-    x_all, y_all = np.transpose(shapes)
+    labels = [_label(x, y) for x, y in shapes]
+    return _dataset(measurement, statistics, correlation[index][..., index], labels, shapes, k)
+
+
+def _dataset(
+    measurement: Measurement,
+    statistics: dict[str, np.ndarray],
+    correlation: np.ndarray,
+    labels: Sequence[str],
+    shapes: Sequence[tuple[float, float]],
+    k: np.ndarray,
+) -> xr.Dataset:
+    x, y = np.transpose(shapes)
     return xr.Dataset(
         {
-            **variables,
-            "correlation": (("shape", "k", "shape2", "k2"), correlation[index][..., index]),
+            **{name: (("shape", "k"), values) for name, values in statistics.items()},
+            "correlation": (("shape", "k", "shape2", "k2"), correlation),
         },
         {
-            "shape": ("shape", labels),
-            "shape2": ("shape2", labels),
+            "shape": ("shape", pd.Index(labels)),
+            "shape2": ("shape2", pd.Index(labels)),
             "k": ("k", k, {"units": "1/Mpc"}),
             "k2": ("k2", k, {"units": "1/Mpc"}),
-            "x": ("shape", x_all),
-            "y": ("shape", y_all),
+            "x": ("shape", x),
+            "y": ("shape", y),
         },
         {"kind": measurement.kind},
     )

@@ -1,5 +1,6 @@
 """The fit of any model with parameters, at every point of their grid."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from dshape.inference.measurement import Measurement
 from dshape.inference.profile import DEFINED, FIXED, NORMALISED, PREDICTED
 from dshape.models.collider.coupling import Lagrangian
 from dshape.models.family import Family
+from dshape.models.formula import ScaleDependentError
 from dshape.models.labels import SIGNED_MU, label_attributes
 from dshape.models.registry import check_names, default_grid
 from dshape.models.resolution import Prediction
@@ -44,6 +46,9 @@ def scan(
     labels: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """Fit a model with parameters, at every point of their grid.
+
+    If the model depends on scale anywhere, every point is fitted from the run's triplets. The scan
+    then has the attribute ``triplets``, and ``mode_template`` beside ``template``.
 
     Parameters
     ----------
@@ -87,30 +92,38 @@ def scan(
     _check_parameters(parameters, labels, len(measurement))
     axes = {key: np.asarray(values) for key, values in parameters.items() if np.ndim(values)}
     check_size(grid := tuple(map(len, axes.values())), len(measurement))
-    rule = measurement._rule(average)
-    nuisance = Nuisance.evaluate(measurement, marginalise, average=average)
+    nuisance = Nuisance.evaluate(measurement._bin_fitter(average), marginalise)
     options: dict[str, Any] = {key: value for key, value in parameters.items() if key not in axes}
     options |= {"tilt": tilt, "normalise": normalise}
     options |= {"bispectrum": bispectrum, "symmetrise": symmetrise}
 
     listed = {key: values.tolist() for key, values in axes.items()}
     start = options | {key: values[0] for key, values in listed.items()}
-    first, theory = Template(model, **start), None
-    family = Family(rule, first, axes)
+    first = Template(model, **start)
     for key in listed if first._named and first._terms else ():  # its ranges are checked by name
         for end in min(listed[key]), max(listed[key]):
             Template(model, **start | {key: end})
-    if family.summing:
-        found = family.summing(family.weights(listed))
-    else:
-        found = allocate(grid, len(measurement))
-        rows = _point_by_point(model, options, listed, rule, scheduler)
-        for n, (each, _) in enumerate(rows):
-            fill(found, n, each)
-        theory = Lagrangian.stack([each for _, each in rows], found.doubt.shape)
 
-    scanned = labelled(measurement, rule, axes, found, theory)
-    scanned = fitted(measurement, scanned, nuisance, family.basis)
+    def scanned_with(nuisance: Nuisance) -> xr.Dataset:
+        fitter, theory = nuisance.fitter, None
+        check_size(grid, len(fitter))
+        family = Family(fitter.rule, first, axes)
+        if family.summing:
+            found = family.summing(family.weights(listed))
+        else:
+            found = allocate(grid, len(fitter))
+            rows = point_by_point(model, options, listed, fitter.rule, scheduler)
+            for n, (each, _) in enumerate(rows):
+                fill(found, n, each)
+            theory = Lagrangian.stack([each for _, each in rows], found.doubt.shape)
+        return fitted(labelled(fitter, axes, found, theory), nuisance, family.basis)
+
+    scanned = None
+    # If any one point depends on scale, all are fitted alike.
+    with contextlib.suppress(*[ScaleDependentError] * bool(measurement._modes)):
+        scanned = scanned_with(nuisance)
+    if scanned is None:
+        scanned = scanned_with(Nuisance.evaluate(measurement._triplet_fitter, marginalise))
     if amplitude is not None or first._has_amplitude:
         scanned.attrs[FIXED] = 1.0 if amplitude is None else amplitude
     if first._normalise:
@@ -138,9 +151,11 @@ def _check_parameters(
             raise InputError(f"labels has {name!r}, which is not scanned; check the spelling.")
 
 
-def _point_by_point(
+def point_by_point(
     model: Any, options: dict[str, Any], axes: dict[str, list[Any]], rule: Rule, scheduler: Any
 ) -> list[tuple[Prediction, Lagrangian | None]]:
+    """Return the prediction and the theory of `model` at each point, the last axis fastest."""
+
     def evaluate(batch: list[tuple], rule: Rule) -> list[tuple[Prediction, Lagrangian | None]]:
         models = (Template(model, **options, **dict(zip(axes, p, strict=True))) for p in batch)
         return [(rule.predict(each), each._lagrangian) for each in models]

@@ -43,27 +43,38 @@ class Scatter:
         return cls(root, np.zeros(len(root), int))
 
     @classmethod
-    def summed(cls, parts: Sequence["Scatter"]) -> Self:
-        """Return that of a sum of independent parts."""
+    def summed(
+        cls, each: Sequence["Scatter | None"], shares: Sequence[np.ndarray], exact: Sequence[bool]
+    ) -> Self:
+        """Return that of a sum of independent parts, through their `shares` (sum, value).
+
+        A part with no scatter has unit variances. Those that are `exact` count as having no noise.
+        """
+        parts = []
+        for own, share, is_exact in zip(each, shares, exact, strict=True):
+            part = own.through(share) if own else cls.exact(share.T)
+            parts.append(cls.exact(part.root) if is_exact else part)
         starts = np.cumsum([0, *(part.run.max() for part in parts)])
         runs = [(part.run + n) * (part.run > 0) for part, n in zip(parts, starts, strict=False)]
         return cls(np.vstack([part.root for part in parts]), np.concatenate(runs))
 
     @classmethod
-    def read(cls, stored: Mapping[str, Any], where: object) -> Self | None:
-        """Take that of a combination from its export."""
-        if "scatter_root" not in stored:
+    def read(
+        cls, stored: Mapping[str, Any], where: object, name: str = "scatter", size: int = 0
+    ) -> Self | None:
+        """Take that of a combination from its export. It is over the bins, or `size` values."""
+        if f"{name}_root" not in stored:
             return None
-        root, run = np.asarray(stored["scatter_root"]), np.asarray(stored.get("scatter_run"))
+        root, run = np.asarray(stored[f"{name}_root"]), np.asarray(stored.get(f"{name}_run"))
         is_whole = root.dtype.kind + run.dtype.kind == "fi"
-        shape = (run.size, np.size(stored["x"]))
+        shape = (run.size, size or np.size(stored["x"]))
         if not (is_whole and run.ndim == 1 and root.shape == shape and (run > 0).any()):
-            raise InputError(f"scatter_root in {where} is damaged; write it again.")
+            raise InputError(f"{name}_root in {where} is damaged; write it again.")
         return cls(root, run)
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
+    def to_arrays(self, name: str = "scatter") -> dict[str, np.ndarray]:
         """Return what `read` takes."""
-        return {"scatter_root": self.root, "scatter_run": self.run}
+        return {f"{name}_root": self.root, f"{name}_run": self.run}
 
     def part(self, values: np.ndarray) -> Self:
         """Return that of some of the values."""

@@ -5,17 +5,19 @@ import json
 import math
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dshape._cache import cache_directory, digest
-from dshape._checksums import CONSOLIDATED, whole_archive
+from dshape._checksums import CONSOLIDATED, check_group, whole_archive
 from dshape._errors import InputError, warn_user
 from dshape._filesystem import listing
 from dshape._format import (
-    Variables,
+    EAGER_BYTES,
+    LAZY,
     check_format_version,
     fault_of_result,
     reading_group,
@@ -23,6 +25,7 @@ from dshape._format import (
 )
 from dshape.inference import coverage
 from dshape.inference.holdings import DIMENSIONS, HOLDINGS, read_holdings
+from dshape.inference.modes import Deferred
 from dshape.inference.npz import has_chi2, read_npz, recognise
 from dshape.inference.windows import PLANCK, packed_windows
 from dshape.models.registry import ISW_LENSING
@@ -56,7 +59,11 @@ def read_fields(
                 f'"{PUBLISHED}" or an xarray Dataset.'
             )
         check_format_version(source.attrs.get("format_version"), "the dataset")
-        found = {key: (source[key].dims, source[key].values) for key in _STORED if key in source}
+        given = {key: source[key].variable for key in _STORED if key in source}
+        found = {
+            key: (one.dims, Deferred(one.shape, one.to_numpy) if key in LAZY else one.values)
+            for key, one in given.items()
+        }
         return _from_variables(found, source.attrs, "the dataset")
     if source == PUBLISHED:
         return _from_published(keys)
@@ -106,15 +113,16 @@ def _from_store(path: Path) -> dict[str, Any]:
             f"{path} is not a zarr store and holds no result.zarr; if its run has not finished, "
             "run it again to resume."
         )
-    variables = {}
-    with reading_group(path):
-        group = zarr.open_group(path, mode="r")
+    variables: dict[str, Any] = {}
+    with reading_group(path, lambda name: name not in LAZY):
+        group = zarr.open_group(path.absolute(), mode="r")
         check_format_version(group.attrs.get("format_version"), path)
         for name in _STORED:
             array: Any = group.get(name)
             if array is not None:
                 dimensions = getattr(array.metadata, "dimension_names", None)
-                variables[name] = (dimensions or array.attrs["_ARRAY_DIMENSIONS"], array[...])
+                values = _on_demand(path, name, array) if name in LAZY else array[...]
+                variables[name] = (dimensions or array.attrs["_ARRAY_DIMENSIONS"], values)
             elif name in listing(path):
                 raise ValueError(f"{name} has lost its description")
     if "cells_per_octave" in group.attrs and "window_function" not in variables:
@@ -122,15 +130,45 @@ def _from_store(path: Path) -> dict[str, Any]:
     return _from_variables(variables, group.attrs, str(path))
 
 
+def _on_demand(path: Path, name: str, array: Any) -> Deferred:
+    """Return a large `array` of the result at `path` unread, and a small one read."""
+    read = partial(_read_later, path.absolute(), name, array)
+    return Deferred(array.shape, read) if array.nbytes > EAGER_BYTES else Deferred.of(read())
+
+
+def _read_later(path: Path, name: str, array: Any) -> np.ndarray:
+    try:
+        if not path.is_dir():  # whose chunks zarr would fill in
+            raise ValueError("it is gone")
+        check_group(path, name.__eq__)
+        return array[...]
+    except MemoryError:
+        raise
+    except Exception as error:  # after another run, its chunks fail the checksum that `array` has
+        raise InputError(
+            f"Cannot read {name} from {path}, which is damaged, or has changed since it was loaded "
+            f"({error}); load it again."
+        ) from error
+
+
 def _from_variables(
-    variables: Variables, attributes: Mapping[str, Any], where: str
+    variables: Mapping[str, tuple[Any, Any]], attributes: Mapping[str, Any], where: str
 ) -> dict[str, Any]:
-    arrays = {}
+    arrays, read = dict[str, Any](), {}
     for name, (dimensions, values) in variables.items():
+        if tuple(dimensions) == ("triplet",):
+            continue  # k1, k2 and k3, which label no bins
         if set(dimensions) != set(_STORED[name]):
             raise InputError(f"{name} in {where} must have the dimensions {_STORED[name]}.")
+        if isinstance(values, Deferred) and tuple(dimensions) == _STORED[name]:
+            arrays[name] = values
+            continue
+        read[name] = (
+            dimensions,
+            (values := values.values if isinstance(values, Deferred) else values),
+        )
         arrays[name] = values.transpose([list(dimensions).index(d) for d in _STORED[name]])
-    refuse_gaps(variables, where)
+    refuse_gaps(read, where)
     if "x" not in arrays and {"k1", "k2", "k3"} <= set(arrays):
         arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
     return read_holdings({**_settings(attributes), **attributes, **arrays}, where)

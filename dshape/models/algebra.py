@@ -7,8 +7,8 @@ import ast
 import itertools
 import math
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -85,22 +85,52 @@ def evaluated(text: str, k: np.ndarray, q: np.ndarray) -> np.ndarray:
 
     It is not expanded, since its products can cancel to many digits in squeezed triangles.
     """
-
-    def value(node: ast.expr, order: tuple[int, ...]) -> np.ndarray | float:
-        match node:
-            case ast.Name(name) if name != "pi":
-                return (k if name[0] == "k" else q)[order[int(name[1]) - 1]]
-            case ast.UnaryOp(sign, operand):
-                return value(operand, order) * (-1 if isinstance(sign, ast.USub) else 1)
-            case ast.BinOp(left, operator, right):
-                return _OPERATORS[type(operator)](value(left, order), value(right, order))
-            case ast.Call(ast.Name(name), [argument]):
-                return _FUNCTIONS[name](np.asarray(value(argument, order)))
-        return _expand(node).get(_ONE, 0.0)
-
     tree = ast.parse(text.strip(), mode="eval").body
-    orders = itertools.permutations(range(3))
-    return np.broadcast_to(sum(value(tree, order) for order in orders) / 6, k[0].shape)
+    total = sum(
+        n * _value(tree, [k[i] for i in order], [q[i] for i in order])
+        for order, n in _orders(tree).items()
+    )
+    return np.broadcast_to(total / 6, k[0].shape)
+
+
+def _value(node: ast.expr, k: Sequence[np.ndarray], q: Sequence[np.ndarray]) -> np.ndarray | float:
+    match node:
+        case ast.Name(name) if name != "pi":
+            return (k if name[0] == "k" else q)[int(name[1]) - 1]
+        case ast.UnaryOp(sign, operand):
+            return _value(operand, k, q) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(left, operator, right):
+            return _OPERATORS[type(operator)](_value(left, k, q), _value(right, k, q))
+        case ast.Call(ast.Name(name), [argument]):
+            return _FUNCTIONS[name](np.asarray(_value(argument, k, q)))
+    return _expand(node).get(_ONE, 0.0)
+
+
+def _orders(tree: ast.expr) -> dict[tuple[int, ...], int]:
+    """Return the orders of the momenta that give different formulas, and how many give each."""
+
+    def spelling(node: ast.AST, order: tuple[int, ...]) -> object:
+        """Return the same for formulas that differ only in the order of sums and products."""
+        match node:
+            case ast.Name(name) if name[0] in "kq":
+                return name[0], order[int(name[1]) - 1]
+            case ast.BinOp(op=ast.Add() | ast.Mult() as operator):
+                parts = (spelling(part, order) for part in _operands(node, type(operator)))
+                return type(operator), frozenset(Counter(parts).items())
+            case ast.Name() | ast.Constant():
+                return ast.dump(node)
+        return type(node), *(spelling(child, order) for child in ast.iter_child_nodes(node))
+
+    alike = defaultdict(list)
+    for order in itertools.permutations(range(3)):
+        alike[spelling(tree, order)].append(order)
+    return {orders[0]: len(orders) for orders in alike.values()}
+
+
+def _operands(node: ast.AST, operator: type) -> list[ast.AST]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, operator):
+        return _operands(node.left, operator) + _operands(node.right, operator)
+    return [node]
 
 
 def tilted(k: np.ndarray, n_s: float, pivot: float) -> np.ndarray:

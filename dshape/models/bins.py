@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.models.algebra import tilted
 
 _NODES = 8  # Gauss–Legendre nodes along each k of a bin
 _NEIGHBOURS = 4  # at which a model is tried, to see whether its centre speaks for a bin
@@ -106,6 +107,17 @@ class Triangles:
     def _tilted(self) -> tuple[np.ndarray, np.ndarray]:
         power = (4 - self.spectrum.n_s) / 3
         return self.x.ravel() ** power, self.y.ravel() ** power
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """Those of triangles that have a k3, 1/Mpc, shape (3, triangle)."""
+        assert self.k3 is not None
+        return self.k3.ravel() * np.array([*self.ratios(tilt=False), np.ones(self.x.size)])
+
+    @cached_property
+    def tilted_sides(self) -> np.ndarray:
+        """The `sides` as q, which carries the tilt."""
+        return tilted(self.sides, *self.spectrum)
 
     def ratios(self, *, tilt: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return x and y, flat. The tilt replaces k by k^((4 − n_s)/3)."""

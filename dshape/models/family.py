@@ -28,10 +28,10 @@ class Family:
         if not (first._has_amplitude and is_fixed):
             return
         self.basis = np.array([rule.predict(part).values for part in parts])
-        # A term that depends on scale, or that ends at the centres, needs the rule's own care.
+        # A term that ends at the centres, or depends on a scale that the bins sum, needs more care.
         with contextlib.suppress(Exception):
             if not first._is_unstable:
-                self.summing = rule.summing(np.array([p._values(rule.triangles) for p in parts]))
+                self.summing = rule.summing_templates(parts)
 
     def predict(self, template: Template) -> Prediction:
         """Return the prediction of one of the family."""

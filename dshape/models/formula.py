@@ -42,6 +42,10 @@ def named_values(shape: Shape, name: str, triangles: Triangles, tilt: bool) -> n
     with np.errstate(all="ignore"):  # values that are not finite are refused later
         if shape.model.function:
             return shape.model.function(*triangles.ratios(tilt=tilt), **dict(shape.parameters))
+        if triangles.k3 is not None:
+            return shape.values(
+                triangles.sides, triangles.tilted_sides if tilt else triangles.sides
+            )
         return at(*triangles.ratios(tilt=False), _longest_sides(at, triangles, name))
 
 

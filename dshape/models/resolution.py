@@ -10,6 +10,7 @@ from dshape.models import standard
 RESOLVED = 0.1  # the largest doubt
 KEPT = 0.5  # the least share of a model's information that draws no warning
 _WORTH_SAYING, _LEAST = 0.9, 0.05  # below the second, the estimate can be half of the truth
+_FAINT = 0.15  # a share below which the windows' sampling noise rivals what is kept
 # The CMB sees this share of a squeezed shape's variance over the angle, since the rest lies along
 # the line of sight. It reproduces the published errors of the quadrupole (arXiv:1302.3056).
 _ACROSS_THE_SKY = 0.5
@@ -46,25 +47,34 @@ class Prediction(NamedTuple):
         """Where the bins lose most of what the maps could tell."""
         return self.information < KEPT
 
-    def caution(self, name: str, advice: str) -> str:
-        """Return the warning that one model deserves, if any. `advice` is that of its rule."""
+    def caution(self, name: str, advice: str, loss: "Loss") -> str:
+        """Return the warning that one model deserves, if any. The words are those of its rule."""
         doubt, share, words = float(self.doubt), float(self.information), []
         if self.unresolved:
             size = f"{doubt:.0%} or more" if doubt < 1 else "any factor"
             words.append(f"Template {name} {advice}. Its fit may be wrong by {size}.")
         if share < (_WORTH_SAYING if words else KEPT):
-            words.append(loss_in_words(share, "it" if words else f"template {name}"))
+            words.append(loss.in_words(share, "it" if words else f"template {name}"))
         return " ".join(words)
 
 
-def loss_in_words(share: float, subject: str) -> str:
-    """Say how much of the information on `subject` the bins keep, and what the user can do."""
-    factor = f"about {share**-0.5:.1f}" if share >= _LEAST else "over 4"
-    return (
-        f"The bins keep {percentage(share)} of the information on {subject}, so its error is "
-        f"{factor} times what the maps allow. They sum over scales, and over the angle of squeezed "
-        "triangles. For a model that depends on scale, use a direct template or a 3D projection."
-    )
+class Loss(NamedTuple):
+    """What it is that loses information on a model, how, and what the user can do."""
+
+    keeper: str = "bins"
+    cause: str = "They sum over scales, and over the angle of squeezed triangles."
+    remedy: str = "For a model that depends on scale, use a direct template, or a run's triplets."
+    if_faint: str = ""  # what else goes wrong where little is kept
+
+    def in_words(self, share: float, subject: str) -> str:
+        """Say what `share` of the information on `subject` is kept."""
+        factor = f"about {share**-0.5:.1f}" if share >= _LEAST else "over 4"
+        start = (
+            f"The {self.keeper} keep {percentage(share)} of the information on {subject}, so its "
+            f"error is {factor} times what the maps allow."
+        )
+        parts = start, self.cause, self.if_faint if share < _FAINT else "", self.remedy
+        return " ".join(filter(None, parts))
 
 
 def percentage(share: float) -> str:

@@ -1,6 +1,6 @@
 """From a model to the mean of the estimates: at the bins' centres, or through their windows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,8 @@ from dshape.models import standard
 from dshape.models.bins import Spectrum, Triangles, squeezed_below
 from dshape.models.decomposition import decomposition
 from dshape.models.formula import NotFiniteError, ScaleDependentError
-from dshape.models.resolution import UNSTABLE, Angles, Prediction
+from dshape.models.resolution import UNSTABLE, Angles, Loss, Prediction
+from dshape.models.scales import Scales
 from dshape.models.template import Template
 
 _UNCOVERED = 0.02  # the largest share of a prediction that may come from beyond a table
@@ -29,6 +30,8 @@ class Rule:
         "varies within a bin, or with the angle of squeezed triangles, so that a fit without "
         "window functions misstates it; use those, as with_windows() does"
     )
+    loss = Loss()
+    takes_scales = False  # or, unless its triangles have a scale, it raises `ScaleDependentError`
 
     def __init__(self, white: np.ndarray, centres: Triangles | None, triangles: Triangles) -> None:
         self.white, self.centres, self.triangles = white, centres, triangles
@@ -71,8 +74,11 @@ class Rule:
     def summing(self, values: np.ndarray) -> Callable[[np.ndarray], Prediction]:
         """Return what assesses sums of `values` (term, triangle), from weights (..., term)."""
         binned = self.to_bins(values)
-        parts = [np.asarray(np.linalg.qr(part.T, "r")).T for part in self._parts(values, binned)]
-        return lambda weights: _from_parts(weights @ binned, *(weights @ part for part in parts))
+        return _summing(binned, *self._parts(values, binned))
+
+    def summing_templates(self, terms: Sequence[Template]) -> Callable[[np.ndarray], Prediction]:
+        """Return what `summing` does for these `terms`."""
+        return self.summing(np.array([term._values(self.triangles) for term in terms]))
 
     def predict(self, template: Template) -> Prediction:
         """Return the prediction of one template."""
@@ -81,7 +87,8 @@ class Rule:
 
     def caution(self, template: Template, found: Prediction) -> str:
         """Return the warning that a template and its prediction deserve, if any."""
-        return found.caution(template.name, UNSTABLE if template._is_unstable else self.advice)
+        advice = UNSTABLE if template._is_unstable else self.advice
+        return found.caution(template.name, advice, self.loss)
 
     def _predict(self, template: Template) -> Prediction:
         try:
@@ -109,6 +116,11 @@ def _from_parts(binned: np.ndarray, *parts: np.ndarray) -> Prediction:
     return Prediction.of(binned, size, error, kept, kept + lost)
 
 
+def _summing(binned: np.ndarray, *parts: np.ndarray) -> Callable[[np.ndarray], Prediction]:
+    short = [np.asarray(np.linalg.qr(part.T, "r")).T for part in parts]
+    return lambda weights: _from_parts(weights @ binned, *(weights @ part for part in short))
+
+
 def _summed(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.einsum("...bp,bp->...b", values.reshape(*values.shape[:-1], *weights.shape), weights)
 
@@ -119,6 +131,11 @@ class WindowRule(Rule):
     `of_centres` (bin, bin) is a further response to S at the centres, which end `triangles`.
     `per_octave` is that of the bins, if it is known.
     """
+
+    loss = Loss(
+        if_faint="If it depends on scale, the windows' sampling noise may also lower its amplitude "
+        "by 10% or more."
+    )
 
     def __init__(
         self,
@@ -131,15 +148,14 @@ class WindowRule(Rule):
         of_centres: np.ndarray | None,
     ) -> None:
         self.cells, self.response, self.of_centres = cells, response, of_centres
+        self.takes_scales = of_centres is None
         self._squeezed = squeezed_below(per_octave or cells.per_octave)
         self.advice = (
             f"has structure finer than the window functions resolve, {cells.per_octave} steps in "
             "an octave of k; smooth it, or measure it with a direct template"
         )
         fit = decomposition(cells)
-        of_shapes = np.zeros((len(response), len(cells.shapes)))  # summed over scales
-        for block in np.split(response, cells.starts[1:-1], axis=1):
-            of_shapes[:, : block.shape[1]] += block
+        of_shapes = _over_all_scales(response, cells)
         # What the basis misses at each triangle is taken to act as noise in each cell would.
         self._modes = white @ of_shapes
         self._sensitivity = np.sqrt((self._modes**2).sum(axis=0) @ fit.mean)
@@ -150,13 +166,18 @@ class WindowRule(Rule):
         super().__init__(white, centres, Triangles.at_centres(x, y, None, spectrum))
 
     @cached_property
-    def _cell_modes(self) -> np.ndarray:
+    def scales(self) -> Scales:
+        """Where a model that depends on scale is evaluated."""
+        return Scales(self.cells, self.triangles.spectrum)
+
+    @cached_property
+    def cell_modes(self) -> np.ndarray:
         """The response of the modes, shape (cell, mode)."""
         return (self.white @ self.response).T.astype(np.float32, order="C")
 
     @cached_property
-    def _cell_variance(self) -> np.ndarray:
-        return (self._cell_modes.astype(float) ** 2).sum(axis=1)
+    def _scale_sensitivity(self) -> np.ndarray:
+        return self.scales.sensitivity((self.cell_modes.astype(float) ** 2).sum(axis=1))
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to (..., bin)."""
@@ -179,7 +200,7 @@ class WindowRule(Rule):
         try:
             return super()._predict(template)
         except ScaleDependentError:
-            if self.of_centres is not None:
+            if not self.takes_scales:
                 raise
         except Exception as error:
             if isinstance(error, NotFiniteError) or not isinstance(error, InputError):
@@ -191,24 +212,12 @@ class WindowRule(Rule):
         return self._over_scales(template)
 
     def _over_scales(self, template: Template) -> Prediction:
-        """Expand the shape at each value of (k1 k2 k3)^(1/3) that a cell has."""
-        cells, fit = self.cells, decomposition(self.cells)
-        scales = cells.k[0] * np.exp(np.arange(-2, 3 * cells.n_k) * cells.step / 3)
-        k3 = scales[:, None] / np.cbrt(fit.x * fit.y)
-        # The model is held constant a little way past the lattice, where nothing responds.
-        margin = np.exp(2 * cells.step)
-        k3 = k3.clip(cells.k[0] / fit.x / margin**2, cells.k[-1] * margin)
-        x, y = (np.broadcast_to(ratio, k3.shape).ravel() for ratio in (fit.x, fit.y))
-        triangles = Triangles.at_centres(x, y, k3.ravel(), self.triangles.spectrum)
-        values = template._values(triangles).reshape(k3.shape)
-        # The splines blur the scale by a variance of 3/4 of these steps, which this undoes.
-        sharpened = values[2:-2] - 3 / 8 * np.diff(values[1:-1], 2, axis=0)
-        missed = fit.left_over(sharpened) ** 2 + (np.diff(values, 4, axis=0) / 10) ** 2
-        place = cells.splines.sum(axis=1), cells.shape
-        coefficients = sharpened @ fit.solve.T
-        binned = self.response @ coefficients[place]
-        error = (missed @ fit.mean.T)[place] @ self._cell_variance
-        size = ((self.white @ binned) ** 2).sum()
+        sharpened, coefficients, errors = self.scales.expanded(self.scales.values(template))
+        binned = self.response @ coefficients[self.scales.place]
+        size, error = (
+            ((self.white @ binned) ** 2).sum(),
+            ((errors * self._scale_sensitivity) ** 2).sum(),
+        )
         return Prediction.of(binned, size, error, size, self._information(sharpened, coefficients))
 
     def _information(self, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -219,9 +228,77 @@ class WindowRule(Rule):
         """
         from scipy import sparse
 
-        scale, shape = self.cells.splines.sum(axis=1), self.cells.shape
+        scale, shape = self.scales.place
         entries = coefficients[scale, shape], (scale, np.arange(len(scale)))
-        own = sparse.csr_array(entries, (len(values), len(scale))) @ self._cell_modes
+        own = sparse.csr_array(entries, (len(values), len(scale))) @ self.cell_modes
         held, lost = coefficients @ self._modes.T, self._angles.lost(values)
         size = np.vecdot(held, held)
         return np.vecdot(held, own) @ (1 + np.vecdot(lost, lost) / np.where(size > 0, size, np.inf))
+
+
+def _over_all_scales(response: np.ndarray, cells: Cells) -> np.ndarray:
+    """Take a `response` (row, cell) to that of each shape of the cells, (row, shape)."""
+    of_shapes = np.zeros((len(response), len(cells.shapes)))
+    for block in np.split(response, cells.starts[1:-1], axis=1):
+        of_shapes[:, : block.shape[1]] += block
+    return of_shapes
+
+
+class TripletRule(Rule):
+    """The rule of a run's triplets. A model has its values in the `bins`, and then in the modes.
+
+    `window` (mode, cell) and `remainder` (row, cell) are as in `inference.modes.Modes`.
+    """
+
+    loss = Loss(
+        "triplets",
+        "They miss what is finer than the bins in k, or lies outside them.",
+        "Use finer bins or a wider range of them, or a direct template.",
+    )
+
+    def __init__(self, bins: WindowRule, window: np.ndarray, remainder: np.ndarray) -> None:
+        self._bins, self._n_bins, self.advice = bins, len(bins.response), bins.advice
+        self._responses = bins.response, window, remainder
+        self.cells, self.scales, self.cell_modes = bins.cells, bins.scales, window.T
+        white = np.eye(len(window), self._n_bins + len(window), self._n_bins)
+        super().__init__(white, bins.centres, bins.triangles)
+
+    @cached_property
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """From S on the triangles to the bins and the modes, and to the remainder."""
+        solve = decomposition(cells := self.cells).solve
+        bins, modes, rest = (_over_all_scales(one, cells) @ solve for one in self._responses)
+        return np.vstack([bins, modes]), rest
+
+    @cached_property
+    def _sensitivity(self) -> np.ndarray:
+        return self.scales.sensitivity(np.einsum("cm,cm->c", self.cell_modes, self.cell_modes))
+
+    def to_bins(self, values: np.ndarray) -> np.ndarray:
+        """Take values (..., triangle) to (..., bin + mode)."""
+        return values @ self._matrices[0].T
+
+    def _parts(self, values: np.ndarray, binned: np.ndarray) -> tuple[np.ndarray, ...]:
+        errors = self._bins._parts(values, binned[..., : self._n_bins])[1]
+        modes = binned[..., self._n_bins :]
+        return modes, errors, modes, values @ self._matrices[1].T
+
+    def _over_scales(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the prediction of `Scales.values`, and then its `_parts`."""
+        _, coefficients, errors = self.scales.expanded(values)
+        errors *= self._sensitivity
+        size = abs(own := coefficients[self.scales.place]).max() or 1.0
+        single = (own / size).astype(np.float32)  # or each response would be copied to double
+        bins, modes, lost = (size * (one @ single).astype(float) for one in self._responses)
+        return np.r_[bins, modes], modes, errors.ravel(), modes, lost
+
+    def _predict(self, template: Template) -> Prediction:
+        try:
+            return super()._predict(template)
+        except ScaleDependentError:
+            return _from_parts(*self._over_scales(self.scales.values(template)))
+
+    def summing_templates(self, terms: Sequence[Template]) -> Callable[[np.ndarray], Prediction]:
+        """Return what `summing` does for these `terms`, which may depend on scale."""
+        each = [self._over_scales(self.scales.values(term)) for term in terms]
+        return _summing(*map(np.array, zip(*each, strict=True)))

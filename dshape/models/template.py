@@ -250,7 +250,9 @@ class Template(Described):
 
     def _real(self, values: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
         """Return finite floats, or say where the template fails."""
-        bad = ~np.isfinite(values) | (abs(values.imag) > 1e-8 * abs(values.real) + 1e-300)
+        bad = ~np.isfinite(values)
+        if np.iscomplexobj(values):
+            bad |= abs(values.imag) > 1e-8 * abs(values.real) + 1e-300
         if bad.any():
             n = int(bad.argmax())
             cause = self._shape.failure if isinstance(self._shape, Formula) else None
@@ -264,6 +266,11 @@ class Template(Described):
 def as_template(source: TemplateLike) -> Template:
     """Wrap `source` with the default options, unless it is a template already."""
     return source if isinstance(source, Template) else Template(source)
+
+
+def as_templates(given: Any) -> list[Template]:
+    """Wrap one template, or each in a list or a tuple."""
+    return [*map(as_template, given if isinstance(given, list | tuple) else [given])]
 
 
 def fixed_amplitude(fnl: Any) -> float:

@@ -6,13 +6,14 @@ on one group. The request says only how many of each are wanted.
 
 import dataclasses
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from dshape._errors import InputError
+from dshape.binning import Binning
 from dshape.cosmology import Cosmology, Spectra
 from dshape.estimator.contraction import Contraction
 from dshape.estimator.fisher import expected_noise
@@ -29,8 +30,9 @@ from dshape.sky.weighting.classes import Channels, Depths, hard_leg_mask, healpi
 from dshape.templates.build import Recipe
 from dshape.templates.camb import lensed_spectra, unlensed_covariance
 from dshape.templates.foregrounds import FOREGROUNDS
-from dshape.templates.separable import Templates
+from dshape.templates.separable import Templates, joined
 from dshape.templates.shortcuts import EXACT_LMAX
+from dshape.templates.triplets import MOST_TRIPLETS, triplet_templates
 
 FEWEST_SHARED = 32  # two batches of simulations, so that each can take the other's Q̄
 
@@ -207,6 +209,33 @@ class Group:
         """The outputs whose Q are made together."""
         return list(map(range, self.edges[:-1], self.edges[1:]))
 
+    @property
+    def binning(self) -> Binning:
+        """That of a group with bins."""
+        assert self.key.recipe.binning is not None
+        return self.key.recipe.binning
+
+    def bins_with(self, labels: Sequence[str]) -> Templates:
+        """Return the templates of the bins, and then some of the direct ones."""
+        spans = range(self.templates.n_bins), *map(self.templates.span, labels)
+        return joined([(self.templates, span) for span in spans])
+
+    @property
+    def why_no_triplets(self) -> str | None:
+        """What keeps the triplets from being measured beside the bins, if anything does."""
+        if self.binning._kind == "3d":
+            return "its bins are the triplets"
+        if (count := len(self.binning.triplets)) > MOST_TRIPLETS:
+            return f"its binning has {count} of them, past the limit of {MOST_TRIPLETS}"
+        if self.observation.has_pixels and not self.templates.basis:
+            return "it has no band tensor"
+        return None
+
+    @cached_property
+    def triplet_contraction(self) -> Contraction:
+        """From a band tensor to the triplets."""
+        return Contraction(triplet_templates(self.templates, self.binning))
+
     def batches(self, count: int) -> list[range]:
         """Cut `count` simulations into the batches that are transformed together."""
         size = batch_size(self.templates.lmax, self.templates.n_fields)
@@ -319,6 +348,7 @@ class Request:
     fisher_samples: int
     f_sky: float
     linear_term: Literal["soft", "full"]
+    triplets: bool = False  # whether their numerators are wanted beside those of the bins
 
     @property
     def can_be_soft(self) -> bool:

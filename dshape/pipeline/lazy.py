@@ -1,7 +1,9 @@
 """A run's simulations, filtered fields and Q, as labelled lazy arrays."""
 
+import dataclasses
 import os
 from functools import cached_property, partial
+from numbers import Integral
 from typing import Any
 
 import dask.array as da
@@ -17,12 +19,18 @@ from dshape.estimator.grid import Zone, term_limits, zones
 from dshape.estimator.jobs import numerator_q_job
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
+from dshape.inference.fit import Fit
+from dshape.inference.measurement import Measurement
+from dshape.models.template import TemplateLike, as_template
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.known_answers import check_map_kernels
 from dshape.pipeline.graph.linear import LinearTerm, linear_term_of
 from dshape.pipeline.graph.simulations import map_shapes, simulations
 from dshape.pipeline.inputs.layout import plan_layout
 from dshape.pipeline.inputs.simulations import SimulationFiles
+from dshape.pipeline.normalisation import true_response
+from dshape.pipeline.result.assemble import estimator_of
+from dshape.pipeline.result.triplets import Calibration
 from dshape.pipeline.simulate import labelled_maps
 from dshape.pipeline.status import Status, status_of
 from dshape.pipeline.store import chunks, entries
@@ -35,6 +43,7 @@ from dshape.templates.separable import Block
 
 _CHUNK_BYTES = 128_000_000
 _ZONE_RINGS = 8
+_MOST_DRAWS = 10_000
 
 
 class Run(Described):
@@ -84,6 +93,48 @@ class Run(Described):
     def status(self) -> Status:
         """Return what is done, and the time left."""
         return status_of(self._store)
+
+    def fit(self, template: TemplateLike, *, draws: int | None = None) -> Fit:
+        """Fit one template from the triplets, with its normalisation computed exactly.
+
+        `Measurement.fit` models the triplets' response. This finds the true one by Monte Carlo,
+        through the run's mask, weighting and filter. It computes at once, on Dask's current
+        scheduler, and each draw costs about as much as ten simulations.
+
+        Parameters
+        ----------
+        template
+            A `Template`, or anything that it takes but one value for each bin.
+        draws
+            How many Monte Carlo draws to take. By default, as many as the Fisher matrix has.
+        """
+        last, model = self._last, as_template(template)
+        if last.request.data is None:
+            raise InputError("A forecast has no mask, so its response is exact; use its own fit.")
+        if not last.finished:
+            raise InputError(f"The latest run in {self._store.directory} is not done; finish it.")
+        if model._is_binned:
+            raise InputError(f"Template {model.name} has no value in the triplets; give a formula.")
+        count = max(1, last.request.n_fisher) if draws is None else draws
+        if isinstance(count, bool) or not (
+            isinstance(count, Integral) and 1 <= count <= _MOST_DRAWS
+        ):
+            raise InputError(f"draws = {draws!r}; give a whole number from 1 to {_MOST_DRAWS}.")
+        fitter = Measurement.load(self._store.directory)._triplet_fitter
+        fit = fitter.fit([model], [found := fitter.predict(model)], joint=False)
+        fitter.warn_of_doubts(is_exact=True)
+        groups, marginalised = last.groups(self._stored.group), fitter.measurement._marginalised
+        measured = {output for group in groups.measured for output in group.templates.outputs}
+        setting = groups.of_bins, last.request, measured, sorted(marginalised)
+        estimator = estimator_of(self._store, *setting)
+        calibration = Calibration(groups.of_bins, estimator, sorted(marginalised), self._store)
+        modes = fitter.likelihood.whiten(found.values)
+        one = calibration.one_fit(
+            modes / (modes @ modes), fitter.windowed.scales.coefficients(model)
+        )
+        limit = last.config["weighting"]["cg_max_iterations"]
+        handle = dataclasses.replace(self._handle, cg_max_iterations=limit)
+        return fit._renormalised(*true_response(handle, groups.of_bins, one, int(count)))
 
     def simulations(self) -> xr.DataArray | Any:
         """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK.

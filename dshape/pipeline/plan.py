@@ -30,7 +30,7 @@ _TASK_SECONDS = 0.03  # to dispatch a task and flush its entry
 _START_SECONDS = 4.0  # for a worker to load its libraries, its kernels and the templates
 _PARTS = {
     "weighting": ("weight",),
-    "cubic terms": ("cubic", "gather"),
+    "cubic terms": ("cubic", "gather", "triplets"),
     "linear terms": ("q-batch", "q-mean", "linear"),
     "Fisher matrix": (
         "fisher-left",

@@ -1,7 +1,7 @@
 """The figures of a measurement, a fit or a scan.
 
-Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. `summary` and
-`scan_maps` make whole figures, without pyplot.
+Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. `summary`,
+`scales` and `scan_maps` make whole figures, without pyplot.
 """
 
 from dshape.plot._contours import contours
@@ -12,7 +12,7 @@ from dshape.plot._curves import (
     scale_signal_to_noise,
     squeezed_limit,
 )
-from dshape.plot._figures import null_test, scan_maps, summary
+from dshape.plot._figures import null_test, scales, scan_maps, summary
 from dshape.plot._limits import amplitude, profile_curve, regions
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scan import scan_map
@@ -28,6 +28,7 @@ __all__ = [
     "regions",
     "scale_errors",
     "scale_signal_to_noise",
+    "scales",
     "scan_map",
     "scan_maps",
     "signal_to_noise",

@@ -111,8 +111,9 @@ def bands(
     require_data(measurement.kind)
     found = Bands.of(measurement)
     templates = _templates(models)
-    predictions = [measurement._predict(template, average=False) for template in templates]
-    fits = [measurement._fit([t], [p], False) for t, p in zip(templates, predictions, strict=True)]
+    fitter = measurement._bin_fitter(False, any_scale=True)  # the figure shows the bins
+    predictions = [*map(fitter.predict, templates)]
+    fits = [fitter.fit([t], [p], False) for t, p in zip(templates, predictions, strict=True)]
     ax = axes_or_new(ax)
     ax.axhline(0, color="0.5", lw=0.7)
     largest = max([3.0, *(abs(fit.snr[0]) for fit in fits)])

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dshape._errors import InputError
 from dshape._publish import refuse_foreign
+from dshape.inference.look_elsewhere import MODE
 from dshape.inference.measurement import Measurement
 from dshape.inference.null import NullTest
 from dshape.inference.scale import measured_paper_shapes, scale_dependence
@@ -73,10 +75,7 @@ def summary(measurement: Measurement) -> Figure:
         figure = _figure(9, 0.4 + 3.0 * (1 + has_data))
         *upper, lower = figure.subplots(1 + has_data, squeeze=False, sharex=True)[:, 0]
         if measurement.projection == "3d":
-            scales = scale_dependence(measurement, _shapes_to_show(measurement))
-            scale_errors(scales, ax=lower)
-            for ax in upper:
-                scale_signal_to_noise(scales, ax=ax).set_xlabel("")
+            _draw_scales(scale_dependence(measurement, _shapes_to_show(measurement)), upper, lower)
         else:
             lower.semilogy(measurement.error, "o")
             lower.set(xlabel="bin", ylabel=r"$\sigma(S)$")
@@ -88,6 +87,23 @@ def summary(measurement: Measurement) -> Figure:
     forecast = f"Forecast for {literal(measurement._experiment or measurement.name)}"
     if not measurement._is_null:  # whose own χ² is another
         figure.suptitle(chi2 if has_data else forecast, fontsize="medium", wrap=True)
+    return figure
+
+
+def _draw_scales(scales: xr.Dataset, upper: Sequence[Axes], lower: Axes) -> None:
+    scale_errors(scales, ax=lower)
+    for ax in upper:
+        scale_signal_to_noise(scales, ax=ax).set_xlabel("")
+
+
+def scales(dataset: xr.Dataset) -> Figure:
+    """Return the S/N and the errors against k from `dshape.scale_dependence`, as in the paper."""
+    if "k" not in getattr(dataset, "dims", ()):
+        raise InputError("Give plot.scales the result of scale_dependence.")
+    has_data = dataset.attrs["kind"] != "forecast"
+    figure = _figure(9, 0.4 + 3.0 * (1 + has_data))
+    *upper, lower = figure.subplots(1 + has_data, squeeze=False, sharex=True)[:, 0]
+    _draw_scales(dataset, upper, lower)
     return figure
 
 
@@ -111,7 +127,7 @@ def scan_maps(scan: xr.Dataset) -> Figure:
     signal = scan
     if "coupling_sigma" in scan.data_vars:
         quantities.append("coupling_sigma")
-        signal, scan, note = _at_one_speed(scan.drop_dims("bin", errors="ignore"))
+        signal, scan, note = _at_one_speed(scan.drop_dims(["bin", MODE], errors="ignore"))
         notes += [*note, r"hatched: $m^2 < 0$", "crossed: unresolved", r"dotted: $|\lambda| > 1$"]
     elif "unresolved" in scan.data_vars and scan["unresolved"].any():
         notes.append("hatched: unresolved")
@@ -261,4 +277,5 @@ FIGURES: dict[str, Callable[[Measurement, Sequence[str]], Figure]] = {
     "squeezed": _squeezed,
     "errors": _errors,
     "contours": _contours,
+    "scales": lambda measurement, names: scales(scale_dependence(measurement, templates=names)),
 }

@@ -4,9 +4,13 @@ They are summed over one sample of triples, together with the bins' own Fisher m
 error then cancels in the ratio of the two, but for the part of a model that no bin describes.
 """
 
+import contextlib
 import dataclasses
 import os
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,9 +20,8 @@ from dshape._cells import RESOLUTIONS, Cells, spline_pieces
 from dshape._jit import kernel
 from dshape.binning import Binning
 from dshape.cosmology import Cosmology
-from dshape.experiment import Experiment
 from dshape.templates.camb import Transfer, transfer_functions
-from dshape.templates.ideal import Sides, both_sides, matrix_power, values_of_sides
+from dshape.templates.ideal import both_sides, matrix_power, values_of_sides
 from dshape.templates.pieces import direct_k_max
 from dshape.templates.radial import radial_filters
 from dshape.templates.separable import Templates
@@ -26,13 +29,15 @@ from dshape.templates.triples import Triples, choose_triples
 
 _MOST_FINE = 1024  # bins, beyond which the finer basis would outweigh the rest of a result
 _TRIPLES_PER_BIN, _TRIPLES = 48, (2**12, 2**15)
-_TRIPLES_AT_ONCE = 32
+_ROWS_AT_ONCE = 384  # triples times combinations of fields
 _GROWTH = 0.6  # of the radial step, per distance from r_*, in units of the splines' step
 _LAST_SCATTERING = 300.0  # Mpc: the half width in r of a leg that is smooth in k
 _RINGING = 5.0  # and what a spline adds to it, in units of one over its width in k
 _VECTOR = 16
+_CELLS_AT_ONCE = 4096  # bounds the copies in double precision
 _THREADS = 4  # at most: the driver does this once the workers are done, and may share a login node
 _SPECK = 1e-9  # of the largest value: products of smaller ones would be slow subnormal numbers
+_T = TypeVar("_T")
 
 
 def cells_of(per_octave: int, n_bins: int, k_max: float) -> Cells:
@@ -40,37 +45,141 @@ def cells_of(per_octave: int, n_bins: int, k_max: float) -> Cells:
     return Cells.reaching(RESOLUTIONS[per_octave > RESOLUTIONS[0] and n_bins <= _MOST_FINE], k_max)
 
 
-def window_sums(
-    templates: Templates,
-    binning: Binning,
-    cosmology: Cosmology,
-    experiment: Experiment,
-    weight: np.ndarray,
-) -> Arrays:
+@dataclasses.dataclass(frozen=True, eq=False)
+class IdealSky:
+    """What the sums depend on, besides their templates.
+
+    Parameters
+    ----------
+    regions
+        Parts of the sky, each with its share of the sums and its W (l, field, field).
+    """
+
+    cosmology: Cosmology
+    fields: str
+    lmin: int
+    regions: Sequence[tuple[float, np.ndarray]]
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """The mean W, with which templates are whitened."""
+        shares, weights = zip(*self.regions, strict=True)
+        return np.average(weights, axis=0, weights=shares)
+
+    @cached_property
+    def _relative(self) -> list[np.ndarray]:
+        root = matrix_power(self.weight, -0.5)
+        return [root @ weight @ root for _, weight in self.regions]
+
+    def mixing(self, triples: Triples) -> Callable[[np.ndarray], np.ndarray]:
+        """Return what turns `template_values` into those whose sums are over all the regions."""
+        if len(self.regions) == 1:
+            return partial(np.multiply, self.regions[0][0] ** 0.5)
+        width = len(self.fields) ** 3
+        total = np.zeros((len(triples), width, width))
+        for (share, _), weight in zip(self.regions, self._relative, strict=True):
+            product = np.einsum("tad,tbe,tcf->tabcdef", *weight[triples.l.T])
+            total += share * product.reshape(total.shape)
+        root = matrix_power(total, 0.5)
+        return lambda values: (root @ values.reshape(len(root), width, -1)).reshape(values.shape)
+
+    def sample(self, templates: Templates, count: int, seed: int) -> Triples:
+        """Return `count` triples of the multipoles that `templates` see, in order of l3."""
+        last = max(self.lmin + 1, *(block.leg_lmax.max() for block in templates.projected.blocks))
+        triples = choose_triples(self.lmin, last, count, seed)
+        order = np.argsort(triples.l[:, 2], kind="stable")
+        return Triples(triples.l[order], triples.weight[order])
+
+
+def window_sums(templates: Templates, binning: Binning, sky: IdealSky) -> Arrays:
     """Return ``fisher`` (output, output), ``products`` (output, cell) and ``per_octave``.
 
-    `templates` hold the bins and any marginalised contaminants. `weight` is W, (l, field, field).
+    `templates` hold the bins and any marginalised contaminants.
     """
-    blocks, lmax, n_bins = templates.projected.blocks, templates.lmax, len(binning)
-    fields, lmin, root_weight = experiment.fields, experiment.lmin, matrix_power(weight, 0.5)
-    k_max = max(direct_k_max(lmax), binning.k_edges[-1])
-    cells = cells_of(binning.per_octave, n_bins, k_max)
 
     def compute() -> Arrays:
-        transfer = transfer_functions(cosmology, lmax, k_max)
-        count = 2 ** round(np.log2(np.clip(_TRIPLES_PER_BIN * n_bins, *_TRIPLES)))
-        seen = max(lmin + 1, *(block.leg_lmax.max() for block in blocks))
-        triples = choose_triples(lmin, seen, count, seed=3)
-        threads = min(_THREADS, os.cpu_count() or 1)
-        with ThreadPoolExecutor(threads) as pool, threadpool_limits(1, "blas"):
-            legs = _Legs.of(cells, transfer, k_max, cosmology, root_weight, fields, pool)
-            del transfer
-            sides = both_sides(templates, weight)
-            fisher, products = _sums(sides, len(templates), legs, triples, pool)
-        return {"fisher": fisher, "products": products, "per_octave": np.array(cells.per_octave)}
+        count = 2 ** round(np.log2(np.clip(_TRIPLES_PER_BIN * len(binning), *_TRIPLES)))
+        sides, n = both_sides(templates, sky.weight), len(templates)
 
-    inputs = source_digest(), templates, n_bins, cells, cosmology, root_weight, fields, lmin
+        def values(some: Triples) -> tuple[np.ndarray, ...]:
+            return tuple(map(sky.mixing(some), values_of_sides(sides, some, n)))
+
+        return cell_sums(values, sky.sample(templates, count, seed=3), binning, sky)
+
+    inputs = source_digest(), templates, len(binning), _lattice(binning, sky), sky
     return cached("windows", inputs, compute)
+
+
+def on_cells(matrix: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Return `matrix` times `products` (output, cell), summed in double and kept in single."""
+    out = np.empty((len(matrix), products.shape[1]), np.float32)
+    for start in range(0, out.shape[1], _CELLS_AT_ONCE):
+        some = slice(start, start + _CELLS_AT_ONCE)
+        out[:, some] = matrix @ products[:, some]
+    return out
+
+
+def _lattice(binning: Binning, sky: IdealSky) -> tuple[Cells, float]:
+    """Return the cells, and the k at which signals end."""
+    k_max = max(direct_k_max(len(sky.weight) - 1), binning.k_edges[-1])
+    return cells_of(binning.per_octave, len(binning), k_max), k_max
+
+
+@contextlib.contextmanager
+def _threads() -> Iterator[Executor]:
+    with (
+        ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool,
+        threadpool_limits(1, "blas"),
+    ):
+        yield pool
+
+
+def in_runs(function: Callable[[Triples], _T], triples: Triples, step: int) -> Iterator[_T]:
+    """Call `function` on runs of `step` triples, in threads. Few results wait in memory."""
+    runs = [triples[start : start + step] for start in range(0, len(triples), step)]
+    with _threads() as pool:
+        for start in range(0, len(runs), _THREADS):
+            yield from pool.map(function, runs[start : start + _THREADS])
+
+
+def cell_sums(
+    values: Callable[[Triples], tuple[np.ndarray, ...]],
+    triples: Triples,
+    binning: Binning,
+    sky: IdealSky,
+) -> Arrays:
+    """Return what `window_sums` does, for a left and a right side with these mixed `values`."""
+    (cells, k_max), lmax, width = _lattice(binning, sky), len(sky.weight) - 1, len(sky.fields) ** 3
+    transfer, root_weight = (
+        transfer_functions(sky.cosmology, lmax, k_max),
+        matrix_power(sky.weight, 0.5),
+    )
+    with _threads() as pool:
+        legs = _Legs.of(cells, transfer, k_max, sky.cosmology, root_weight, sky.fields, pool)
+    del transfer
+    tables = cells.shape_number, cells.starts, (cells.k * legs.r_star) ** -2.0
+
+    def over(some: Triples) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+        """Return both sides, and the products of the left with the last cells as two factors."""
+        sides = values(some)
+        weighted = sky.mixing(some)(sides[0]) * np.repeat(np.sqrt(some.weight), width)[:, None]
+        largest = abs(weighted).max(axis=0) + 1e-300
+        weighted = np.where(abs(weighted) < _SPECK * largest, 0, weighted / largest)
+        n_cells = len(cells) - cells.starts[legs.first[some.l[0, 2]]]
+        basis = np.zeros((len(some), width, n_cells), np.float32)
+        filters = legs.values, legs.origin, legs.first, legs.spans(some.l[:, 2])
+        _evaluate_cells(some.l, *filters, *tables, basis)
+        return sides, largest, weighted.astype(np.float32).T @ basis.reshape(len(weighted), -1)
+
+    n_left, n_right = (side.shape[1] for side in values(triples[:1]))
+    fisher, products = np.zeros((n_left, n_right)), np.zeros((n_left, len(cells)))
+    for (left, right), largest, added in in_runs(over, triples, _ROWS_AT_ONCE // width):
+        fisher += left.T @ right
+        for total, factor, row in zip(products, largest, added, strict=True):
+            total[-len(row) :] += factor * row
+    products *= 18 / 5 * legs.scale**3
+    sums = {"fisher": fisher, "products": products.astype(np.float32)}
+    return sums | {"per_octave": np.array(cells.per_octave)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,39 +260,6 @@ def _part(transfer: Transfer, span: tuple[float, float], n_l: int) -> Transfer:
     low, high = np.searchsorted(transfer.k, span)
     some = slice(max(0, low - 10), high + 10)
     return dataclasses.replace(transfer, k=transfer.k[some], values=transfer.values[some, :n_l])
-
-
-def _sums(
-    sides: Sides, n_outputs: int, legs: _Legs, triples: Triples, pool: Executor
-) -> tuple[np.ndarray, np.ndarray]:
-    cells, width = legs.cells, legs.values.shape[1] ** 3
-    order = np.argsort(triples.l[:, 2], kind="stable")
-    triples = Triples(triples.l[order], triples.weight[order])
-    tables = cells.shape_number, cells.starts, (cells.k * legs.r_star) ** -2.0
-
-    def over(some: Triples) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
-        """Return the bins' values, and their products with the last cells as two factors."""
-        values, signals = values_of_sides(sides, some, n_outputs)
-        weighted = values * np.repeat(np.sqrt(some.weight), width)[:, None]
-        largest = abs(weighted).max(axis=0) + 1e-300
-        weighted = np.where(abs(weighted) < _SPECK * largest, 0, weighted / largest)
-        n_cells = len(cells) - cells.starts[legs.first[some.l[0, 2]]]
-        basis = np.zeros((len(some), width, n_cells), np.float32)
-        filters = legs.values, legs.origin, legs.first, legs.spans(some.l[:, 2])
-        _evaluate_cells(some.l, *filters, *tables, basis)
-        added = weighted.astype(np.float32).T @ basis.reshape(len(values), -1)
-        return (values, signals), largest, added
-
-    fisher, products = np.zeros((n_outputs, n_outputs)), np.zeros((n_outputs, len(cells)))
-    step = _TRIPLES_AT_ONCE * 8 // width
-    chunks = [triples[start : start + step] for start in range(0, len(triples), step)]
-    for start in range(0, len(chunks), _THREADS):  # so that few results wait in memory
-        for values, largest, added in pool.map(over, chunks[start : start + _THREADS]):
-            fisher += values[0].T @ values[1]
-            for total, factor, row in zip(products, largest, added, strict=True):
-                total[-len(row) :] += factor * row
-    products *= 18 / 5 * legs.scale**3
-    return fisher, products.astype(np.float32)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The numerators of a group, with no linear term, the full one or the soft one."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -54,25 +55,37 @@ class LinearTerm:
 
     def add(self, units: Units) -> None:
         """Add both terms of every sky. No simulation meets a Q̄ that holds its own batch."""
-        group, batches = self.group, [self.request.observed] * bool(self.request.data)
-        for purpose, count in self.request.counts.items():
-            batches += [[Sky(purpose, n) for n in batch] for batch in group.batches(count)]
-        for skies in batches:
-            add_batch(units, group, skies, self._totals(skies))
+        for skies in (batches := self.batches()):
+            add_batch(units, self.group, skies, self._totals(skies))
         self._add_means(units)
         for skies in batches if self.folder else ():
             if skies[0].purpose != Purpose.LINEAR:
                 self._add_terms(units, skies)
 
+    def batches(self) -> list[list[Sky]]:
+        """Return the skies that are transformed together: the data, and then the simulations."""
+        batches = [self.request.observed] * bool(self.request.data)
+        for purpose, count in self.request.counts.items():
+            batches += [[Sky(purpose, n) for n in batch] for batch in self.group.batches(count)]
+        return batches
+
+    def add_tensors(self, units: Units, skies: Sequence[Sky]) -> list[Entry]:
+        """Add the band tensors of the linear terms of a batch, if it has any, and return them."""
+        if not self.pair_mean:
+            return []
+        group, count = self.group, linear_count(self.request)
+        weighted = [entries.weighted(group.observation, sky) for sky in skies]
+        tensors = [entries.tensor(group, self.folder, sky) for sky in skies]
+        sums = [self.pair_mean, *filter(None, [self._totals(skies).pairs])]
+        arguments, needs = (weighted, self.lmax, sums, count), [*weighted, *sums]
+        cost = self._tensors_cost(len(skies), len(sums))
+        units.add("linear", group, _linear_tensors, tensors, arguments, needs, cost=cost)
+        return tensors
+
     def _add_terms(self, units: Units, skies: Sequence[Sky]) -> None:
         group, own, count = self.group, self._totals(skies), linear_count(self.request)
-        weighted, tensors = [entries.weighted(group.observation, sky) for sky in skies], []
-        if self.pair_mean:
-            tensors = [entries.tensor(group, self.folder, sky) for sky in skies]
-            sums = [self.pair_mean, *filter(None, [own.pairs])]
-            arguments, needs = (weighted, self.lmax, sums, count), [*weighted, *sums]
-            cost = self._tensors_cost(len(skies), len(sums))
-            units.add("linear", group, _linear_tensors, tensors, arguments, needs, cost=cost)
+        weighted = [entries.weighted(group.observation, sky) for sky in skies]
+        tensors = self.add_tensors(units, skies)
         means = [(outputs, [mean, *filter(None, [own.q])]) for outputs, mean in self.means]
         read, weighted = [entry for _, sums in means for entry in sums], weighted * bool(means)
         cost = contraction_cost(group, len(tensors))
@@ -224,6 +237,29 @@ class Soft(LinearTerm):
         for mean, *sums in zip(self._means, *self._sums(), strict=True):
             if mean:
                 self._add_mean(units, mean, dict.fromkeys(sums, share), consumes=False)
+
+
+class SoftPairs(Soft):
+    """The band tensors of a soft term that only the linear term's own simulations feed.
+
+    They serve the triplets of a run with the full term, whose Q̄ is known only bin by bin.
+    """
+
+    def __init__(self, group: Group, request: Request) -> None:
+        super().__init__(group, dataclasses.replace(request, n_covariance=0, linear_term="soft"))
+
+    def _entries(self, kind: str, name: str) -> Totals:
+        return Totals(pairs=super()._entries(kind, name).pairs)
+
+    def _totals(self, skies: Sequence[Sky]) -> Totals:
+        return super()._totals(skies) if skies[0].purpose is Purpose.LINEAR else Totals()
+
+    def add(self, units: Units) -> None:
+        """Add the mean of the pair sums."""
+        for skies in self.batches():
+            if skies[0].purpose is Purpose.LINEAR:
+                add_batch(units, self.group, skies, self._totals(skies))
+        self._add_means(units)
 
 
 class Full(LinearTerm):

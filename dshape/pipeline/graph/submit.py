@@ -28,6 +28,7 @@ from dshape.pipeline.graph.known_answers import check_map_kernels, check_templat
 from dshape.pipeline.graph.linear import linear_term_of
 from dshape.pipeline.graph.progress import counted, say, tracked
 from dshape.pipeline.graph.simulations import Files, simulations
+from dshape.pipeline.graph.triplets import Triplets
 from dshape.pipeline.graph.units import Cost, Unit, Units
 from dshape.pipeline.inputs.load import Inputs
 from dshape.pipeline.store import chunks, entries
@@ -47,6 +48,8 @@ def missing_units(groups: Groups, request: Request, store: Store | None) -> Unit
         fisher_method(group, request).add(units)
     for group in groups.measured:
         linear_term_of(group, request).add(units)
+    if request.triplets:
+        Triplets(groups.main, request).add(units)
     return units
 
 

@@ -103,6 +103,8 @@ class Analysis:
                 "has none. If its simulations scatter by more than the Fisher errors, set "
                 'estimator.linear_term = "full".'
             )
+        if group.why_no_triplets:
+            request = dataclasses.replace(request, triplets=False)
         if request.can_be_soft:
             record["estimator"]["linear_term"] = request.linear_term
         return dataclasses.replace(self, request=request, record=record).with_draws(
@@ -224,11 +226,11 @@ def _request(config: AnyConfig, inputs: tuple[Inputs, ...], observation: Observa
             f"{_MOST_TRIPLES} triples; lower it."
         )
     if inputs[0].maps is None:
-        return Request(None, 0, 0, 0, *ideal, "full")
+        return Request(None, 0, 0, 0, *ideal, "full", estimator.triplets)
     n_fisher = 0 if estimator.fisher == "ideal" else counts.n_fisher or 1  # until `continuing`
     sizes = counts.n_linear, counts.n_covariance, n_fisher
     data = digest(*(one.maps for one in inputs))
-    request = Request(data, *sizes, *ideal, estimator.linear_term or "soft")
+    request = Request(data, *sizes, *ideal, estimator.linear_term or "soft", estimator.triplets)
     if request.linear_term == "full" or not counts.n_covariance:
         return request
     if not request.can_be_soft:

@@ -3,7 +3,8 @@
 import dataclasses
 import importlib.metadata
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,18 +15,21 @@ from dshape._cache import digest
 from dshape._errors import DshapeError
 from dshape._filesystem import patient
 from dshape._format import FORMAT_VERSION
+from dshape.binning import Binning
 from dshape.estimator.estimates import Estimator
-from dshape.inference import coverage
+from dshape.inference import coverage, modes
 from dshape.inference.covariance import inverse_fisher, simulated_covariance
 from dshape.inference.origin import ATTRIBUTE
 from dshape.inference.scatter import Scatter
 from dshape.models.registry import ISW_LENSING
-from dshape.pipeline.description import Group, Groups, Sky
+from dshape.pipeline.description import Group, Groups, Observation, Request, Sky
 from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.linear import linear_count, linear_term_of
-from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.graph.triplets import Triplets
+from dshape.pipeline.inputs.analysis import Analysis, Removal
 from dshape.pipeline.result.linear_noise import with_linear_noise
 from dshape.pipeline.result.origin import origin_of
+from dshape.pipeline.result.triplets import Calibration
 from dshape.pipeline.result.windows import ideal_windows
 from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
@@ -35,6 +39,8 @@ _LIBRARIES = ("camb", "dask", "distributed", "ducc0", "healpy", "numba", "numpy"
 _Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 _Terms = Mapping[Output, np.ndarray]
 _BINS, _MATRIX, _SIMS = ("bin",), ("bin", "bin2"), ("sim", "bin")
+_TRIPLETS = ("triplet",)
+_STRONG = 10.0  # the S/N of a contaminant, of which a few percent would matter
 _ONE, _TWO = ("template",), ("template", "template2")
 
 
@@ -50,6 +56,7 @@ class _Estimates:
     simulations_cubic: np.ndarray
     isw_bias: np.ndarray
     linear_noise: np.ndarray  # as `LinearTerm.noise` gives it for the numerators
+    raw: tuple[np.ndarray, ...]  # the numerators of the data, the simulations and their cubic terms
 
 
 def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
@@ -75,6 +82,11 @@ def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
     if labels := analysis.reported:
         variables |= _direct(found[groups.of_direct], bins.estimator, labels, has_sky)
         coordinates |= dict.fromkeys(_TWO, np.array(labels, object))
+    notes = {modes.LOST: groups.main.why_no_triplets or "its run set estimator.triplets = false"}
+    if request.triplets:
+        more, notes = _triplets(listed, store, groups, analysis, bins)
+        variables |= more
+        coordinates |= _triplet_labels(binning)
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     experiment = observation.experiment
     covered = tuple((field, *experiment._range(row)) for row, field in enumerate(experiment.fields))
@@ -94,6 +106,7 @@ def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
         coverage.ATTRIBUTE: coverage.to_json(covered),
         "configuration": json.dumps(analysis.record),
         "versions": json.dumps({"dshape": __version__, **versions}),
+        **notes,
     }
     linear = linear_term_of(groups.main, request)
     if request.data:
@@ -130,6 +143,20 @@ def _linear_noise(store: Store, groups: Groups, analysis: Analysis) -> _Terms:
     }
 
 
+def estimator_of(
+    store: Store,
+    group: Group,
+    request: Request,
+    measured: Container[Output],
+    marginalised: Sequence[str],
+) -> Estimator:
+    """Return that of the outputs of `group` which the run has `measured`."""
+    places = np.flatnonzero([output in measured for output in group.templates.outputs])
+    fisher = fisher_method(group, request).read(store)
+    fisher = fisher.part(places) if len(places) < len(group.templates) else fisher
+    return Estimator([group.templates.outputs[n] for n in places], fisher, marginalised)
+
+
 def _estimated(
     store: Store,
     group: Group,
@@ -140,27 +167,31 @@ def _estimated(
     noise: _Terms,
 ) -> _Estimates:
     """Estimate every output of `group` that the run has measured. A forecast's data are zero."""
-    places = np.flatnonzero([output in data for output in group.templates.outputs])
-    outputs, removal = [group.templates.outputs[n] for n in places], analysis.removal
-    fisher = fisher_method(group, analysis.request).read(store)
-    fisher = fisher.part(places) if len(places) < len(group.templates) else fisher
-    estimator = Estimator(outputs, fisher, removal.marginalised)
+    estimator, removal = (
+        estimator_of(store, group, analysis.request, data, analysis.removal.marginalised),
+        analysis.removal,
+    )
+    outputs, places = estimator.outputs, [output in data for output in group.templates.outputs]
     terms = data, whole, cubic, noise
     observed, *simulated, shifts = (np.column_stack([t[o] for o in outputs]) for t in terms)
     observed = observed.sum(axis=0, keepdims=True)
-    # A result's numerators keep ISW-lensing, whose bias it gives apart.
-    foregrounds = {k: v for k, v in removal.in_data.items() if k != ISW_LENSING}
     simulations, simulations_cubic = (estimator(n, removal.in_simulations) for n in simulated)
     return _Estimates(
         estimator,
         group.templates.distance[places],
-        estimator.cleaned(observed, foregrounds)[0],
+        estimator.cleaned(observed, _foregrounds(removal))[0],
         estimator(observed, removal.in_data)[0],
         simulations,
         simulations_cubic,
         estimator.of_signals(estimator.places([ISW_LENSING]))[0],
         estimator(shifts, {}),
+        (observed, *simulated),
     )
+
+
+def _foregrounds(removal: Removal) -> dict[str, float]:
+    """Return what a result's numerators lose. They keep ISW-lensing, whose bias it gives apart."""
+    return {k: v for k, v in removal.in_data.items() if k != ISW_LENSING}
 
 
 def _bins(found: _Estimates, has_sky: bool) -> _Variables:
@@ -227,6 +258,71 @@ def _direct(
         "direct_distance": (_ONE, found.distance[places]),
         "cross_fisher": (("bin", "template"), cross),
     }
+
+
+def _triplet_labels(binning: Binning) -> dict[str, object]:
+    sides = zip(("k1", "k2", "k3"), binning.k_centres[binning.triplets].T, strict=True)
+    labels: dict[str, object] = {name: (_TRIPLETS, k, {"units": "1/Mpc"}) for name, k in sides}
+    if binning._kind == "2d":
+        labels["triplet_bin"] = _TRIPLETS, binning._projection.argmax(axis=0)
+    return labels
+
+
+def _triplets(
+    listed: Store, store: Store, groups: Groups, analysis: Analysis, bins: _Estimates
+) -> tuple[_Variables, dict[str, Any]]:
+    """Return the variables of the triplets and of their modes, and the attributes of those."""
+    request, removal = analysis.request, analysis.removal
+    stored = Triplets(groups.main, request)
+    observed = stored.numerators(listed, request.observed)[0].sum(axis=0, keepdims=True)
+    raw = [*zip(bins.raw, (observed, *stored.numerators(listed, request.simulated)), strict=True)]
+    calibration = Calibration(groups.of_bins, bins.estimator, removal.marginalised, store)
+    held = removal.in_data, removal.in_simulations, removal.in_simulations
+    data, *simulated = map(calibration.modes, (calibration.outputs(*one) for one in raw), held)
+    apart, (windows, remainder) = calibration.by_triplet(), calibration.windows()
+    estimator, own = apart.estimator, slice(observed.shape[1])
+    numerators = [apart.numerators(*one, adjust=not stored.sums_to_bins) for one in raw[:2]]
+    (lensing,) = estimator.places([ISW_LENSING])
+    variables: _Variables = {
+        "triplet_numerator": (
+            _TRIPLETS,
+            estimator.cleaned(numerators[0], _foregrounds(removal))[0, own],
+        ),
+        "triplet_simulations": (("sim", "triplet"), estimator.cleaned(numerators[1], {})[:, own]),
+        "triplet_isw_response": (_TRIPLETS, estimator.response[own, lensing].astype(float)),
+        "triplet_response": (
+            ("triplet", "triplet2"),
+            estimator.response[own, own].astype(np.float32, copy=False),
+        ),
+    }
+    arrays = data[0], *simulated, calibration.of_bins(), windows, remainder
+    for (name, dimensions), values in zip(modes.VARIABLES.items(), arrays, strict=True):
+        variables[name] = dimensions, values
+    doubts = _doubts_of_triplets(groups.main.observation, analysis, calibration, bins)
+    return variables, modes.attributes(groups.main.binning, doubts)
+
+
+def _doubts_of_triplets(
+    observation: Observation, analysis: Analysis, calibration: Calibration, bins: _Estimates
+) -> dict[str, str]:
+    """Return what a fit from the triplets must warn of."""
+    doubts = {}
+    if any(one.footprint and one.footprint.filter for one in observation.instruments):
+        doubts[modes.OF_RESPONSE] = (
+            "Their response is modelled as if experiment.filter took the same share at every "
+            "scale, which biases the amplitude; Run.fit computes it exactly."
+        )
+    removal = analysis.removal
+    amplitudes = bins.data[bins.estimator.places(removal.marginalised)]
+    for label, size in (
+        dict(zip(removal.marginalised, amplitudes, strict=True)) | removal.in_data
+    ).items():
+        if (snr := abs(size) * calibration.strength(label)) > _STRONG:
+            doubts[label] = (
+                f"They hold {label} at {snr:.0f}σ, and its removal from them is modelled, so some "
+                "percent of that may be left in the amplitude; check with a direct template."
+            )
+    return doubts
 
 
 @patient

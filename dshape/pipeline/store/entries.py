@@ -105,6 +105,12 @@ def tensor(group: Group, name: str, sky: Sky) -> Entry:
     )
 
 
+def triplets(group: Group, name: str, sky: Sky) -> Entry:
+    """Return the term `name` of the numerators of a sky's triplets."""
+    count = len(group.binning.triplets)
+    return of_sky(place(group, f"triplets/{name}"), sky, "float64", triplet=count)
+
+
 def pairs(group: Group, name: str) -> Entry | None:
     """Return a sum or a mean of the pair products of the basis, if `group` has any."""
     if not group.pair_sums:

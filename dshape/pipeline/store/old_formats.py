@@ -80,8 +80,9 @@ def templates(arrays: Arrays) -> Arrays:
 def request(store: Store, content: dict[str, Any]) -> dict[str, Any]:
     """Return the content of a request of any format."""
     if not _is_old(content):
-        return content
-    asked = {"linear_term": "full", "f_sky": 1.0} | content["request"]
+        requests = {k: {"triplets": False} | v for k, v in content["requests"].items()}
+        return content | {"requests": requests}
+    asked = {"linear_term": "full", "f_sky": 1.0, "triplets": False} | content["request"]
     if not (asked.pop("shared", False) or asked["n_linear"]):  # it had no linear term
         asked["linear_term"] = "full"
     notes = group_notes(store)

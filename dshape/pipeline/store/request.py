@@ -23,7 +23,16 @@ from dshape.pipeline.store.directory import (
 
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
 CODE = source_digest()
-_STORED = ("data", "n_linear", "n_covariance", "n_fisher", "fisher_samples", "f_sky", "linear_term")
+_STORED: tuple[str, ...] = (
+    "data",
+    "n_linear",
+    "n_covariance",
+    "n_fisher",
+    "fisher_samples",
+    "f_sky",
+    "linear_term",
+)
+_STORED += ("triplets",)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,159 @@
+"""What models are fitted to: a measurement's bins, or its triplets if they depend on scale."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dshape._errors import InputError, warn_user
+from dshape.inference.cautions import warn_of_covariance, warn_of_scatter
+from dshape.inference.fit import Fit
+from dshape.inference.likelihood import Likelihood
+from dshape.inference.modes import OF_RESPONSE, Modes
+from dshape.models.collider.coupling import Lagrangian
+from dshape.models.formula import ScaleDependentError
+from dshape.models.resolution import Prediction
+from dshape.models.rules import Rule, TripletRule, WindowRule
+from dshape.models.template import Template
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fitter:
+    """The `rule` by which models reach a `measurement`, and the `likelihood` that judges them.
+
+    A model has a value in each bin, and then in each of the triplets' `modes` if those are fitted.
+    """
+
+    measurement: Any
+    likelihood: Likelihood
+    rule: Rule
+    modes: Modes | None = None
+
+    def __len__(self) -> int:
+        return self.likelihood.response.shape[1]
+
+    @property
+    def windowed(self) -> WindowRule | TripletRule:
+        """The rule, if it knows the response to each cell."""
+        rule = self.rule
+        if isinstance(rule, TripletRule) or (
+            isinstance(rule, WindowRule) and rule.of_centres is None
+        ):
+            return rule
+        raise InputError(f"{self.measurement.name} has no window functions; run it again.")
+
+    def predict(self, model: Template, *, warn: bool = True) -> Prediction:
+        """Return what `model` adds, and `warn` if it cannot be followed."""
+        if model._is_binned:
+            given = model._as_given(self.measurement)
+            return self.through_bins(Prediction(given, np.zeros(()), np.ones(())))
+        found = self.rule.predict(model)
+        if warn:
+            self.warn_of(model, found)
+        return found
+
+    def warn_of(self, model: Template, found: Prediction) -> None:
+        """Give the warning that a prediction deserves, if any."""
+        if caution := self.rule.caution(model, found):
+            warn_user(caution)
+
+    def through_bins(self, found: Prediction) -> Prediction:
+        """Extend a prediction for the bins so that its fit is the one that the bins give."""
+        if self.modes is None:
+            return found
+        return found._replace(values=np.r_[found.values, self.modes.response @ found.values])
+
+    def warn_of_doubts(self, *, is_exact: bool = False) -> None:
+        """Warn of what is known to bias a fit of these triplets, whose response may be exact."""
+        for kind, doubt in self.modes.doubts.items() if self.modes else ():
+            if not (is_exact and kind == OF_RESPONSE):
+                warn_user(f"This fit is from the triplets of {self.measurement.name}. {doubt}")
+
+    def simulations(self, *, cubic: bool = False) -> np.ndarray | None:
+        """Return the likelihood's data for each simulation, (sim, mode), or their `cubic` terms."""
+        measurement, name = self.measurement, "simulations" + "_cubic" * cubic
+        if (bins := getattr(measurement, name)) is None:
+            return None
+        if self.modes:
+            return getattr(self.modes, name)
+        return bins[:, measurement.informative] @ self.likelihood.whitener.T
+
+    def fit(
+        self,
+        models: Sequence[Template],
+        found: Sequence[Prediction],
+        joint: bool,
+        triplets: Sequence[bool] | None = None,
+    ) -> Fit:
+        """Fit what was `found` of the `models`. `triplets` tells for which those were used."""
+        measurement, likelihood = self.measurement, self.likelihood
+        white = likelihood.whiten(np.array([each.values for each in found]))
+        names = [model.name for model in models]
+        names = [
+            type(name)(f"{name} ({names[: n + 1].count(name)})") if names.count(name) > 1 else name
+            for n, name in enumerate(names)
+        ]
+        fit = Fit._solve(names, white @ likelihood.data, white @ white.T, joint=joint)
+        scatter = likelihood.scatter and likelihood.scatter.through(fit._weights(white))
+        fit = dataclasses.replace(
+            fit._with_scatter(scatter, sets_errors=likelihood.sets_errors),
+            chi2=measurement.chi2,
+            dof=measurement.dof,
+            forecast=measurement._is_forecast,
+            _theory=Lagrangian.stack([model._lagrangian for model in models], (len(models),)),
+            _calibration=measurement._likelihood.calibration,
+            unresolved=np.array([each.unresolved for each in found]),
+            information=np.array([each.information for each in found]),
+            _predicted=tuple(model._has_amplitude for model in models),
+            triplets=np.array(triplets or [self.modes is not None] * len(models)),
+        )
+        if not warn_of_covariance(measurement):
+            warn_of_scatter(measurement, fit.scatter, fit.sigma, fit.names)
+        return fit
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Predicted:
+    """Some `models`, what was `found` of each, and whether that is from the `triplets`."""
+
+    fitter: Fitter
+    models: Sequence[Template]
+    found: Sequence[Prediction]
+    triplets: Sequence[bool]
+
+    @classmethod
+    def of(
+        cls, fitter: Fitter, models: Sequence[Template], *, joint: bool, warn: bool = True
+    ) -> "Predicted":
+        """Predict with `fitter`, or with the triplets if a model needs them.
+
+        A scale-invariant model keeps the fit that the bins give it, unless the fit is `joint`.
+        """
+        of_bins = [_unless_triplets_serve(fitter, model) for model in models]
+        if all(of_bins):
+            used, chosen = [fitter] * len(models), fitter
+        else:
+            chosen = fitter.measurement._triplet_fitter
+            used = [chosen if joint or not own else fitter for own in of_bins]
+        found = []
+        for model, one, own in zip(models, used, of_bins, strict=True):
+            own = own if own and one is fitter else one.predict(model, warn=False)
+            if warn:
+                one.warn_of(model, own)
+            found.append(own if one is chosen else chosen.through_bins(own))
+        return cls(chosen, models, found, [one.modes is not None for one in used])
+
+    def fit(self, joint: bool) -> Fit:
+        """Fit the models."""
+        self.fitter.warn_of_doubts()
+        return self.fitter.fit(self.models, self.found, joint, self.triplets)
+
+
+def _unless_triplets_serve(fitter: Fitter, model: Template) -> Prediction | None:
+    try:
+        return fitter.predict(model, warn=False)
+    except ScaleDependentError:
+        if not fitter.measurement._modes:
+            raise
+    return None
