@@ -41,7 +41,8 @@ MODELS = [
 
 def measurement(templates, experiment, weight, per_octave):
     with mock.patch.object(windows, "RESOLUTIONS", (per_octave, per_octave)):
-        sums = windows.window_sums(templates, BINNING, dshape.Cosmology(), experiment, weight)
+        sky = windows.IdealSky(dshape.Cosmology(), experiment.fields, 2, [(1.0, weight)])
+        sums = windows.window_sums(templates, BINNING, sky)
     fisher = sums["fisher"]
     response = np.linalg.solve(fisher, sums["products"])
     bare = dshape.Measurement(

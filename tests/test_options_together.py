@@ -37,6 +37,7 @@ OPTIONS = {
     "contaminant": ("kept", "marginalised", "subtracted"),
     "maps": ("sky", "null"),
     "projection": ("2d", "3d", "matrix"),
+    "triplets": ("kept", "none"),
     "resume": ("interrupted", "changed-back"),
 }
 # These need no run, so every case is tried with all their combinations.
@@ -49,7 +50,7 @@ NSIDE, LMAX, PAIRS = 8, 16, 16
 CUT = 0.125  # the share of the sky, about the equator
 BINS = {"k_min": 2e-4, "k_max": 1.6e-3, "per_octave": 1, "k3_min": 5e-4}
 SEPARABLE, MODEL, SOURCES = ("local", "equilateral"), "spin2:mu=3,c_s=5", "point-sources"
-ISW = "isw-lensing"
+ISW, FEATURE = "isw-lensing", "feature:omega=1000,phase=0"
 SUBTRACTED = 1e9  # about the error of the sources' amplitude
 pytestmark = pytest.mark.filterwarnings("ignore::dshape.DshapeWarning")
 
@@ -138,6 +139,8 @@ def configuration(option, folder):
         count = len(dshape.Binning(**BINS).triplets)
         np.save(folder / "matrix.npy", 1.0 * (np.arange(count) % 4 == np.arange(4)[:, None]))
         config["binning"]["projection"] = str(folder / "matrix.npy")
+    if option.triplets == "none":
+        config["estimator"]["triplets"] = False
     if option.linear_term == "shared":
         config["monte_carlo"]["n_linear"] = 0
     if option.linear_term == "full":
@@ -170,6 +173,7 @@ DEFAULTS = {
         "subtract_isw_lensing": True,
         "linear_term": "soft",
         "fisher_samples": 393216,
+        "triplets": True,
     },
     "weighting": {
         "inpaint_iterations": 100,
@@ -412,6 +416,39 @@ def test_a_theory_has_the_limits_of_its_fit_and_the_catalogue_its_amplitudes(cas
             assert_allclose(ends, [-1.96, 1.96], atol=0.01)
     row = dshape.catalogue(shape).to_dataframe().loc["dbi"]
     assert_allclose([row.fnl, row.sigma], [*fit.fnl, *fit.sigma], rtol=1e-9)
+
+
+@for_each()
+def test_a_feature_is_fitted_from_any_triplets_and_no_worse_than_from_the_bins(case):
+    is_kept = case.option.triplets == "kept" and case.option.projection != "3d"
+    assert ("triplet" in case.result.dims) == is_kept
+    for view in views():
+        shape = examined(case, **view)
+        fit, before = shape.fit("local", FEATURE), examined(case, **view | {"reload": None})
+        is_used = (
+            is_kept and view["bins"] == "all" and view["covariance"] in ("fisher", "simulations")
+        )
+        assert fit.triplets.tolist() == [False, is_used]
+        assert_allclose(fit.fnl, [*shape.fit("local").fnl, *before.fit(FEATURE).fnl], rtol=1e-5)
+    optimal = examined(case, "fisher", "all", None)
+    assert optimal.fit(FEATURE).sigma <= 1.01 * optimal.without_triplets().fit(FEATURE).sigma
+
+
+@for_each(triplets="kept", maps="sky")
+def test_a_model_in_the_maps_gives_its_mean_to_the_triplets_too(case):
+    """Were the extra modes' response wrong, the feature would take up part of the model."""
+    if case.option.projection == "3d":
+        return
+    result = case.result
+    for name in ("estimate", "mode_estimate"):
+        skies = result[name.replace("estimate", "simulations")].values
+        result = result.assign(
+            {name: result[name].copy(data=(skies[::2] - skies[1::2]).mean(axis=0) / 2)}
+        )
+    mean = dshape.Measurement.load(result).with_covariance("fisher")
+    fit, alone = mean.fit(MODEL, FEATURE, joint=True), mean.fit(MODEL)
+    assert fit.triplets.all()
+    assert abs(fit.snr[1]) < 0.5 * abs(alone.snr[0])
 
 
 @for_each()

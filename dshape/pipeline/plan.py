@@ -24,6 +24,7 @@ from dshape.pipeline.store.entries import Entry
 from dshape.pipeline.store.groups import main_key, make_group
 from dshape.templates.cell_products import cells_of
 from dshape.templates.pieces import direct_k_max
+from dshape.templates.triplets import triplet_bytes
 
 _SAMPLED_STEPS = 8
 _TASK_SECONDS = 0.03  # to dispatch a task and flush its entry
@@ -139,6 +140,9 @@ def disk_bytes(group: Group, units: Units, slots: int) -> tuple[float, float]:
     cells = cells_of(binning.per_octave, len(binning), direct_k_max(templates.lmax))
     kept = sum(array.nbytes for array in arrays) + sum(entry.n_bytes for entry in lasting)
     kept += 8 * len(binning) * (6 * len(binning) + len(cells))  # the result and its windows
+    kept += (
+        2 * triplet_bytes(binning, templates.lmax)[0] * units.request.triplets
+    )  # and in the store
     drawing = fisher.scratch_bytes(slots)
     if slots < len(group.chunks):  # the draws then end before the skies and their sums take room
         drawing -= sum(entry.n_bytes for entry in lasting - set(fisher.entries))

@@ -35,6 +35,9 @@ from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.groups import open_groups
 from dshape.pipeline.store.manifest import open_observation
 from dshape.templates.separable import Templates
+from dshape.templates.triplets import triplet_bytes
+
+_SLOW_TRIPLETS = 1000
 
 
 def run(
@@ -106,6 +109,9 @@ def _carry_out(
             check_template_kernels()  # compiled here, since a compiler's memory is never freed
             groups = open_groups(store, observation, analysis, builder, announce)
         last = request.last_request(store, groups.main)
+        reason = groups.main.why_no_triplets
+        if reason and analysis.request.triplets and groups.main.binning._kind != "3d":
+            say(f"This run keeps no triplets, since {reason}", progress)
         analysis = analysis.continuing(last, groups.main)
         for group in groups.added if analysis.request.data else ():
             if not store.holds_work_in(group.key.folder):
@@ -152,6 +158,11 @@ def _finished(
         workers.require(peak_memory(wanted, units))
         assembly = driver_memory(groups.of_bins, wanted.request)
         require_of_driver(assembly, "assemble the result", "use fewer bins or draws")
+        if wanted.request.triplets:
+            more = triplet_bytes(groups.main.binning, groups.main.templates.lmax)[1]
+            require_of_driver(
+                assembly + more, "keep the triplets", "set estimator.triplets = false"
+            )
         if units and groups.main.observation.has_pixels:
             check_map_kernels()  # compiled here, as those of the templates are
         request.record_request(store, wanted, groups, sources)
@@ -167,6 +178,8 @@ def _finished(
             )
             complete(final)
         workers.close()
+        if listed and final.request.triplets and len(groups.main.binning.triplets) > _SLOW_TRIPLETS:
+            say("Summing the triplets' window functions, which can take a few minutes", progress)
         result = assemble(store, groups, final)
         warn_of_result(result, store, groups, final)
         return final, result

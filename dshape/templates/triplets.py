@@ -11,10 +11,11 @@ from scipy import linalg
 
 from dshape._cache import Arrays, cached, source_digest
 from dshape.binning import Binning
-from dshape.templates.cell_products import IdealSky, cell_sums, in_runs, on_cells
+from dshape.templates.cell_products import IdealSky, cell_sums, cells_of, in_runs, on_cells
 from dshape.templates.distance import DEGENERATE
 from dshape.templates.ideal import template_values, whitened
 from dshape.templates.octaves import informative
+from dshape.templates.pieces import direct_k_max
 from dshape.templates.separable import Templates, Terms, joined
 from dshape.templates.triples import Triples
 
@@ -50,6 +51,13 @@ def triplet_templates(templates: Templates, binning: Binning) -> Templates:
     unknown = np.full(len(binning.triplets), np.nan)
     held = np.arange(len(unknown) * bool(len(bins.held)))
     return Templates(tuple(blocks), bins.lmax, (), unknown, unknown, bins.basis, held)
+
+
+def triplet_bytes(binning: Binning, lmax: int) -> tuple[int, int]:
+    """Return roughly the size of the `triplet_sums`, and the memory for making and using them."""
+    n, cells = len(binning.triplets), cells_of(binning.per_octave, len(binning), direct_k_max(lmax))
+    rows = min(n, len(binning) + MOST_EXTRA) + REMAINDERS
+    return 4 * (n**2 + rows * len(cells)), 16 * n**2 + 20 * rows * len(cells)
 
 
 def triplet_sums(templates: Templates, binning: Binning, sky: IdealSky) -> Arrays:

@@ -51,7 +51,7 @@ def test_a_folded_peak_is_named_and_a_pole_refused(m, tilt):
 
     with pytest.warns(DshapeWarning) as caught:
         m.fit(Template(peak, width=0.005, tilt=tilt))
-    assert any(m._rule(False).advice in str(warning.message) for warning in caught)
+    assert any(m._bin_fitter(False).rule.advice in str(warning.message) for warning in caught)
     with pytest.raises(InputError, match="pole at the fold"):
         m.fit(Template(peak, width=0, tilt=tilt))
 

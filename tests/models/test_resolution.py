@@ -127,9 +127,10 @@ def test_every_named_model_comes_back_or_warns(m):
     with pytest.warns(DshapeWarning, match="See the table's notes"):
         fitted = dshape.catalogue(m).fit
     for name, unresolved in zip(fitted.names, fitted.unresolved, strict=True):
-        truth = WINDOWS._predict(Template(name), False, warn=False).values
+        truth = WINDOWS._bin_fitter(False).predict(Template(name), warn=False).values
         sky = dataclasses.replace(m, estimate=truth)
-        found = sky._fit([Template(name)], [m._predict(Template(name), False, warn=False)], False)
+        predicted = m._bin_fitter(False).predict(Template(name), warn=False)
+        found = sky._bin_fitter(False).fit([Template(name)], [predicted], False)
         assert unresolved or abs(found.fnl[0] - 1) < (1e-9 if m is WINDOWS else 0.2), name
 
 

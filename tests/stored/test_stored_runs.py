@@ -87,7 +87,8 @@ def test_it_opens_and_fits(folder):
 def test_it_resumes_with_nothing_to_do(folder, client):
     stored = tiny.stored_result(folder / "run")
     result, stages = resume(folder, client)
-    assert not stages
+    # A run of format 6 gains its triplets, from the stored band tensors.
+    assert stages == ({"triplets": 2} if folder.name.startswith("format_6") else {})
     assert_holds(result, stored, folder)
 
 
