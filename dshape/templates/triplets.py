@@ -22,7 +22,7 @@ from dshape.templates.triples import Triples
 MOST_TRIPLETS = 12_000  # whose matrix takes 0.6 GB
 MOST_EXTRA = 640
 REMAINDERS = 32  # random sums of what no mode sees, which give its information to 25%
-_TRIPLES_PER_MODE, _TRIPLES = 64, (2**12, 2**16)
+_TRIPLES_PER_MODE, _TRIPLES = 32, (2**12, 2**15)
 _ROWS_AT_ONCE = 1024
 # Modes are ranked for models whose size in each triplet goes as this power of its Fisher norm.
 # At −1/2 every triplet would count alike, even those that no sample of multipoles can measure.
