@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 7
-#: The variables of a result that are read only when needed, if they exceed `EAGER_BYTES`.
+#: The variables of a result that can be large, and so are unpacked only when needed.
 LAZY = ("triplet_response", "mode_window", "mode_remainder")
 EAGER_BYTES = 2**22
 #: The dimensions and the values of each variable, by name.

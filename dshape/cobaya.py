@@ -38,6 +38,8 @@ class ShapeLikelihood(Likelihood):
         ``c_s``, whose amplitudes ``fnl: null`` frees.
     covariance, windows, select
         The arguments of `with_covariance`, `with_windows` (``none`` for None) and `select`.
+    triplets
+        Use the triplets from the start, for a model that depends on scale in part of its prior.
     """
 
     type = "CMB"
@@ -47,6 +49,7 @@ class ShapeLikelihood(Likelihood):
     covariance: Any = None
     windows: Any = None
     select: Any = None
+    triplets: bool = False
 
     def initialize(self) -> None:
         """Load the measurement, and evaluate the templates that have no sampled parameter."""
@@ -58,8 +61,11 @@ class ShapeLikelihood(Likelihood):
         if self.windows is not None:
             data = data.with_windows(None if self.windows in ("none", False) else self.windows)
         self._data = data.select(**self.select) if self.select else data
+        self._has_begun, data = False, self._data
         try:
-            self._parts = self._parts_for(self._data._bin_fitter(False))
+            self._parts = self._parts_for(
+                data._triplet_fitter if self.triplets else data._bin_fitter(False)
+            )
         except ScaleDependentError as error:
             self._use_triplets(error)
 
@@ -70,6 +76,11 @@ class ShapeLikelihood(Likelihood):
         """Fit all the templates from the triplets from now on, if there are any."""
         if not self._data._modes:
             raise error
+        if self._has_begun:
+            warn_user(
+                "The chain has reached a model that depends on scale, so its likelihood changes "
+                "from that of the bins to that of the triplets; give the likelihood triplets: true."
+            )
         self.log.info("A template depends on scale, so the triplets are used.")
         self._parts = self._parts_for(self._data._triplet_fitter)
 
@@ -87,6 +98,7 @@ class ShapeLikelihood(Likelihood):
         except ScaleDependentError as error:
             self._use_triplets(error)
             model = self._model()
+        self._has_begun = True
         # The amplitudes of the templates that never change get the errors of their joint fit.
         spanned = np.vstack([part.basis for part in self._parts])
         return float(self._data.log_likelihood(model, templates=spanned))

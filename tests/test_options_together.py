@@ -435,8 +435,7 @@ def test_a_feature_is_fitted_from_any_triplets_and_no_worse_than_from_the_bins(c
 
 
 @for_each(triplets="kept", maps="sky")
-def test_a_model_in_the_maps_gives_its_mean_to_the_triplets_too(case):
-    """Were the extra modes' response wrong, the feature would take up part of the model."""
+def test_a_scale_invariant_signal_does_not_leak_into_a_feature(case):
     if case.option.projection == "3d":
         return
     result = case.result

@@ -22,6 +22,7 @@ from validation.common import command_line, row, toy_survey
 AT_2048 = [
     *(f"running-local:n={n}" for n in (-1, -0.5, 0.5, 1)),
     *(f"feature:omega={w},phase={p}" for w in (10, 30, 60) for p in (0, "pi/2")),
+    "feature:omega=160,phase=0",  # just short of the warning
     *(f"resonance:C={c},phase={p}" for c in (3, 10) for p in (0, "pi/2")),
 ]
 LMAX, PAIRS, DRAWS = 256, 4, 4
@@ -41,9 +42,7 @@ def ideal_responses(directory, names):
     estimator = estimator_of(run._store, group, run._last.request, outputs, ())
     calibration, weights = Calibration(group, estimator, (), run._store), []
     for model in map(dshape.Template, names):
-        modes = fitter.likelihood.whiten(fitter.predict(model, warn=False).values)
-        coefficients = fitter.windowed.scales.coefficients(model)
-        weights.append(calibration.one_fit(modes / (modes @ modes), coefficients).weights)
+        weights.append(calibration.one_fit(fitter.windowed.scales.coefficients(model)).weights)
     weights, weight = np.array(weights), group.observation.weight
     apart = whitened(triplet_templates(group.templates, group.binning), weight)
     places = np.array([group.templates.span(name).start for name in names])

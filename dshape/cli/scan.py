@@ -170,7 +170,8 @@ def _report(
         print(f"Global significance: {overall._facts()['global']}")
         unstable = scan.get("tachyonic")
         if unstable is not None and unstable.any() and scan["snr"].where(~unstable).count():
-            part = search(scan.assign(template=scan["template"].where(~unstable)))._facts()
+            names = {"template", "mode_template"} & {*scan.data_vars}
+            part = search(scan.assign({n: scan[n].where(~unstable) for n in names}))._facts()
             print(f"  where m² ≥ 0: {part['global']}, for |S/N| {part['largest |S/N|']}")
         scan = scan.assign_attrs(global_p_value=overall.p_value, draws=overall.draws)
 

@@ -50,9 +50,9 @@ def combined_fields(parts: Sequence[Any]) -> dict[str, Any]:
     solved = {"estimate": estimate, "covariance": covariance, "informative": kept, "window": window}
     shares = [covariance @ own for own in weights]
     fields: dict[str, Any] = {**solved, "_windows": combined_windows(parts, orders, shares)}
-    slight = _slight(parts, orders, shares)
-    fields["_triplets"] = combined_modes(parts, orders, slight)
+    fields["_triplets"] = combined_modes(parts, orders)
     if any(part._scatter for part in parts):
+        slight = _slight(parts, orders, shares)
         scatter = Scatter.summed([part._likelihood.scatter for part in parts], shares, slight)
         fields["_combined_scatter"] = scatter
         if any(part._likelihood.sets_errors for part in parts):
@@ -75,9 +75,8 @@ def _slight(
     """Tell which parts weigh so little that few simulations of them leave no error uncertain."""
     slight = []
     for part, order, share in zip(parts, orders, shares, strict=True):
-        most = np.linalg.eigvalsh(part._likelihood.response[:, order] @ share)[
-            -1
-        ]  # of any amplitude
+        # Its greatest weight in any amplitude.
+        most = np.linalg.eigvalsh(part._likelihood.response[:, order] @ share)[-1]
         slight.append(most < _SLIGHT or part._likelihood.scatter is None)
     return [False] * len(parts) if all(slight) else slight
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dshape._errors import DshapeError, InputError
+from dshape._errors import InputError
 from dshape.inference.likelihood import chi2_p_value, snr_p_value
 from dshape.inference.scatter import Scatter
 from dshape.inference.tables import Cell, Table, with_error
@@ -54,7 +54,7 @@ class Fit(Table):
         Whether each was fitted from the run's triplets, as it is if it depends on scale, shape
         (template,). None likewise.
     normalisation, normalisation_error
-        From `Run.fit`: the exact response over the modelled one, by which `fnl` and `sigma` were
+        From `Run.fit`: the exact response over the modelled one, by which `fnl` was
         divided, and its Monte Carlo error, shape (template,). Otherwise None.
     """
 
@@ -117,22 +117,6 @@ class Fit(Table):
             return fit
         covariance = scatter.covariance(self.covariance)
         return dataclasses.replace(fit, covariance=covariance, _scatter_dof=scatter.dof)
-
-    def _renormalised(self, response: float, error: float) -> Self:
-        """Divide the one amplitude by its true `response`, whose Monte Carlo `error` is given."""
-        if not response > 3 * error:
-            raise DshapeError(
-                f"The response of template {self.names[0]} is {response:.2g} ± {error:.2g}, which "
-                "is too uncertain to divide by; take more draws."
-            )
-        return dataclasses.replace(
-            self,
-            fnl=self.fnl / response,
-            covariance=self.covariance / response**2,
-            scatter=None if self.scatter is None else self.scatter / response,
-            normalisation=np.array([response]),
-            normalisation_error=np.array([error]),
-        )
 
     @property
     def sigma(self) -> np.ndarray:
@@ -256,7 +240,9 @@ class Fit(Table):
         if own.get("triplets"):
             words.append("from the triplets")
         if "normalisation" in own:
-            words.append(f"normalised exactly, to {own['normalisation_error']:.1%}")
+            words.append(
+                f"normalised exactly, to {own['normalisation_error'] / own['normalisation']:.1%}"
+            )
         if own.get("unresolved") and "coupling" not in own:
             words.append("unresolved")
         if own.get("information", 1) < KEPT:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dshape._errors import InputError, warn_user
+from dshape._errors import DshapeError, InputError, warn_user
 from dshape.inference.cautions import warn_of_covariance, warn_of_scatter
 from dshape.inference.fit import Fit
 from dshape.inference.likelihood import Likelihood
@@ -85,8 +85,12 @@ class Fitter:
         found: Sequence[Prediction],
         joint: bool,
         triplets: Sequence[bool] | None = None,
+        response: float = 1.0,
     ) -> Fit:
-        """Fit what was `found` of the `models`. `triplets` tells for which those were used."""
+        """Fit what was `found` of the `models`. `triplets` tells for which those were used.
+
+        The true `response` over the modelled one scales the Fisher matrix.
+        """
         measurement, likelihood = self.measurement, self.likelihood
         white = likelihood.whiten(np.array([each.values for each in found]))
         names = [model.name for model in models]
@@ -94,7 +98,7 @@ class Fitter:
             type(name)(f"{name} ({names[: n + 1].count(name)})") if names.count(name) > 1 else name
             for n, name in enumerate(names)
         ]
-        fit = Fit._solve(names, white @ likelihood.data, white @ white.T, joint=joint)
+        fit = Fit._solve(names, white @ likelihood.data, response * white @ white.T, joint=joint)
         scatter = likelihood.scatter and likelihood.scatter.through(fit._weights(white))
         fit = dataclasses.replace(
             fit._with_scatter(scatter, sets_errors=likelihood.sets_errors),
@@ -111,6 +115,19 @@ class Fitter:
         if not warn_of_covariance(measurement):
             warn_of_scatter(measurement, fit.scatter, fit.sigma, fit.names)
         return fit
+
+    def fit_exactly(self, model: Template, found: Prediction, response: float, error: float) -> Fit:
+        """Fit one model whose true `response` is known, to within a Monte Carlo `error`."""
+        if not response > 3 * error:
+            raise DshapeError(
+                f"The response of template {model.name} is {response:.2g} ± {error:.2g}, which is "
+                "too uncertain to divide by; take more draws."
+            )
+        fit, exact = (
+            self.fit([model], [found], False, response=response),
+            np.array([response, error]),
+        )
+        return dataclasses.replace(fit, normalisation=exact[:1], normalisation_error=exact[1:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dshape._errors import InputError, warn_user
 from dshape.inference.cautions import warn_of_covariance, warn_of_scatter
 from dshape.inference.direct import DirectEstimates
-from dshape.inference.grids import allocate, fill, labelled
+from dshape.inference.grids import allocate, fill, warn_of_failures
 from dshape.inference.likelihood import sigmas
 from dshape.inference.look_elsewhere import check_draws
 from dshape.inference.measurement import Measurement
@@ -179,7 +179,7 @@ def _of_models(measurement: Measurement, family: str | None, given: ArrayLike) -
         Template(family, phase=0, **{key: end})
     for n, (each, _) in enumerate(point_by_point(family, {}, axes, fitter.rule, "threads")):
         fill(found, n, each)
-    labelled(fitter, axes, found, None)  # for its warnings
+    warn_of_failures(fitter.rule, axes, found, np.zeros(found.doubt.shape, bool))
     fitter.warn_of_doubts()
     likelihood, simulations = fitter.likelihood, fitter.simulations()
     white = likelihood.whiten(found.values)

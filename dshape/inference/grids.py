@@ -20,6 +20,7 @@ from dshape.inference.measurement import Measurement
 from dshape.models.collider.coupling import Lagrangian
 from dshape.models.labels import described
 from dshape.models.resolution import UNSTABLE, Prediction
+from dshape.models.rules import Rule
 from dshape.models.template import TemplateLike, as_templates
 
 UNRESOLVED_NUISANCE = "marginalised_unresolved"  # an attribute of a scan
@@ -133,15 +134,10 @@ def _split(
     )
 
 
-def labelled(
-    fitter: Fitter,
-    axes: Mapping[str, Any],
-    found: Prediction,
-    theory: Lagrangian | None,
-) -> xr.Dataset:
-    """Return the predictions over `axes` as a dataset, and warn of those that the bins fail."""
-    measurement, rule, dims, shape = fitter.measurement, fitter.rule, tuple(axes), found.doubt.shape
-    unstable = theory.unresolved.reshape(shape) if theory else np.zeros(shape, bool)
+def warn_of_failures(
+    rule: Rule, axes: Mapping[str, Any], found: Prediction, unstable: np.ndarray
+) -> None:
+    """Warn of the predictions over `axes` that the `rule` fails, or that are `unstable`."""
 
     def warn(marked: np.ndarray, words: str) -> None:
         first = zip(axes.items(), np.argwhere(marked)[0], strict=True)
@@ -156,6 +152,15 @@ def labelled(
     if found.wasteful.any():
         loss = rule.loss.in_words(np.nanmin(found.information), "the worst")
         warn(found.wasteful, f" lose over half their information. The first is at PLACE. {loss}")
+
+
+def labelled(
+    fitter: Fitter, axes: Mapping[str, Any], found: Prediction, theory: Lagrangian | None
+) -> xr.Dataset:
+    """Return the predictions over `axes` as a dataset, and warn of those that the bins fail."""
+    measurement, dims, shape = fitter.measurement, tuple(axes), found.doubt.shape
+    unstable = theory.unresolved.reshape(shape) if theory else np.zeros(shape, bool)
+    warn_of_failures(fitter.rule, axes, found, unstable)
     coordinates = {name: (name, pd.Index(values)) for name, values in axes.items()}
     parts = {"unresolved": found.unresolved | unstable, "information": found.information}
     parts |= vars(theory) if theory else {}

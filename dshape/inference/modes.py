@@ -27,7 +27,8 @@ VARIABLES = {
 }
 ATTRIBUTE, LOST = "triplets", "triplets_lost"
 OF_RESPONSE = "response"  # the kind of doubt that an exact normalisation removes
-_SAME = 1e-6  # in units of an error
+_TOKEN_STEP = 97  # between the cells whose windows identify the modes
+_SAME = 1e-5  # in units of an error
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Modes:
         coefficients. The second gives a vector whose squared length is the information that they
         miss.
     reach
-        The least k1, the least k3 and the largest k3 of the triplets' centres, 1/Mpc.
+        The least x, k1 and k3 of the triplets' centres, and the largest k3, in 1/Mpc.
     doubts
         What a fit must warn of, by kind.
     """
@@ -93,7 +94,11 @@ class Modes:
         estimate, simulations, cubic, response, window, remainder = (stored[k] for k in VARIABLES)
         try:
             notes = json.loads(stored[ATTRIBUTE])
-            n_bins, reach, doubts = notes["bins"], tuple(notes["reach"]), dict(notes["doubts"])
+            whole, reach, doubts = (
+                tuple(notes["sizes"]),
+                tuple(notes["reach"]),
+                dict(notes["doubts"]),
+            )
         except (ValueError, TypeError, KeyError):
             raise InputError(
                 f"The attribute {ATTRIBUTE} of {where} is damaged; remove it."
@@ -106,8 +111,8 @@ class Modes:
             ):
                 raise InputError(f"{name} in {where} is damaged; write it again.")
         cells = Cells.counting(stored.get("cells_per_octave"), sizes["cell"])
-        if cells is None or not sizes["bin"] == n_bins == np.size(stored["x"]):
-            return "some of its bins or cells were cut"
+        if cells is None or response.shape != whole:
+            return "some of its bins, modes or cells were cut"
         scatter = Scatter.read(stored, where, "mode_scatter", sizes["mode"])
         large = Deferred.of(window), Deferred.of(remainder)
         return cls(estimate, simulations, cubic, response, *large, cells, reach, doubts, scatter)
@@ -118,13 +123,13 @@ class Modes:
         stored: dict[str, Any] = dict(
             zip(VARIABLES, (*arrays, self.window.values, self.remainder.values), strict=True)
         )
-        stored |= _attribute(self.response.shape[1], self.reach, self.doubts)
+        stored |= _attribute(self.response.shape, self.reach, self.doubts)
         return stored | (self.scatter.to_arrays("mode_scatter") if self.scatter else {})
 
     @cached_property
     def token(self) -> str:
         """Tells these modes from another run's, which are other combinations of the triplets."""
-        return digest(self.response)
+        return digest(self.window.values[:, ::_TOKEN_STEP])
 
     def why_not(self, measurement: Any) -> str | None:
         """Say why they cannot stand for `measurement`, which may be a changed copy of theirs."""
@@ -138,10 +143,14 @@ class Modes:
             pairs.append((self.simulations, measurement.simulations))
         if len(kept) != self.response.shape[1]:
             return "some of its bins were cut"
-        # The bins' estimates are those that the modes give them.
-        response = self.response[:, kept] / (
-            norms := np.linalg.norm(self.response[:, kept], axis=0)
+        # The bins' Fisher matrix and estimates are those that the modes give them.
+        norms = np.linalg.norm(self.response[:, kept], axis=0)
+        response, own = (
+            self.response[:, kept] / norms,
+            measurement._likelihood.response[:, kept] / norms,
         )
+        if not np.allclose(response.T @ response, own.T @ own, 0, _SAME):
+            return "its covariance or Fisher matrix was changed, and theirs was not"
         for modes, bins in pairs:
             expected = (bins[..., kept] * norms) @ response.T @ response
             found = modes @ response
@@ -164,23 +173,22 @@ class Modes:
         )
 
 
-def attributes(binning: "Binning", doubts: Mapping[str, str]) -> dict[str, str]:
+def attributes(binning: "Binning", n_modes: int, doubts: Mapping[str, str]) -> dict[str, str]:
     """Return those of a result."""
-    k = binning.k_centres[binning.triplets]
-    return _attribute(len(binning), (k[:, 0].min(), k[:, 2].min(), k[:, 2].max()), doubts)
+    k1, _, k3 = binning.k_centres[binning.triplets].T
+    return _attribute(
+        (n_modes, len(binning)), ((k1 / k3).min(), k1.min(), k3.min(), k3.max()), doubts
+    )
 
 
-def _attribute(n_bins: int, reach: Sequence[float], doubts: Mapping[str, str]) -> dict[str, str]:
-    return {ATTRIBUTE: json.dumps({"bins": n_bins, "reach": reach, "doubts": doubts})}
+def _attribute(
+    sizes: Sequence[int], reach: Sequence[float], doubts: Mapping[str, str]
+) -> dict[str, str]:
+    return {ATTRIBUTE: json.dumps({"sizes": sizes, "reach": reach, "doubts": doubts})}
 
 
-def combined_modes(
-    parts: Sequence[Any], orders: Sequence[np.ndarray], slight: Sequence[bool]
-) -> Modes | str | None:
-    """Return the modes of independent measurements side by side, or why there are none.
-
-    The simulations of a part whose weight is `slight` are taken to give its scatter exactly.
-    """
+def combined_modes(parts: Sequence[Any], orders: Sequence[np.ndarray]) -> Modes | str | None:
+    """Return the modes of independent measurements side by side, or why there are none."""
     if not any(part._triplets for part in parts):
         return None
     if lacking := [part for part in parts if not part._modes]:
@@ -212,9 +220,9 @@ def combined_modes(
         large[0],
         large[1],
         cells,
-        (*reaches[:, :2].min(axis=0), reaches[:, 2].max()),
+        (*reaches[:, :-1].min(axis=0), reaches[:, -1].max()),
         {kind: doubt for one in each for kind, doubt in one.doubts.items()},
-        Scatter.summed(scatters, shares, slight) if any(scatters) else None,
+        Scatter.summed(scatters, shares, [False] * len(parts)) if any(scatters) else None,
     )
 
 

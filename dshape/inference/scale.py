@@ -55,7 +55,7 @@ def scale_dependence(
         Bins that were not measured are NaN. ``x`` and ``y`` are NaN for a template.
     """
     models = as_templates(templates)
-    if shapes is not None and (np.ndim(shapes) != 2 or np.shape(shapes)[1] != 2):
+    if shapes is not None and (np.ndim(shapes) != 2 or np.shape(shapes)[1] != 2 or not len(shapes)):
         raise InputError(f"shapes = {shapes!r}; give a list of pairs, such as [(0.5, 1)].")
     if measurement.k3 is not None and not models and per_octave is None and marginalise:
         return _of_3d_bins(measurement, shapes)

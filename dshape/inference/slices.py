@@ -43,8 +43,8 @@ class Slices:
         else:
             k3 = np.asarray(measurement.k3)
             self._fitter = measurement._bin_fitter(False)
-            reach = (measurement.x * k3).min(), k3.min(), k3.max()
-        self._rule = self._fitter.windowed
+            reach = measurement.x.min(), (measurement.x * k3).min(), k3.min(), k3.max()
+        self._rule, self._least_x, reach = self._fitter.windowed, reach[0], reach[1:]
         cells, half = self._rule.cells, np.log(2) / most / 2
         width = cells.per_octave // int(self._per_octave)  # in splines
         # The first spline within the lowest bin of k3 begins a bin.
@@ -58,7 +58,7 @@ class Slices:
         )
         self._scale = steps[:, 2].clip(0, last)
         # Steps from k3 down to k1 and k2. The softest bin takes in all that are softer.
-        deepest = np.rint(-np.log2(measurement.x.min()) * self._per_octave)
+        deepest = np.rint(-np.log2(self._least_x) * self._per_octave)
         limit = np.minimum(self._scale - soft, deepest)[:, None]
         self._steps = np.minimum(steps[:, 2:] - steps[:, :2], limit).astype(int)
 
@@ -79,6 +79,8 @@ class Slices:
 
     def has(self, shape: Sequence[float]) -> bool:
         """Tell whether the run's own bins come within half a step of (x, y)."""
+        if self._measurement.projection == "matrix":  # whose x and y are only labels
+            return bool(np.log2(shape[0] / self._least_x) >= -0.501 / self._per_octave)
         ours = np.log2([self._measurement.x, self._measurement.y]).T
         return bool((abs(ours - np.log2(shape)).max(axis=1) <= 0.501 / self._per_octave).any())
 

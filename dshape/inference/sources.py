@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dshape._cache import cache_directory, digest
-from dshape._checksums import CONSOLIDATED, check_group, whole_archive
+from dshape._checksums import CONSOLIDATED, whole_archive
 from dshape._errors import InputError, warn_user
-from dshape._filesystem import listing
+from dshape._filesystem import listing, walk
 from dshape._format import (
-    EAGER_BYTES,
     LAZY,
     check_format_version,
     fault_of_result,
@@ -59,11 +58,7 @@ def read_fields(
                 f'"{PUBLISHED}" or an xarray Dataset.'
             )
         check_format_version(source.attrs.get("format_version"), "the dataset")
-        given = {key: source[key].variable for key in _STORED if key in source}
-        found = {
-            key: (one.dims, Deferred(one.shape, one.to_numpy) if key in LAZY else one.values)
-            for key, one in given.items()
-        }
+        found = {key: (source[key].dims, source[key].values) for key in _STORED if key in source}
         return _from_variables(found, source.attrs, "the dataset")
     if source == PUBLISHED:
         return _from_published(keys)
@@ -114,14 +109,14 @@ def _from_store(path: Path) -> dict[str, Any]:
             "run it again to resume."
         )
     variables: dict[str, Any] = {}
-    with reading_group(path, lambda name: name not in LAZY):
-        group = zarr.open_group(path.absolute(), mode="r")
+    with reading_group(path, lambda name: name in _STORED or name not in LAZY):
+        group = zarr.open_group(path, mode="r")
         check_format_version(group.attrs.get("format_version"), path)
         for name in _STORED:
             array: Any = group.get(name)
             if array is not None:
                 dimensions = getattr(array.metadata, "dimension_names", None)
-                values = _on_demand(path, name, array) if name in LAZY else array[...]
+                values = _packed(path / name, array) if name in LAZY else array[...]
                 variables[name] = (dimensions or array.attrs["_ARRAY_DIMENSIONS"], values)
             elif name in listing(path):
                 raise ValueError(f"{name} has lost its description")
@@ -130,25 +125,22 @@ def _from_store(path: Path) -> dict[str, Any]:
     return _from_variables(variables, group.attrs, str(path))
 
 
-def _on_demand(path: Path, name: str, array: Any) -> Deferred:
-    """Return a large `array` of the result at `path` unread, and a small one read."""
-    read = partial(_read_later, path.absolute(), name, array)
-    return Deferred(array.shape, read) if array.nbytes > EAGER_BYTES else Deferred.of(read())
+def _packed(folder: Path, array: Any) -> Deferred:
+    """Return a large `array` unpacked on first use. It is read now, since a run may replace it."""
+    files = (path for path, is_folder in walk(folder) if not is_folder)
+    content = {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+    return Deferred(array.shape, partial(_unpacked, content, array.metadata.zarr_format, folder))
 
 
-def _read_later(path: Path, name: str, array: Any) -> np.ndarray:
+def _unpacked(content: dict[str, bytes], zarr_format: Any, where: Path) -> np.ndarray:
+    import zarr
+    from zarr.buffer import cpu
+
+    files = {key: cpu.Buffer.from_bytes(values) for key, values in content.items()}
     try:
-        if not path.is_dir():  # whose chunks zarr would fill in
-            raise ValueError("it is gone")
-        check_group(path, name.__eq__)
-        return array[...]
-    except MemoryError:
-        raise
-    except Exception as error:  # after another run, its chunks fail the checksum that `array` has
-        raise InputError(
-            f"Cannot read {name} from {path}, which is damaged, or has changed since it was loaded "
-            f"({error}); load it again."
-        ) from error
+        return np.asarray(zarr.open_array(files, mode="r", zarr_format=zarr_format)[...])
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{where} is damaged ({error}); copy it again, or run again.") from error
 
 
 def _from_variables(
@@ -156,8 +148,8 @@ def _from_variables(
 ) -> dict[str, Any]:
     arrays, read = dict[str, Any](), {}
     for name, (dimensions, values) in variables.items():
-        if tuple(dimensions) == ("triplet",):
-            continue  # k1, k2 and k3, which label no bins
+        if name in ("k1", "k2", "k3") and "bin" not in dimensions:
+            continue  # those of the triplets
         if set(dimensions) != set(_STORED[name]):
             raise InputError(f"{name} in {where} must have the dimensions {_STORED[name]}.")
         if isinstance(values, Deferred) and tuple(dimensions) == _STORED[name]:

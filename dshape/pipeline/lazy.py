@@ -44,6 +44,7 @@ from dshape.templates.separable import Block
 _CHUNK_BYTES = 128_000_000
 _ZONE_RINGS = 8
 _MOST_DRAWS = 10_000
+_SAME = 1e-3  # of the information on a model
 
 
 class Run(Described):
@@ -121,20 +122,26 @@ class Run(Described):
         ):
             raise InputError(f"draws = {draws!r}; give a whole number from 1 to {_MOST_DRAWS}.")
         fitter = Measurement.load(self._store.directory)._triplet_fitter
-        fit = fitter.fit([model], [found := fitter.predict(model)], joint=False)
+        if not (found := fitter.predict(model)).values.any():
+            raise InputError(f"Template {model.name} is zero in the triplets; change it.")
         fitter.warn_of_doubts(is_exact=True)
         groups, marginalised = last.groups(self._stored.group), fitter.measurement._marginalised
         measured = {output for group in groups.measured for output in group.templates.outputs}
         setting = groups.of_bins, last.request, measured, sorted(marginalised)
         estimator = estimator_of(self._store, *setting)
         calibration = Calibration(groups.of_bins, estimator, sorted(marginalised), self._store)
-        modes = fitter.likelihood.whiten(found.values)
-        one = calibration.one_fit(
-            modes / (modes @ modes), fitter.windowed.scales.coefficients(model)
-        )
+        one = calibration.one_fit(fitter.windowed.scales.coefficients(model))
+        if not np.isclose(
+            one.information, (fitter.likelihood.whiten(found.values) ** 2).sum(), _SAME, 0
+        ):
+            raise InputError(
+                f"The result in {self._store.directory} is not its store's; run it again."
+            )
         limit = last.config["weighting"]["cg_max_iterations"]
         handle = dataclasses.replace(self._handle, cg_max_iterations=limit)
-        return fit._renormalised(*true_response(handle, groups.of_bins, one, int(count)))
+        return fitter.fit_exactly(
+            model, found, *true_response(handle, groups.of_bins, one, int(count))
+        )
 
     def simulations(self) -> xr.DataArray | Any:
         """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK.

@@ -140,9 +140,8 @@ def disk_bytes(group: Group, units: Units, slots: int) -> tuple[float, float]:
     cells = cells_of(binning.per_octave, len(binning), direct_k_max(templates.lmax))
     kept = sum(array.nbytes for array in arrays) + sum(entry.n_bytes for entry in lasting)
     kept += 8 * len(binning) * (6 * len(binning) + len(cells))  # the result and its windows
-    kept += (
-        2 * triplet_bytes(binning, templates.lmax)[0] * units.request.triplets
-    )  # and in the store
+    if units.request.triplets:  # in the store, and in the result
+        kept += 2 * triplet_bytes(binning, templates.lmax)[0]
     drawing = fisher.scratch_bytes(slots)
     if slots < len(group.chunks):  # the draws then end before the skies and their sums take room
         drawing -= sum(entry.n_bytes for entry in lasting - set(fisher.entries))

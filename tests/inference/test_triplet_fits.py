@@ -95,6 +95,10 @@ def test_a_model_too_fine_for_the_bins_draws_the_warning(shape):
     [
         (lambda m: m.select(x_min=0.1), r"select\(\) cut some bins"),
         (lambda m: m.with_covariance("hybrid"), "hybrid covariance"),
+        (
+            lambda m: dataclasses.replace(m, fisher=m.fisher / 4).with_covariance("fisher"),
+            "matrix was",
+        ),
         (lambda m: dataclasses.replace(m, estimate=2 * m.estimate), "were changed"),
         (lambda m: dataclasses.replace(m, simulations=m.simulations[:25]), "were changed"),
     ],
@@ -189,11 +193,16 @@ def test_the_likelihood_and_cobaya_are_those_of_the_fit(runs, shape):
         "params": {name: {"prior": {"min": -1e4, "max": 1e4}} for name in "abn"},
     }
     loglike, fixed = cobaya.get_model(info).loglike, shape.evaluate("dbi", triplets=True)
-    loglike({"a": 1, "b": 1, "n": 0}, return_derived=False)  # which is scale-invariant
-    expected = shape.log_likelihood(
-        300 * shape.evaluate(RUNNING, triplets=True) - 50 * fixed, templates=fixed
-    )
-    assert loglike({"a": 300, "b": -50, "n": 0.5}, return_derived=False) == pytest.approx(expected)
+    point, flat = {"a": 300, "b": -50, "n": 0.5}, {"a": 1, "b": 1, "n": 0}
+    model = 300 * shape.evaluate(RUNNING, triplets=True) - 50 * fixed
+    expected = pytest.approx(shape.log_likelihood(model, templates=fixed))
+    assert loglike(point, return_derived=False) == expected
+    late = cobaya.get_model(info).loglike
+    late(flat)
+    with pytest.warns(DshapeWarning, match="triplets: true"):
+        assert late(point, return_derived=False) == expected
+    options["triplets"] = True
+    assert cobaya.get_model(info).loglike(flat)[0] == pytest.approx(loglike(flat)[0])
 
 
 def test_two_skies_combine_as_independent_estimates(runs, shape, tmp_path):
@@ -271,6 +280,7 @@ def test_the_shape_against_scale_is_that_of_the_sky(shape, tmp_path):
     [
         ({"per_octave": 4}, "give 1 or 2"),
         ({"shapes": [(0.1, 0.5)]}, "is no shape"),
+        ({"shapes": np.empty((0, 2))}, "give a list of pairs"),
         ({"shapes": [(1e-4, 1)]}, "has no bin at"),
         ({"templates": ["local", "local"]}, "one name"),
     ],

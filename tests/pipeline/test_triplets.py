@@ -1,6 +1,6 @@
 """The triplets of a run: their numerators and response, and the exact normalisation of a fit."""
 
-import json
+import pickle
 import shutil
 
 import numpy as np
@@ -92,6 +92,11 @@ def test_a_matrix_that_weights_and_repeats_triplets_keeps_each_once(tmp_path, cl
     sigma = np.diag(plain.triplet_response) ** 0.5
     assert_allclose(mixed.triplet_numerator / sigma, plain.triplet_numerator / sigma, atol=0.1)
     assert_allclose(matrix @ mixed.triplet_numerator.values, mixed.numerator, rtol=1e-6)
+    errors = [
+        dshape.scale_dependence(Measurement.load(r), templates="local", shapes=[(1, 1)])
+        for r in (plain, mixed)
+    ]
+    assert_allclose(*(one.fisher_error for one in errors), rtol=0.2)
 
 
 def test_the_full_linear_term_reaches_the_triplets(tmp_path, client):
@@ -180,7 +185,7 @@ def test_an_injected_feature_comes_back_and_the_exact_response_agrees(tmp_path, 
     )
     assert 0 < exact.normalisation_error < 0.03
     assert exact.normalisation == pytest.approx(1, abs=0.1)
-    assert_allclose([exact.fnl, exact.sigma], [modelled.fnl, modelled.sigma] / exact.normalisation)
+    assert_allclose(exact.fnl, modelled.fnl / exact.normalisation)
     assert "normalised exactly" in str(exact)
 
 
@@ -199,6 +204,17 @@ def test_the_exact_normalisation_mends_a_response_that_is_wrong(tmp_path, client
     assert error < 0.05
     assert exact.normalisation == pytest.approx(found.mean(), abs=3 * error)
     assert exact.normalisation < 0.7
+    assert f"exactly, to {(exact.normalisation_error / exact.normalisation)[0]:.1%}" in str(exact)
+    # With no simulations its error is a Fisher error, which must be their scatter too.
+    counts = {"monte_carlo": {"n_linear": 32, "n_covariance": 0}}
+    own = {"binning": FINE, "data": {"mask": hidden}, "experiment": {"f_sky": 1.0}}
+    tiny.run(tmp_path / "bare", client, **own, **counts, estimator=estimator)
+    sigma = dshape.Run(tmp_path / "bare").fit(FEATURE, draws=30).sigma
+    counts["monte_carlo"]["n_covariance"] = 96
+    skies = amplitudes(
+        tiny.run(tmp_path / "bare", client, **own, **counts, estimator=estimator), FEATURE
+    )
+    assert sigma == pytest.approx(skies.std() / exact.normalisation, rel=0.25)
 
 
 def test_a_filter_is_warned_of_unless_the_response_is_exact(tmp_path, client, recwarn):
@@ -267,29 +283,49 @@ def test_what_has_no_exact_fit_is_refused(template, draws, message):
         dshape.Run(tiny.reference()).fit(template, draws=draws)
 
 
-def test_large_matrices_are_read_when_needed_and_never_from_another_result(
-    tmp_path, client, monkeypatch
-):
-    for module in ("_format", "inference.sources"):
-        monkeypatch.setattr(f"dshape.{module}.EAGER_BYTES", 0)
+def test_large_matrices_open_lazily_but_a_measurement_stands_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr("dshape._format.EAGER_BYTES", 0)
     out = tiny.copy_of_reference(tmp_path)
     expected = Measurement.load(tiny.stored_result(out)).fit(FEATURE).fnl
     result = dshape.Run(out).result
     assert result.triplet_response.chunks
     assert result.mode_window.chunks
     assert not result.triplet_numerator.chunks
-    for source in (result, out, xr.open_zarr(out / "result.zarr")):
-        assert_allclose(Measurement.load(source).fit(FEATURE).fnl, expected)
-    replaced, gone = Measurement.load(out), Measurement.load(out)
-    tiny.run(out, client, monte_carlo={"n_fisher": 3})
-    damaged = Measurement.load(out)
-    with pytest.raises(InputError, match="load it again"):
-        replaced.fit(FEATURE)
+    sources = result, out, xr.open_zarr(out / "result.zarr"), result.isel(triplet=0, triplet2=0)
+    loaded = [Measurement.load(source) for source in sources]
+    assert not Measurement.load(result.isel(mode=slice(-1))).fit(FEATURE).triplets[0]
     next((out / "result.zarr/mode_window").glob("0*")).unlink()
     with pytest.raises(InputError, match="it has lost mode_window"):
-        damaged.fit(FEATURE)
+        Measurement.load(out)
     shutil.rmtree(out)
-    with pytest.raises(InputError, match="load it again"):
-        gone.fit(FEATURE)
-    assert np.isfinite(gone.fit("local").fnl)
-    assert json.loads(result.configuration)["estimator"]["triplets"] is True
+    for shape in loaded:
+        assert_allclose(pickle.loads(pickle.dumps(shape)).fit(FEATURE).fnl, expected)
+
+
+def test_the_exact_fit_does_not_depend_on_how_the_modes_were_turned(tmp_path, client):
+    """The order of the contaminants changes the round-off that picks them."""
+    found = []
+    for free in (["isw-lensing", SOURCES], [SOURCES, "isw-lensing"]):
+        tiny.run(tmp_path, client, binning=FINE)  # so that the sources join a finished run
+        tiny.run(
+            tmp_path, client, binning=FINE, estimator={"direct": [SOURCES], "marginalise": free}
+        )
+        found.append(dshape.Run(tmp_path).fit(FEATURE, draws=12))
+    assert_allclose(*([fit.fnl, fit.normalisation] for fit in found), rtol=1e-3)
+    assert found[0].normalisation == pytest.approx(1, abs=0.2)
+
+
+def test_a_full_term_beyond_the_soft_one_is_shared_out_and_warned_of(tmp_path, client):
+    experiment = {"fields": "T", "lmin": 65, "lmax": 80, "nside": 64, "beam_fwhm_arcmin": 60.0}
+    config = tiny.sky_config(
+        experiment=experiment | {"noise_uk_arcmin": 100.0},
+        binning={"k_min": 4e-3, "k_max": 8e-3, "k3_min": 0},
+        estimator={"direct": [], **tiny.FULL},
+        monte_carlo={"n_covariance": 0},
+    )
+    data = {"map": dshape.simulate(config).compute()[0]}
+    with tiny.without_figure():
+        result = dshape.run(config | {"data": data}, tmp_path, client=client, progress=False)
+    assert_allclose(result.triplet_numerator.groupby("triplet_bin").sum(), result.numerator, 1e-6)
+    with pytest.warns(DshapeWarning, match="They have no linear term"):
+        Measurement.load(result).fit(FEATURE)

@@ -20,6 +20,7 @@ class Triplets:
         self._group, self._own = group, linear_term_of(group, request)
         self.sums_to_bins = not isinstance(self._own, Full)
         self._linear = self._own if self.sums_to_bins else SoftPairs(group, request)
+        self.lacks_linear_term = self._linear.is_empty and not self._own.is_empty
         self._terms = ["cubic", *[self._linear.folder] * bool(self._linear.pair_mean)]
 
     def add(self, units: Units) -> None:

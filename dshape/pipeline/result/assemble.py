@@ -299,7 +299,12 @@ def _triplets(
     for (name, dimensions), values in zip(modes.VARIABLES.items(), arrays, strict=True):
         variables[name] = dimensions, values
     doubts = _doubts_of_triplets(groups.main.observation, analysis, calibration, bins)
-    return variables, modes.attributes(groups.main.binning, doubts)
+    if stored.lacks_linear_term and not request.simulated:
+        doubts["linear term"] = (
+            "They have no linear term, since the soft one ends below experiment.lmin, so the "
+            "Fisher error may be too small; raise monte_carlo.n_covariance."
+        )
+    return variables, modes.attributes(groups.main.binning, len(windows), doubts)
 
 
 def _doubts_of_triplets(

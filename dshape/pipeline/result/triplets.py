@@ -146,13 +146,17 @@ class Calibration:
         signal = self._ideal.raw.response[self._extra, place]
         return float(np.sqrt(signal**2 @ self._extra_gains))
 
-    def one_fit(self, weights: np.ndarray, coefficients: np.ndarray) -> "OneFit":
-        """Take the fit with `weights` (mode,) of a model with these `coefficients` (cell,)."""
-        n_own = len(self._binning) + len(self._extra)
-        on_outputs = self.modes(np.eye(len(self._outputs)), {}) @ weights
+    def one_fit(self, coefficients: np.ndarray) -> "OneFit":
+        """Return the fit of a model with these `coefficients` (cell,).
+
+        It is the result's own, although round-off may have turned the modes into each other.
+        """
+        n_own, size = len(self._binning) + len(self._extra), abs(coefficients).max()
+        single = (coefficients / size).astype(np.float32)
+        modes = size * (self.windows()[0] @ single).astype(float)
+        on_outputs = self.modes(np.eye(len(self._outputs)), {}) @ modes / (modes @ modes)
         gram = self._sums["gram"][np.ix_(self._places, self._places[:n_own])]
-        size = abs(coefficients).max()
-        means = size * (self._sums["products"] @ (coefficients / size).astype(np.float32))
+        means = size * (self._sums["products"] @ single).astype(float)
         means, white = means[self._places], whitening(gram[:n_own])
         nearest = white.T @ (white @ means[:n_own])
         summing = np.vstack([self._binning._projection.toarray(), self._weights])
@@ -162,6 +166,7 @@ class Calibration:
             {output.label: x for output, x in others if output.label in self._marginalised},
             nearest @ summing,
             on_outputs @ means / (on_outputs @ gram @ nearest),
+            modes @ modes,
         )
 
     def by_triplet(self) -> "ByTriplet":
@@ -192,13 +197,15 @@ class OneFit:
     """One fit as templates: its `weights` (triplet,), and those of marginalised `contaminants`.
 
     `signal` (triplet,) is the sum of triplets that is nearest to its model. `correction` is the
-    fit's ideal response to the model over that to this sum, which is nearly one.
+    fit's ideal response to the model over that to this sum, which is nearly one. `information` is
+    the fit's own, by the Fisher matrix.
     """
 
     weights: np.ndarray
     contaminants: dict[str, float]
     signal: np.ndarray
     correction: float
+    information: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -23,16 +23,7 @@ from dshape.pipeline.store.directory import (
 
 # Tasks name their steps by number, so other code would silently add up the wrong ones.
 CODE = source_digest()
-_STORED: tuple[str, ...] = (
-    "data",
-    "n_linear",
-    "n_covariance",
-    "n_fisher",
-    "fisher_samples",
-    "f_sky",
-    "linear_term",
-)
-_STORED += ("triplets",)
+_STORED = tuple(field.name for field in dataclasses.fields(Request))  # and so part of the format
 
 
 @dataclasses.dataclass(frozen=True)
