@@ -182,7 +182,7 @@ class Calibration:
         summed, norm = summing @ response, np.diag(response).astype(float)
         ridged = summed + summing.multiply(_RIDGE * norm + 1e-300).toarray()
         scale = np.diag(flat := ridged @ summing.T)[:, None] ** -0.5
-        lift = scale * (np.linalg.pinv(flat * scale * scale.T, hermitian=True) @ (scale * ridged))
+        lift = scale * (np.linalg.pinv(flat * scale * scale.T) @ (scale * ridged))
         missing = (self._response - summed @ summing.T) @ lift
         for start in range(0, len(response), 1024):  # bounds the copies in double precision
             response[start : start + 1024] += lift.T[start : start + 1024] @ missing
