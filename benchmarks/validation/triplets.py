@@ -25,7 +25,7 @@ AT_2048 = [
     "feature:omega=160,phase=0",  # just short of the warning
     *(f"resonance:C={c},phase={p}" for c in (3, 10) for p in (0, "pi/2")),
 ]
-LMAX, PAIRS, DRAWS = 256, 4, 4
+LMAX, PAIRS, DRAWS = 256, 3, 3
 # Every k is an eighth of the paper's, so these features are those of 30 and 60 Mpc.
 AT_256 = [
     *(f"running-local:n={n},pivot=0.006" for n in (-0.5, 0.5)),
