@@ -39,7 +39,8 @@ class ShapeLikelihood(Likelihood):
     covariance, windows, select
         The arguments of `with_covariance`, `with_windows` (``none`` for None) and `select`.
     triplets
-        Use the triplets from the start, for a model that depends on scale in part of its prior.
+        True uses the triplets from the start, for a model that depends on scale in part of its
+        prior. False never uses them.
     """
 
     type = "CMB"
@@ -49,7 +50,7 @@ class ShapeLikelihood(Likelihood):
     covariance: Any = None
     windows: Any = None
     select: Any = None
-    triplets: bool = False
+    triplets: bool | None = None
 
     def initialize(self) -> None:
         """Load the measurement, and evaluate the templates that have no sampled parameter."""
@@ -60,6 +61,7 @@ class ShapeLikelihood(Likelihood):
             data = data.with_covariance(self.covariance)
         if self.windows is not None:
             data = data.with_windows(None if self.windows in ("none", False) else self.windows)
+        data = data.without_triplets() if self.triplets is False else data
         self._data = data.select(**self.select) if self.select else data
         self._has_begun, data = False, self._data
         try:
@@ -115,7 +117,7 @@ class _Part:
     """One entry of ``templates``. `fnl` is its amplitude, or None if that is a parameter."""
 
     def __init__(self, name: str, entry: Any, fitter: Fitter) -> None:
-        self.name, self._rule = name, fitter.rule
+        self.name, self._fitter = name, fitter
         options = dict(entry) if isinstance(entry, Mapping) else {"template": entry}
         self._source = _source(name, options)
         sampled = options.pop("sampled", ())
@@ -139,7 +141,7 @@ class _Part:
         """Return what the model adds to the bins at unit amplitude."""
         if not self.sampled:
             return self.basis[0]
-        template, rule = Template(self._source, **self._options, **point), self._rule
+        template, rule = Template(self._source, **self._options, **point), self._fitter.rule
         if self._family is None:
             self._family = Family(rule, template, self.sampled)
             self.basis = self._family.basis

@@ -21,7 +21,7 @@ NAMES = """
 """
 PLOTS = """
     amplitude bands contours error_comparison errors null_test profile_curve regions scale_errors
-    scale_signal_to_noise scan_map scan_maps signal_to_noise squeezed_limit summary
+    scale_signal_to_noise scales scan_map scan_maps signal_to_noise squeezed_limit summary
 """
 SECTIONS = ("Parameters", "Attributes", "Returns", "Raises", "Warns", "Notes", "Examples")
 

@@ -1,7 +1,8 @@
 """What models are fitted to: a measurement's bins, or its triplets if they depend on scale."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,32 @@ from dshape._errors import DshapeError, InputError, warn_user
 from dshape.inference.cautions import warn_of_covariance, warn_of_scatter
 from dshape.inference.fit import Fit
 from dshape.inference.likelihood import Likelihood
-from dshape.inference.modes import OF_RESPONSE, Modes
+from dshape.inference.modes import Modes
 from dshape.models.collider.coupling import Lagrangian
 from dshape.models.formula import ScaleDependentError
 from dshape.models.resolution import Prediction
 from dshape.models.rules import Rule, TripletRule, WindowRule
 from dshape.models.template import Template
 
+_PRECISE = 0.03  # as the modelled response usually is
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fitter:
-    """The `rule` by which models reach a `measurement`, and the `likelihood` that judges them.
+    """The `rule` by which formulas reach a `measurement`, and the `likelihood` that judges models.
 
     A model has a value in each bin, and then in each of the triplets' `modes` if those are fitted.
     """
 
     measurement: Any
     likelihood: Likelihood
-    rule: Rule
+    _make_rule: Callable[[], Rule]
     modes: Modes | None = None
+
+    @cached_property
+    def rule(self) -> Rule:
+        """Made on first use, since a model with one value for each bin needs none."""
+        return self._make_rule()
 
     def __len__(self) -> int:
         return self.likelihood.response.shape[1]
@@ -55,7 +63,7 @@ class Fitter:
 
     def warn_of(self, model: Template, found: Prediction) -> None:
         """Give the warning that a prediction deserves, if any."""
-        if caution := self.rule.caution(model, found):
+        if not model._is_binned and (caution := self.rule.caution(model, found)):
             warn_user(caution)
 
     def through_bins(self, found: Prediction) -> Prediction:
@@ -64,11 +72,10 @@ class Fitter:
             return found
         return found._replace(values=np.r_[found.values, self.modes.response @ found.values])
 
-    def warn_of_doubts(self, *, is_exact: bool = False) -> None:
-        """Warn of what is known to bias a fit of these triplets, whose response may be exact."""
-        for kind, doubt in self.modes.doubts.items() if self.modes else ():
-            if not (is_exact and kind == OF_RESPONSE):
-                warn_user(f"This fit is from the triplets of {self.measurement.name}. {doubt}")
+    def warn_of_doubts(self) -> None:
+        """Warn of what is known to bias a fit of these triplets."""
+        for doubt in self.modes.doubts.values() if self.modes else ():
+            warn_user(f"This fit is from the triplets of {self.measurement.name}. {doubt}")
 
     def simulations(self, *, cubic: bool = False) -> np.ndarray | None:
         """Return the likelihood's data for each simulation, (sim, mode), or their `cubic` terms."""
@@ -123,10 +130,13 @@ class Fitter:
                 f"The response of template {model.name} is {response:.2g} ± {error:.2g}, which is "
                 "too uncertain to divide by; take more draws."
             )
-        fit, exact = (
-            self.fit([model], [found], False, response=response),
-            np.array([response, error]),
-        )
+        if error > _PRECISE * response:
+            warn_user(
+                f"The normalisation of template {model.name} is known only to "
+                f"{error / response:.0%}; take more draws."
+            )
+        fit = self.fit([model], [found], False, response=response)
+        exact = np.array([response, error])
         return dataclasses.replace(fit, normalisation=exact[:1], normalisation_error=exact[1:])
 
 

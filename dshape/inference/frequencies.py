@@ -231,7 +231,7 @@ def _grid(
         (family,) = found
     if family is None or family not in found:
         raise InputError(
-            f"Give family = {' or '.join(map(repr, found))}."
+            f"Give family = {' or '.join(map(repr, found))}, or {_GIVE_FREQUENCIES}."
             if found
             else 'The run has no grid; add one to estimator.direct, as "feature:omega=10:500:50", '
             f"or {_GIVE_FREQUENCIES}."

@@ -168,6 +168,8 @@ def _scan_trials(
     measurement: Measurement, likelihood: Likelihood, scan: "xr.Dataset"
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the whitened templates, (trial, informative bin), and each one's parameters."""
+    if "p_value" in scan.data_vars:
+        raise InputError("A scan of frequencies has its global significance; read its p_value.")
     needed = {"template", "nuisance"} if "marginalised" in scan.attrs else {"template"}
     if not needed <= set(scan.data_vars) or not all(
         np.array_equal(scan[name], getattr(measurement, name)) for name in ("x", "y")

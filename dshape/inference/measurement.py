@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import os
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -554,6 +554,9 @@ class Measurement(Described):
 
         Where the triplets serve, it refuses a model that depends on scale, unless `any_scale`.
         """
+        return Fitter(self, self._likelihood, partial(self._rule, average, checked, any_scale))
+
+    def _rule(self, average: bool, checked: bool, any_scale: bool) -> Rule:
         key = None if self._windows else (average, checked)
         if key not in self._rules:
             self._rules[key] = rule = self._new_rule(average, checked)
@@ -561,7 +564,7 @@ class Measurement(Described):
         rule = self._rules[key]
         if self._modes and not any_scale:
             (rule := copy.copy(rule)).takes_scales = False
-        return Fitter(self, self._likelihood, rule)
+        return rule
 
     @cached_property
     def _why_no_triplets(self) -> str | None:
@@ -578,7 +581,7 @@ class Measurement(Described):
     def _remedy(self) -> str | None:
         """What to do about a model whose information the bins lose, unless it is the usual."""
         if self.projection == "3d":
-            return "Use finer bins, or a direct template."
+            return None
         if self._modes:
             return "For a model that depends on scale, fit() and scan() use the triplets instead."
         return self._why_no_triplets and (
@@ -593,7 +596,9 @@ class Measurement(Described):
             raise InputError(f"{self.name} has no triplets to fit, since {reason}.")
         bins = self._bin_fitter(False, any_scale=True).rule
         assert isinstance(bins, WindowRule)
-        rule = TripletRule(bins, modes.window.values, modes.remainder.values)
+        rule = partial(
+            TripletRule, bins, modes.window.values, modes.remainder.values, modes.damping
+        )
         return Fitter(self, modes.likelihood(self), rule, modes)
 
     @cached_property

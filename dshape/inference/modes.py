@@ -70,6 +70,8 @@ class Modes:
         miss.
     reach
         The least x, k1 and k3 of the triplets' centres, and the largest k3, in 1/Mpc.
+    damping
+        Roughly the share of its response that the mask takes from a feature, over its ω in Mpc.
     doubts
         What a fit must warn of, by kind.
     """
@@ -82,6 +84,7 @@ class Modes:
     remainder: Deferred
     cells: Cells
     reach: tuple[float, ...]
+    damping: float
     doubts: dict[str, str]
     scatter: Scatter | None = None
 
@@ -94,11 +97,8 @@ class Modes:
         estimate, simulations, cubic, response, window, remainder = (stored[k] for k in VARIABLES)
         try:
             notes = json.loads(stored[ATTRIBUTE])
-            whole, reach, doubts = (
-                tuple(notes["sizes"]),
-                tuple(notes["reach"]),
-                dict(notes["doubts"]),
-            )
+            whole, reach = tuple(notes["sizes"]), tuple(notes["reach"])
+            flaws = float(notes["damping"]), dict(notes["doubts"])
         except (ValueError, TypeError, KeyError):
             raise InputError(
                 f"The attribute {ATTRIBUTE} of {where} is damaged; remove it."
@@ -115,7 +115,7 @@ class Modes:
             return "some of its bins, modes or cells were cut"
         scatter = Scatter.read(stored, where, "mode_scatter", sizes["mode"])
         large = Deferred.of(window), Deferred.of(remainder)
-        return cls(estimate, simulations, cubic, response, *large, cells, reach, doubts, scatter)
+        return cls(estimate, simulations, cubic, response, *large, cells, reach, *flaws, scatter)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return what `read` takes."""
@@ -123,7 +123,7 @@ class Modes:
         stored: dict[str, Any] = dict(
             zip(VARIABLES, (*arrays, self.window.values, self.remainder.values), strict=True)
         )
-        stored |= _attribute(self.response.shape, self.reach, self.doubts)
+        stored |= _attribute(self.response.shape, self.reach, self.damping, self.doubts)
         return stored | (self.scatter.to_arrays("mode_scatter") if self.scatter else {})
 
     @cached_property
@@ -131,13 +131,21 @@ class Modes:
         """Tells these modes from another run's, which are other combinations of the triplets."""
         return digest(self.window.values[:, ::_TOKEN_STEP])
 
+    def normalised(self) -> Self:
+        """Return them without the doubts that an exact normalisation removes."""
+        doubts = {kind: doubt for kind, doubt in self.doubts.items() if kind != OF_RESPONSE}
+        return dataclasses.replace(self, damping=0.0, doubts=doubts)
+
     def why_not(self, measurement: Any) -> str | None:
         """Say why they cannot stand for `measurement`, which may be a changed copy of theirs."""
         windows, kept = measurement._windows, measurement.informative
         if not (windows and windows.cells == self.cells):
             return "it has not its own window functions"
         if measurement.covariance_kind not in ("simulations", "fisher", "combined"):
-            return f"the {measurement.covariance_kind} covariance is one of the bins alone"
+            return (
+                f"the {measurement.covariance_kind} covariance is one of the bins alone, unlike "
+                '"simulations" and "fisher"'
+            )
         pairs = [] if measurement._is_forecast else [(self.estimate, measurement.estimate)]
         if measurement.simulations is not None:
             pairs.append((self.simulations, measurement.simulations))
@@ -173,18 +181,20 @@ class Modes:
         )
 
 
-def attributes(binning: "Binning", n_modes: int, doubts: Mapping[str, str]) -> dict[str, str]:
+def attributes(
+    binning: "Binning", n_modes: int, damping: float, doubts: Mapping[str, str]
+) -> dict[str, str]:
     """Return those of a result."""
     k1, _, k3 = binning.k_centres[binning.triplets].T
-    return _attribute(
-        (n_modes, len(binning)), ((k1 / k3).min(), k1.min(), k3.min(), k3.max()), doubts
-    )
+    reach = (k1 / k3).min(), k1.min(), k3.min(), k3.max()
+    return _attribute((n_modes, len(binning)), reach, damping, doubts)
 
 
 def _attribute(
-    sizes: Sequence[int], reach: Sequence[float], doubts: Mapping[str, str]
+    sizes: Sequence[int], reach: Sequence[float], damping: float, doubts: Mapping[str, str]
 ) -> dict[str, str]:
-    return {ATTRIBUTE: json.dumps({"sizes": sizes, "reach": reach, "doubts": doubts})}
+    notes = {"sizes": sizes, "reach": reach, "damping": damping, "doubts": doubts}
+    return {ATTRIBUTE: json.dumps(notes)}
 
 
 def combined_modes(parts: Sequence[Any], orders: Sequence[np.ndarray]) -> Modes | str | None:
@@ -221,6 +231,7 @@ def combined_modes(parts: Sequence[Any], orders: Sequence[np.ndarray]) -> Modes 
         large[1],
         cells,
         (*reaches[:, :-1].min(axis=0), reaches[:, -1].max()),
+        max(one.damping for one in each),
         {kind: doubt for one in each for kind, doubt in one.doubts.items()},
         Scatter.summed(scatters, shares, [False] * len(parts)) if any(scatters) else None,
     )

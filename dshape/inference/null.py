@@ -162,10 +162,13 @@ def null_test(
 
 def _difference_of_fits(parts: list[Measurement], models: list[Template], count: int) -> Fit:
     """Return that of the data, less its mean over `count` simulations, and with their scatter."""
+    # Whatever their covariance, the weights must owe nothing to the simulations.
+    parts = [one if one.fisher is None else one.with_covariance("simulations") for one in parts]
+    if lacking := [part.name for part in parts if not part._modes]:
+        reason = f"{lacking[0]} has none to compare"
+        parts = [dataclasses.replace(one, _triplets=reason) if one._modes else one for one in parts]
     skies, fits = np.zeros((1 + count, len(models))), []
     for part, sign in zip(parts, (1, -1), strict=False):
-        # Whatever its covariance, the weights must owe nothing to the simulations.
-        part = part if part.fisher is None else part.with_covariance("simulations")
         own = Predicted.of(part._bin_fitter(False), models, joint=False)
         fitter, simulations = own.fitter, own.fitter.simulations()
         assert simulations is not None

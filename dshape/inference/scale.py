@@ -1,12 +1,13 @@
 """The shape, or the amplitude of a template, against scale."""
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dshape._errors import InputError
+from dshape._errors import InputError, warn_user
 from dshape.inference.measurement import Measurement
 from dshape.inference.slices import Slices
 from dshape.models.template import TemplateLike, as_templates
@@ -18,10 +19,11 @@ PAPER_SHAPES = {
     "highly squeezed": (1 / 64, 1.0),
 }
 _SAME_SHAPE = 5e-3
+_FEW_MULTIPOLES, _STRIKING = 2e-3, 3  # 1/Mpc, which is l < 30; and in σ
 
 
 def scale_dependence(
-    measurement: Measurement,
+    measurement: "Measurement | str | os.PathLike[str] | xr.Dataset",
     shapes: Sequence[tuple[float, float]] | None = None,
     *,
     templates: "TemplateLike | Sequence[TemplateLike]" = (),
@@ -33,7 +35,8 @@ def scale_dependence(
     Parameters
     ----------
     measurement
-        Any run or forecast that has its triplets, or one with ``binning.projection = "3d"``.
+        Any run or forecast that has its triplets, or one with ``binning.projection = "3d"``: a
+        `Measurement`, or what it loads.
     shapes
         The (x, y) of each shape. By default, and unless there are `templates`, those that were
         measured out of (1, 1), (1/2, 1/2), (1/8, 1) and (1/64, 1).
@@ -41,7 +44,7 @@ def scale_dependence(
         Models that are given a free amplitude in each bin of k3, each model by itself.
     per_octave
         How many bins in k an octave has: 1, 2 or 4. It is 2 by default, as in the paper, or 1 if
-        the run has only that. The shapes of a 3D projection keep its own bins by default.
+        the run has under 4. The shapes of a 3D projection keep its own bins by default.
     marginalise
         Whether every other shape is left free. If not, the sky is taken to hold only `shapes`, as
         in the paper. The errors are then smaller, but any other signal leaks in.
@@ -54,16 +57,21 @@ def scale_dependence(
         ``simulation_mean``, ``simulation_error`` and ``cubic_error`` (with no linear term).
         Bins that were not measured are NaN. ``x`` and ``y`` are NaN for a template.
     """
+    if not isinstance(measurement, Measurement):
+        measurement = Measurement.load(measurement)
     models = as_templates(templates)
+    if not isinstance(marginalise, bool | np.bool_):
+        raise InputError(f"marginalise = {marginalise!r}; give True or False.")
     if shapes is not None and (np.ndim(shapes) != 2 or np.shape(shapes)[1] != 2 or not len(shapes)):
         raise InputError(f"shapes = {shapes!r}; give a list of pairs, such as [(0.5, 1)].")
     if measurement.k3 is not None and not models and per_octave is None and marginalise:
         return _of_3d_bins(measurement, shapes)
     if measurement.k3 is None and not measurement._modes:
+        reason = measurement._why_no_triplets or (
+            'it has none; a new run keeps them, and so does binning.projection = "3d"'
+        )
         raise InputError(
-            f"{measurement.name} sums over scales, and its triplets cannot be used, since "
-            f"{measurement._why_no_triplets or 'it has none'}; run it again, or measure it with "
-            'binning.projection = "3d".'
+            f"{measurement.name} sums over scales, and its triplets cannot be used, since {reason}."
         )
     slices = Slices(measurement, per_octave)
     if shapes is None:
@@ -114,6 +122,12 @@ def _dataset(
     k: np.ndarray,
 ) -> xr.Dataset:
     x, y = np.transpose(shapes)
+    if (abs(statistics["snr"][:, k < _FEW_MULTIPOLES]) > _STRIKING).any():
+        warn_user(
+            f"An S/N is over {_STRIKING} below k = {_FEW_MULTIPOLES:g}/Mpc. So few multipoles give "
+            "estimates with long tails, and a Gaussian sky reaches it far more often than a normal "
+            "distribution would; judge it by skies without a signal."
+        )
     return xr.Dataset(
         {
             **{name: (("shape", "k"), values) for name, values in statistics.items()},

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dshape._errors import InputError
+from dshape._errors import InputError, warn_user
 from dshape.inference.cautions import warn_of_covariance
 from dshape.inference.measurement import Measurement
 from dshape.models.template import Template
@@ -18,6 +18,7 @@ from dshape.models.template import Template
 _CHOICES, _USUAL = (1, 2, 4), 2
 _RIDGE = 1e-7  # on a correlation matrix
 _DISTINCT = 0.99  # the least response of a bin to itself, which it loses to those that mimic it
+_COARSER = "lower per_octave, or give marginalise=False"
 _FAINT = 1e-14  # of the largest Fisher norm
 
 
@@ -32,12 +33,13 @@ class Slices:
 
     def __init__(self, measurement: Measurement, per_octave: int | None) -> None:
         self._measurement, most = measurement, measurement.per_octave or max(_CHOICES)
-        self._per_octave = min(_USUAL, most) if per_octave is None else per_octave
+        self._per_octave = int(np.clip(most // 2, 1, _USUAL)) if per_octave is None else per_octave
         if self._per_octave not in _CHOICES or self._per_octave > most:
             allowed = " or ".join(str(n) for n in _CHOICES if n <= most)
             raise InputError(
                 f"per_octave = {per_octave!r}; for {measurement.name}, give {allowed}."
             )
+        self._is_finest = self._per_octave == most
         if modes := measurement._modes:
             self._fitter, reach = measurement._triplet_fitter, modes.reach
         else:
@@ -112,6 +114,12 @@ class Slices:
         members = np.array([(bins[:, :2] == self._steps_of(one)).all(axis=1) for one in centres])
         free = members.any(axis=0) | marginalise
         weights = _joint_weights(signals[free])
+        if marginalise and self._is_finest:
+            warn_user(
+                f"These bins are as fine as those of {self._measurement.name}, so that with every "
+                "other shape left free they nearly mimic each other. Some are NaN, and the errors "
+                f"of the rest are large and rough; {_COARSER}."
+            )
         for row, own in zip(found, members[:, free], strict=True):
             row[bins[free][own, 2]] = weights[own]
         return found
@@ -132,9 +140,7 @@ class Slices:
         flat = weights.reshape(-1, weights.shape[-1])
         own = flat[known := np.isfinite(flat[:, 0])]
         if not known.any():
-            raise InputError(
-                f"{self._measurement.name} cannot tell these bins apart; use wider ones."
-            )
+            raise InputError(f"{self._measurement.name} cannot tell these bins apart; {_COARSER}.")
         fisher = covariance = own @ own.T
         if scatter := likelihood.calibration:
             covariance = scatter.through(own).covariance(fisher)

@@ -94,9 +94,9 @@ class Formula:
             return keeping_angles(values, triangles, at_fixed_angle) if has_moved else values
         if has_moved:
             _warn(
-                f"Template {self._label} is not smooth at the fold, x + y = 1, past which the tilt "
-                "would take it. Only x is tilted, at a fixed angle (1 − y)/x; give tilt=False to "
-                "have no tilt."
+                f"Template {self._label} is not smooth at the fold, x + y = 1, or varies too fast "
+                "to be continued past it, where the tilt would take it. Only x is tilted, at a "
+                "fixed angle (1 − y)/x; give tilt=False to have no tilt."
             )
         return at_fixed_angle(slice(None))
 

@@ -11,7 +11,7 @@ from dshape.models import standard
 from dshape.models.bins import Spectrum, Triangles, squeezed_below
 from dshape.models.decomposition import decomposition
 from dshape.models.formula import NotFiniteError, ScaleDependentError
-from dshape.models.resolution import UNSTABLE, Angles, Loss, Prediction
+from dshape.models.resolution import RESOLVED, UNSTABLE, Angles, Loss, Prediction
 from dshape.models.scales import Scales
 from dshape.models.template import Template
 
@@ -149,6 +149,14 @@ class WindowRule(Rule):
     ) -> None:
         self.cells, self.response, self.of_centres = cells, response, of_centres
         self.takes_scales = of_centres is None
+        self._blur = 0.0  # of the scale by a 3D bin, in the steps of `Scales`
+        if per_octave and centres is not None and centres.k3 is not None:
+            self._blur = cells.per_octave / per_octave / 2
+            self.loss = Loss(
+                cause="They miss what is finer than the bins in k, and the angle of squeezed "
+                "triangles.",
+                remedy="Use finer bins, or a direct template.",
+            )
         self._squeezed = squeezed_below(per_octave or cells.per_octave)
         self.advice = (
             f"has structure finer than the window functions resolve, {cells.per_octave} steps in "
@@ -218,10 +226,18 @@ class WindowRule(Rule):
             ((self.white @ binned) ** 2).sum(),
             ((errors * self._scale_sensitivity) ** 2).sum(),
         )
-        return Prediction.of(binned, size, error, size, self._information(sharpened, coefficients))
+        kept, whole = size, self._information(coefficients, self._angles.lost(sharpened))
+        if self._blur:
+            from scipy.ndimage import gaussian_filter1d
 
-    def _information(self, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Estimate all the information on `values` (scale, triangle), were no scales summed.
+            blurred = gaussian_filter1d(coefficients, self._blur, axis=0, mode="nearest")
+            kept = self._information(blurred, np.zeros((len(blurred), 0)))
+        return Prediction.of(binned, size, error, kept, whole)
+
+    def _information(self, coefficients: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        """Estimate all the information on `coefficients` (scale, shape), were no scales summed.
+
+        `lost` is what `Angles.lost` gives for each scale.
 
         Each scale adds its own part of the information that its shape would have if that were the
         same at all scales. So the CMB is taken to couple only scales at which a model is alike.
@@ -230,8 +246,8 @@ class WindowRule(Rule):
 
         scale, shape = self.scales.place
         entries = coefficients[scale, shape], (scale, np.arange(len(scale)))
-        own = sparse.csr_array(entries, (len(values), len(scale))) @ self.cell_modes
-        held, lost = coefficients @ self._modes.T, self._angles.lost(values)
+        own = sparse.csr_array(entries, (len(lost), len(scale))) @ self.cell_modes
+        held = coefficients @ self._modes.T
         size = np.vecdot(held, held)
         return np.vecdot(held, own) @ (1 + np.vecdot(lost, lost) / np.where(size > 0, size, np.inf))
 
@@ -247,7 +263,7 @@ def _over_all_scales(response: np.ndarray, cells: Cells) -> np.ndarray:
 class TripletRule(Rule):
     """The rule of a run's triplets. A model has its values in the `bins`, and then in the modes.
 
-    `window` (mode, cell) and `remainder` (row, cell) are as in `inference.modes.Modes`.
+    `window`, `remainder` and `damping` are as in `inference.modes.Modes`.
     """
 
     loss = Loss(
@@ -256,8 +272,16 @@ class TripletRule(Rule):
         "Use finer bins or a wider range of them, or a direct template.",
     )
 
-    def __init__(self, bins: WindowRule, window: np.ndarray, remainder: np.ndarray) -> None:
+    def __init__(
+        self, bins: WindowRule, window: np.ndarray, remainder: np.ndarray, damping: float
+    ) -> None:
         self._bins, self._n_bins, self.advice = bins, len(bins.response), bins.advice
+        self._damping = damping
+        if damping:
+            self.advice = (
+                f"varies with scale faster than a feature of ω = {RESOLVED / damping:.0f} Mpc, so "
+                "that the mask damps it, which Run.fit corrects; or else it " + bins.advice
+            )
         self._responses = bins.response, window, remainder
         self.cells, self.scales, self.cell_modes = bins.cells, bins.scales, window.T
         white = np.eye(len(window), self._n_bins + len(window), self._n_bins)
@@ -271,8 +295,13 @@ class TripletRule(Rule):
         return np.vstack([bins, modes]), rest
 
     @cached_property
+    def _variance(self) -> np.ndarray:
+        """What unit noise in each cell gives to the modes."""
+        return np.einsum("cm,cm->c", self.cell_modes, self.cell_modes).astype(float)
+
+    @cached_property
     def _sensitivity(self) -> np.ndarray:
-        return self.scales.sensitivity(np.einsum("cm,cm->c", self.cell_modes, self.cell_modes))
+        return self.scales.sensitivity(self._variance)
 
     def to_bins(self, values: np.ndarray) -> np.ndarray:
         """Take values (..., triangle) to (..., bin + mode)."""
@@ -290,7 +319,8 @@ class TripletRule(Rule):
         size = abs(own := coefficients[self.scales.place]).max() or 1.0
         single = (own / size).astype(np.float32)  # or each response would be copied to double
         bins, modes, lost = (size * (one @ single).astype(float) for one in self._responses)
-        return np.r_[bins, modes], modes, errors.ravel(), modes, lost
+        damped = self._damping * self.scales.frequency(coefficients, self._variance) * modes
+        return np.r_[bins, modes], modes, np.append(errors, damped), modes, lost
 
     def _predict(self, template: Template) -> Prediction:
         try:

@@ -23,6 +23,7 @@ class Scales:
     def __init__(self, cells: Cells, spectrum: Spectrum) -> None:
         self._cells, self._fit = cells, (fit := decomposition(cells))
         self.place = cells.splines.sum(axis=1), cells.shape
+        self._perimeters = cells.k[cells.splines].sum(axis=1)
         scales = cells.k[0] * np.exp(np.arange(-2, 3 * cells.n_k) * cells.step / 3)
         k3 = scales[:, None] / np.cbrt(fit.x * fit.y)
         # The model is held constant a little way past the lattice, where nothing responds.
@@ -60,6 +61,15 @@ class Scales:
     def coefficients(self, template: Template) -> np.ndarray:
         """Return those of `template`, shape (cell,)."""
         return self.expanded(self.values(template))[1][self.place]
+
+    def frequency(self, coefficients: np.ndarray, weights: np.ndarray) -> float:
+        """Return the ω (Mpc) of a feature that varies with scale as fast, on average.
+
+        `coefficients` has shape (scale, shape), and `weights` (cell,).
+        """
+        slope = np.gradient(coefficients, self._cells.step / 3, axis=0)[self.place]
+        size = weights @ coefficients[self.place] ** 2
+        return float(np.sqrt(weights @ (slope / self._perimeters) ** 2 / (size or np.inf)))
 
     def sensitivity(self, variance: np.ndarray) -> np.ndarray:
         """Return the factors (scale, triangle) on errors that act as noise in each cell would.

@@ -92,6 +92,13 @@ class Observation:
             return float(self.depths.areas.sum())
         return self.experiment.f_sky
 
+    @property
+    def effective_mask(self) -> np.ndarray | None:
+        """The weight (field, pixel) of a hard leg on HEALPix, or None for the whole sky."""
+        if self.follows_depth:
+            return hard_leg_mask(self.instruments, self.spectra)
+        return healpix_mask(self.instruments[0].grid)
+
     def without_pixels(self) -> "Observation":
         """Return what a forecast needs of it."""
         bare = tuple(dataclasses.replace(one, footprint=None) for one in self.instruments)
@@ -269,14 +276,9 @@ class Group:
     def soft_modes(self) -> SoftModes:
         """The model of a draw's soft modes."""
         observation = self.observation
-        mask: np.ndarray | None
-        if observation.follows_depth:
-            mask = hard_leg_mask(observation.instruments, observation.spectra)
-        else:
-            mask = healpix_mask(observation.instruments[0].grid)
         is_filtered = any(one.grid.filter for one in observation.instruments)
         transfer = observation.weighting.filter_transfer(observation.spectra) if is_filtered else 1
-        return SoftModes(self.templates, observation.weight, mask, transfer)
+        return SoftModes(self.templates, observation.weight, observation.effective_mask, transfer)
 
     @cached_property
     def spill(self) -> Spill | None:

@@ -121,11 +121,14 @@ class Run(Described):
             isinstance(count, Integral) and 1 <= count <= _MOST_DRAWS
         ):
             raise InputError(f"draws = {draws!r}; give a whole number from 1 to {_MOST_DRAWS}.")
-        fitter = Measurement.load(self._store.directory)._triplet_fitter
+        shape = Measurement.load(self._store.directory)
+        if shape._modes:
+            shape = dataclasses.replace(shape, _triplets=shape._modes.normalised())
+        fitter = shape._triplet_fitter
         if not (found := fitter.predict(model)).values.any():
             raise InputError(f"Template {model.name} is zero in the triplets; change it.")
-        fitter.warn_of_doubts(is_exact=True)
-        groups, marginalised = last.groups(self._stored.group), fitter.measurement._marginalised
+        fitter.warn_of_doubts()
+        groups, marginalised = last.groups(self._stored.group), shape._marginalised or ()
         measured = {output for group in groups.measured for output in group.templates.outputs}
         setting = groups.of_bins, last.request, measured, sorted(marginalised)
         estimator = estimator_of(self._store, *setting)

@@ -22,6 +22,7 @@ from dshape.plot._style import (
     axes_or_new,
     label_logarithmic,
     label_ratio,
+    literal,
     panel_below,
     require_data,
     template_label,
@@ -73,8 +74,10 @@ def squeezed_limit(
     ax.set(xscale="log", ylabel=r"$x\,S(x, 1)$")
     listed = _templates(models)
     lowest = panel_below(ax, 0.33) if len(listed) else ax
+    fitter = measurement._bin_fitter(False, any_scale=True)  # the figure shows the bins
     for n, template in enumerate(listed):
-        fit, (at, curve, note) = measurement.fit(template), _curve(measurement, template, bins)
+        fit = fitter.fit([template], [fitter.predict(template)], False)
+        at, curve, note = _curve(measurement, template, bins)
         amplitude = fit.sigma[0] if fit.forecast else fit.fnl[0]
         label = rf"{template_label(template.name)}{note}: $f_{{\rm NL}} = {_amplitude(fit)}$"
         ax.plot(at, amplitude * curve, color=f"C{n}", label=label)
@@ -197,13 +200,16 @@ def scale_signal_to_noise(scales: xr.Dataset, *, ax: Axes | None = None) -> Axes
         shape = scales.isel(shape=n)
         k = shape["k"] * 1.04 ** (n - (count - 1) / 2)  # side by side, not on top of each other
         style = {"fmt": "o", "color": f"C{n}", "ms": 3.5, "lw": 0.6}
-        ax.errorbar(k, shape["snr"], 1, label=str(shape["shape"].item()), **style)  # type: ignore[arg-type]
+        ax.errorbar(k, shape["snr"], 1, label=_name(shape), **style)  # type: ignore[arg-type]
         if "simulation_mean" in shape:
             ax.plot(k, shape["simulation_mean"] / shape["error"], color=f"C{n}", lw=0.8)
     limit = np.nanmax(abs(scales["snr"].to_numpy()), initial=2) + 1
-    ax.set(
-        xscale="log", xlabel=_K_LABEL, ylabel=r"$S\,/\,\sigma(S)$", ylim=(-1.1 * limit, 1.4 * limit)
-    )
+    if "simulation_mean" in scales:
+        ax.plot([], [], color="0.3", lw=0.8, label="mean of the simulations")
+    symbol = _symbol(scales)
+    ax.set(xscale="log", ylabel=rf"${symbol}\,/\,\sigma({symbol})$")
+    ax.set(xlabel=_K_LABEL, ylim=(-1.1 * limit, 1.4 * limit))
+    label_logarithmic(ax.xaxis, *ax.get_xlim())
     ax.legend(ncols=2, fontsize="small", frameon=False, loc="upper center")
     return ax
 
@@ -216,16 +222,25 @@ def scale_errors(scales: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         shape, before = scales.isel(shape=n), len(ax.lines)
         statistics = {str(name): values.to_numpy() for name, values in shape.items()}
         _draw_errors(ax, shape["k"].to_numpy(), statistics, 3 * [f"C{n}"])
-        handles.append(Line2D([], [], color=f"C{n}", lw=4, label=str(shape["shape"].item())))
+        handles.append(Line2D([], [], color=f"C{n}", lw=4, label=_name(shape)))
         kinds = list(ax.lines[before:])
     for line in kinds:
         key = Line2D([], [])
         key.update_from(line)
         key.set_color("0.3")
         handles.append(key)
-    ax.set(xlabel=_K_LABEL, ylabel=r"$\sigma(S)$")
+    ax.set(xlabel=_K_LABEL, ylabel=rf"$\sigma({_symbol(scales)})$")
+    label_logarithmic(ax.xaxis, *ax.get_xlim())
     ax.legend(handles=handles, fontsize="small", frameon=False)
     return ax
+
+
+def _name(shape: xr.Dataset) -> str:
+    return literal(str(shape["shape"].item()))
+
+
+def _symbol(scales: xr.Dataset) -> str:
+    return r"f_{\rm NL}" if scales["x"].isnull().all() else "S"
 
 
 def _draw_errors(

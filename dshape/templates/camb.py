@@ -128,8 +128,8 @@ def _resolving(cosmology: Cosmology, reach: int, horizon: float) -> Any:
     parameters.Accuracy.BessIntBoost = 30  # or low l are cut off at high k
     for _ in range(_REFINEMENTS):
         k = camb.get_transfer_functions(parameters).get_cmb_transfer_data().q * horizon
-        steps = np.diff(k[k < 0.995 * last], append=0.995 * last)
-        if np.median(steps) > _LARGEST_STEP:
+        steps = np.diff(k := k[k < 0.995 * last], append=0.995 * last)
+        if steps[k < 0.97 * _ALWAYS_RESOLVED].max() > _LARGEST_STEP:
             parameters.Accuracy.IntkAccuracyBoost *= 1.2
         elif steps.max() > _LARGEST_STEP:
             parameters.max_l += 256

@@ -232,6 +232,9 @@ def test_a_null_test_sees_a_feature_that_only_one_map_holds(runs, shape, capsys)
     assert test.fit.sigma[1] < clean.fit(FEATURE).sigma  # since the sky cancels
     assert test.fit.snr[1] > 5
     assert "from the triplets" in str(test)
+    with pytest.warns(DshapeWarning, match="bins keep") as caught:
+        assert not dshape.null_test(shape, clean.without_triplets(), templates=FEATURE).fit.triplets
+    assert any("has none to compare" in str(warning.message) for warning in caught)
     main(["null", str(runs / "signal"), str(runs / "clean"), "--template", FEATURE, "--json"])
     assert json.loads(capsys.readouterr().out)["fits"][FEATURE]["fnl"] == pytest.approx(
         test.fit.fnl[1]
@@ -253,6 +256,7 @@ def holding(shape, model):
     )
 
 
+@pytest.mark.filterwarnings("ignore:An S/N is over 3")
 def test_the_shape_against_scale_is_that_of_the_sky(shape, tmp_path):
     rising = Template(lambda k1, k2, k3: 100 * np.maximum(np.maximum(k1, k2), k3) / 1e-3)
     flat = dshape.scale_dependence(holding(shape, Template({"constant": 100.0})), per_octave=1)
@@ -264,7 +268,7 @@ def test_the_shape_against_scale_is_that_of_the_sky(shape, tmp_path):
     ]
     assert flat.estimate.count() > 8
     assert abs(flat.estimate / 100 - 1).max() < 0.05
-    found = dshape.scale_dependence(holding(shape, rising), templates="constant")
+    found = dshape.scale_dependence(holding(shape, rising), templates="constant", per_octave=2)
     inner = found.sel(shape="constant", k=slice(4e-4, 2e-3))
     assert_allclose(inner.estimate, 100 * inner.k / 1e-3, rtol=0.1)
     noisy = dshape.scale_dependence(shape, [(1, 1)], templates="local")
@@ -283,11 +287,29 @@ def test_the_shape_against_scale_is_that_of_the_sky(shape, tmp_path):
         ({"shapes": np.empty((0, 2))}, "give a list of pairs"),
         ({"shapes": [(1e-4, 1)]}, "has no bin at"),
         ({"templates": ["local", "local"]}, "one name"),
+        ({"templates": "local", "marginalise": ["equilateral"]}, "give True or False"),
     ],
 )
 def test_what_has_no_scale_dependence_is_refused(shape, keys, message):
     with pytest.raises(InputError, match=message):
         dshape.scale_dependence(shape, **keys)
+
+
+def test_scales_that_cannot_be_trusted_are_warned_of(runs, shape):
+    with pytest.warns(DshapeWarning, match="as fine as those of"):
+        dshape.scale_dependence(runs / "clean", per_octave=2)
+    with pytest.warns(DshapeWarning, match="long tails"):
+        dshape.scale_dependence(holding(shape, Template({"local": 1e6})), templates="local")
+
+
+def test_the_figures_of_the_bins_give_the_fit_of_the_bins(shape):
+    with warnings.catch_warnings(action="ignore", category=DshapeWarning):
+        labels = [
+            draw(one, [FEATURE]).get_legend_handles_labels()[1]
+            for draw in (dshape.plot.bands, dshape.plot.squeezed_limit)
+            for one in (shape, shape.without_triplets())
+        ]
+    assert labels[::2] == labels[1::2]
 
 
 def test_the_command_draws_the_scales(runs, tmp_path):

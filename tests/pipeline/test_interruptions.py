@@ -255,7 +255,7 @@ def test_a_task_that_fails_once_is_tried_again(tmp_path, client):
 
     with tiny.around_tasks(flaky):
         tiny.run(tmp_path, client)
-    assert len(failed) == 10
+    assert len(failed) == 11
     assert_finished(tmp_path)
 
 

@@ -136,7 +136,7 @@ def test_no_task_of_many_bins_takes_more_memory_or_disk_than_planned(kind, tmp_p
     estimator = {"fisher": "ideal", "linear_term": "full"} if kind == "ideal" else {}
     config = tiny.config(
         binning=MANY_BINS,
-        estimator=estimator | {"direct": []},
+        estimator=estimator | {"direct": [], "triplets": False},
         monte_carlo={"n_linear": 2, "n_covariance": 0, "n_fisher": 2 if kind == "plain" else 1},
     )
     peaks, scratch, out = {}, [], tmp_path / "many"

@@ -68,11 +68,12 @@ def test_the_layout_of_the_2d_projection(result):
     binning = dshape.Binning(**tiny.config()["binning"])
     np.testing.assert_array_equal([result.x, result.y], [binning.x, binning.y])
     sizes = {"bin": 5, "bin2": 5, "sim": 3, "template": 1, "template2": 1, "side": 3}
+    sizes |= {"triplet": 9, "triplet2": 9, "mode": 9, "remainder": 32}
     assert dict(result.sizes) == sizes | {"cell": result.window_function.shape[1]}
     assert result.direct_numerator.dims == ("template",)
     assert result.direct_fisher.dims == ("template", "template2")
     assert list(result.template.values) == ["local"]
-    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 6)
+    assert (result.kind, result.projection, result.format_version) == ("measurement", "2d", 7)
     assert json.loads(result.versions)["dshape"] == dshape.__version__
 
 

@@ -50,7 +50,8 @@ DRAW = {"weight": 1, "soft-modes": 11, "gather": 1} | {
     f"fisher-{part}": CHUNKS for part in ("left", "right", "columns")
 }
 # The band tensor and ISW-lensing each have their own tasks.
-ONE_MAP = {"weight": 1, "cubic": 2, "gather": 2, "linear": 1}
+ONE_MAP = {"weight": 1, "cubic": 2, "gather": 2, "linear": 1, "triplets": 1}
+EVERY_SKY = {"linear": 4, "triplets": 2}  # with a new soft term, for the data and the simulations
 
 
 @pytest.fixture(scope="module")
@@ -74,21 +75,22 @@ def test_a_finished_run_needs_no_cluster(out):
 def test_raising_each_count_computes_only_what_it_adds(out, client, larger):
     """A batch that grows is transformed again, but no sky is weighted twice."""
     _, stages = stages_of(out, client, monte_carlo={"n_covariance": 4})
-    assert stages == {"weight": 1, "cubic": 2, "gather": 2, "q-mean": 2, "linear": 4}
+    assert stages == {"weight": 1, "cubic": 2, "gather": 2, "q-mean": 2} | EVERY_SKY
     assert stages_of(out, client, monte_carlo={"n_covariance": 4, "n_fisher": 3})[1] == DRAW
     result, stages = stages_of(out, client, monte_carlo=MORE)
-    assert stages == {"weight": 2, "q-batch": 2, "gather": 2, "q-mean": 2, "linear": 4}
+    assert stages == {"weight": 2, "q-batch": 2, "gather": 2, "q-mean": 2} | EVERY_SKY
     tiny.assert_same(result, tiny.stored_result(larger("soft")), SINGLE)
 
 
 def test_a_full_mean_takes_in_only_the_new_simulations(tmp_path, client, larger):
     out = tiny.copy_of_reference(tmp_path, "full")
-    assert stages_of(out, client, monte_carlo={"n_covariance": 4})[1] == ONE_MAP
+    assert stages_of(out, client, monte_carlo={"n_covariance": 4})[1] == ONE_MAP | {"linear": 2}
     with tiny.watching() as done:
         result = tiny.run(out, client, monte_carlo=MORE)
     stages = Counter(unit.stage for unit in done) - Counter(DRAW)
-    assert stages == {"weight": 2, "q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}
-    assert {len(unit.needs) for unit in done if unit.stage == "q-batch"} == {2}
+    # The triplets' linear term is the soft one, whose one batch has all five skies.
+    assert stages == {"weight": 2, "q-batch": 4, "gather": 1, "q-mean": 4} | EVERY_SKY
+    assert {len(unit.needs) for unit in done if unit.stage == "q-batch"} == {2, 5}
     assert {path.name for path in out.glob("store/groups/*/q_mean/*/*")} == {"5.zarr"}
     tiny.assert_same(result, tiny.stored_result(larger("full")), SINGLE)
 
@@ -96,8 +98,8 @@ def test_a_full_mean_takes_in_only_the_new_simulations(tmp_path, client, larger)
 @pytest.mark.parametrize(
     ("linear_term", "again"),
     [
-        ("full", {"q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}),
-        ("soft", {"q-batch": 2, "cubic": 2, "gather": 4, "q-mean": 2, "linear": 4}),
+        ("full", {"q-batch": CHUNKS + 1, "q-mean": CHUNKS + 1, "gather": 1} | EVERY_SKY),
+        ("soft", {"q-batch": 2, "cubic": 2, "gather": 4, "q-mean": 2} | EVERY_SKY),
     ],
 )
 def test_lowering_the_counts_gives_the_smaller_run_and_loses_nothing(
@@ -117,7 +119,7 @@ def test_lowering_the_counts_gives_the_smaller_run_and_loses_nothing(
 def test_a_directory_keeps_its_linear_term_until_told_otherwise(out, client):
     full = tiny.stored_result(tiny.reference("full"))
     result, stages = stages_of(out, client, estimator=tiny.FULL)
-    assert stages == {"q-batch": CHUNKS, "q-mean": CHUNKS, "linear": 2}
+    assert stages == {"q-batch": CHUNKS, "q-mean": CHUNKS + 1} | EVERY_SKY
     tiny.assert_same(result, full, SINGLE)
     result, stages = stages_of(out, client)
     assert not stages
@@ -182,8 +184,8 @@ def test_finer_units_give_the_same_result(tmp_path, client):
         mean = dshape.Run(tmp_path).q_mean()
     assert mean.chunks[0] == (3, 2)
     assert stages["cubic"] > 4
-    assert stages["linear"] == 3
-    assert stages["q-mean"] == 2 * (CHUNKS + 1)
+    assert stages["linear"] == 2 * 3  # the bins' and the triplets'
+    assert stages["q-mean"] == 2 * (CHUNKS + 1) + 1
     tiny.assert_same(result, tiny.stored_result(tiny.reference("full")), SINGLE)
     expected = dshape.Run(tiny.reference("full")).q_mean().values
     assert tiny.difference(mean, expected) < SINGLE

@@ -13,6 +13,7 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape import DshapeWarning, InputError, Measurement, Template
 from dshape.pipeline import description
+from dshape.sky.overlap import largest_radius
 from dshape.templates import cell_products, triplets
 from dshape.templates.ideal import ideal_fisher, whitened
 from dshape.templates.triples import all_triples
@@ -215,6 +216,41 @@ def test_the_exact_normalisation_mends_a_response_that_is_wrong(tmp_path, client
         tiny.run(tmp_path / "bare", client, **own, **counts, estimator=estimator), FEATURE
     )
     assert sigma == pytest.approx(skies.std() / exact.normalisation, rel=0.25)
+
+
+def test_a_model_that_the_mask_damps_is_warned_of_unless_the_response_is_exact(
+    tmp_path, client, recwarn
+):
+    cap = {"array": 1.0 * (np.arange(12 * tiny.NSIDE**2) < 3 * tiny.NSIDE**2), "ordering": "ring"}
+    changes = {"binning": FINE, "data": {"mask": cap}, "monte_carlo": {"n_fisher": 20}}
+    shape, fast = (
+        Measurement.load(tiny.run(tmp_path, client, **changes)),
+        "feature:omega=2000,phase=0",
+    )
+    with pytest.warns(DshapeWarning, match="so that the mask damps it"):
+        assert shape.fit(fast, "feature:omega=100,phase=pi/2").unresolved.tolist() == [True, False]
+    recwarn.clear()
+    exact = dshape.Run(tmp_path).fit(fast, draws=40)
+    assert exact.normalisation + 2 * exact.normalisation_error < 0.95
+    assert not exact.unresolved
+    assert not [one for one in recwarn if "mask damps" in str(one.message)]
+
+
+def test_an_edge_cuts_the_triangles_that_geometry_says():
+    """A line meets a convex figure in proportion to its perimeter."""
+    half = 1.0 * (np.arange(12 * 256**2) < 6 * 256**2)[None]
+    edge_over_area, perimeter = 1.0, 3 * 3**0.5
+    expected = 0.1 / (edge_over_area * perimeter / (2 * np.pi))
+    assert largest_radius(half, 0.1) == pytest.approx(expected, rel=0.08)
+    assert largest_radius(half**0, 0.1) == np.inf
+
+
+def test_3d_bins_know_that_they_keep_the_scale(client):
+    names = [FEATURE, "feature:omega=2000,phase=pi/2"]
+    result = forecast(client, binning=FINE | {"projection": "3d"}, estimator={"direct": names})
+    shape = Measurement.load(result)
+    fit, direct = shape.fit(*names), shape.fit_direct(*names)
+    assert_allclose(fit.information, (direct.sigma / fit.sigma) ** 2, atol=0.15)
 
 
 def test_a_filter_is_warned_of_unless_the_response_is_exact(tmp_path, client, recwarn):

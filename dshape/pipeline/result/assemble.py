@@ -29,7 +29,7 @@ from dshape.pipeline.graph.triplets import Triplets
 from dshape.pipeline.inputs.analysis import Analysis, Removal
 from dshape.pipeline.result.linear_noise import with_linear_noise
 from dshape.pipeline.result.origin import origin_of
-from dshape.pipeline.result.triplets import Calibration
+from dshape.pipeline.result.triplets import Calibration, mask_damping
 from dshape.pipeline.result.windows import ideal_windows
 from dshape.pipeline.store import chunks
 from dshape.pipeline.store.directory import Store
@@ -304,7 +304,8 @@ def _triplets(
             "They have no linear term, since the soft one ends below experiment.lmin, so the "
             "Fisher error may be too small; raise monte_carlo.n_covariance."
         )
-    return variables, modes.attributes(groups.main.binning, len(windows), doubts)
+    damping = mask_damping(groups.main.observation)
+    return variables, modes.attributes(groups.main.binning, len(windows), damping, doubts)
 
 
 def _doubts_of_triplets(

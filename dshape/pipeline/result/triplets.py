@@ -15,9 +15,11 @@ from scipy.spatial import KDTree
 from dshape.estimator.estimates import Estimator
 from dshape.estimator.fisher import Fisher
 from dshape.inference.covariance import inverse_fisher, whitener
-from dshape.pipeline.description import Group
+from dshape.models.resolution import RESOLVED
+from dshape.pipeline.description import Group, Observation
 from dshape.pipeline.result.windows import cells_in, ideal_estimator, stored_sums
 from dshape.pipeline.store.directory import Store
+from dshape.sky.overlap import largest_radius
 from dshape.templates.cell_products import on_cells
 from dshape.templates.separable import Output, Role
 from dshape.templates.triplets import triplet_sums, whitening
@@ -25,6 +27,17 @@ from dshape.templates.triplets import triplet_sums, whitening
 _LEAST_LEFT = 0.02  # of a mode's information, once contaminants are marginalised
 _RIDGE = 1e-3  # keeps the bins' Monte Carlo noise out of the triplets that they cannot tell apart
 _SCALE_WEIGHT = 0.01  # of ln k3 against ln x and ln y, in the search for the nearest triplet
+_DISTANCE = 14_000.0  # to last scattering, Mpc
+
+
+def mask_damping(observation: Observation) -> float:
+    """Estimate the share of its response that a feature loses to the mask, over its ω in Mpc.
+
+    Its estimator joins three points at ω over the distance from a centre, and the mask must keep
+    all three. The calibration allows only for how far apart those of the bins lie.
+    """
+    mask = observation.effective_mask if observation.has_pixels else None
+    return 0.0 if mask is None else RESOLVED / (_DISTANCE * largest_radius(mask, RESOLVED))
 
 
 class Calibration:
