@@ -104,6 +104,14 @@ def test_two_instruments_beat_both_and_recover_their_signal(read):
     assert 0.75 < sigma / both < 1.5
 
 
+def test_a_feature_is_found_in_a_run_that_never_asked_for_it(read):
+    text, drawn = read(8)
+    assert drawn == 2
+    assert abs(float(re.search(r"ω = (\d+), phase", text)[1]) - 500) < 30
+    assert float(re.search(r"difference (\d+)", text)[1]) == pytest.approx(6000, rel=0.05)
+    assert float(re.search(r"global p = (\S+),", text)[1]) < 1e-3
+
+
 @pytest.mark.slow
 def test_the_campaign_runs_on_slurm(execute, slurm):  # noqa: F811
     text, drawn = execute(4)

@@ -221,12 +221,17 @@ def test_the_exact_normalisation_mends_a_response_that_is_wrong(tmp_path, client
 def test_a_model_that_the_mask_damps_is_warned_of_unless_the_response_is_exact(
     tmp_path, client, recwarn
 ):
-    cap = {"array": 1.0 * (np.arange(12 * tiny.NSIDE**2) < 3 * tiny.NSIDE**2), "ordering": "ring"}
-    changes = {"binning": FINE, "data": {"mask": cap}, "monte_carlo": {"n_fisher": 20}}
-    shape, fast = (
-        Measurement.load(tiny.run(tmp_path, client, **changes)),
-        "feature:omega=2000,phase=0",
-    )
+    sky = {"fields": "T", "lmax": 32, "nside": 16, "beam_fwhm_arcmin": 240, "noise_uk_arcmin": 30}
+    config = {
+        "experiment": sky,
+        "binning": {"k_min": 1.875e-4, "k_max": 6e-3, "per_octave": 2},
+        "monte_carlo": {"n_linear": 2, "n_covariance": 0, "n_fisher": 10},
+    }
+    cap = {"array": np.arange(12 * 16**2) < 3 * 16**2, "ordering": "ring"}
+    config["data"] = {"map": dshape.simulate(config).compute()[0], "mask": cap}
+    with tiny.without_figure():
+        shape = Measurement.load(dshape.run(config, tmp_path, client=client, progress=False))
+    fast = "feature:omega=2000,phase=0"
     with pytest.warns(DshapeWarning, match="so that the mask damps it"):
         assert shape.fit(fast, "feature:omega=100,phase=pi/2").unresolved.tolist() == [True, False]
     recwarn.clear()
