@@ -12,7 +12,11 @@ from tiny_run import client_fixture  # noqa: F401
 
 import dshape
 from dshape import DshapeWarning, InputError, Measurement, Template
+from dshape.estimator.estimates import Estimator
+from dshape.estimator.fisher import Fisher
 from dshape.pipeline import description
+from dshape.pipeline.result.assemble import estimator_of
+from dshape.pipeline.result.triplets import Calibration
 from dshape.sky.overlap import largest_radius
 from dshape.templates import cell_products, triplets
 from dshape.templates.ideal import ideal_fisher, whitened
@@ -370,3 +374,20 @@ def test_a_full_term_beyond_the_soft_one_is_shared_out_and_warned_of(tmp_path, c
     assert_allclose(result.triplet_numerator.groupby("triplet_bin").sum(), result.numerator, 1e-6)
     with pytest.warns(DshapeWarning, match="They have no linear term"):
         Measurement.load(result).fit(FEATURE)
+
+
+def test_what_a_mask_moves_between_fine_bins_is_not_taken_for_a_loss(tmp_path, client):
+    """Some of each bin's response is moved to its neighbours, as a mask would move it."""
+    forecast(client, tmp_path, binning={"per_octave": 6, "k_min": 2e-4})
+    run = dshape.Run(tmp_path)
+    group, request = run._group, run._last.request
+    ideal = estimator_of(run._store, group, request, group.templates.outputs, ())
+    response, n = ideal.raw.response.copy(), len(group.binning)
+    places = np.log([group.binning.x, group.binning.y]).T
+    near = 1.0 * (abs(places - places[:, None]).max(axis=-1) < 0.12) - np.eye(n)
+    moved = near * np.minimum.outer(own := np.diag(response)[:n].copy(), own) / 16
+    response[:n, :n] += moved - np.diag(moved.sum(axis=1))
+    assert np.median(np.diag(response)[:n] / own) < 0.8
+    coupled = Estimator(ideal.outputs, Fisher.of(response[None]), ())
+    gains = [Calibration(group, one, (), run._store)._gains for one in (ideal, coupled)]
+    assert np.median(gains[1] / gains[0]) == pytest.approx(1, abs=0.03)

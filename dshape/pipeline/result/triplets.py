@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from dshape.estimator.estimates import Estimator
 from dshape.estimator.fisher import Fisher
@@ -26,6 +27,7 @@ from dshape.templates.triplets import triplet_sums, whitening
 
 _LEAST_LEFT = 0.02  # of a mode's information, once contaminants are marginalised
 _RIDGE = 1e-3  # keeps the bins' Monte Carlo noise out of the triplets that they cannot tell apart
+_BUMP = 0.2  # its width in ln x and ln y
 _SCALE_WEIGHT = 0.01  # of ln k3 against ln x and ln y, in the search for the nearest triplet
 _DISTANCE = 14_000.0  # to last scattering, Mpc
 
@@ -34,7 +36,7 @@ def mask_damping(observation: Observation) -> float:
     """Estimate the share of its response that a feature loses to the mask, over its ω in Mpc.
 
     Its estimator joins three points at ω over the distance from a centre, and the mask must keep
-    all three. The calibration allows only for how far apart those of the bins lie.
+    all three. The calibration allows only for the separations of a smooth shape.
     """
     mask = observation.effective_mask if observation.has_pixels else None
     return 0.0 if mask is None else RESOLVED / (_DISTANCE * largest_radius(mask, RESOLVED))
@@ -75,9 +77,20 @@ class Calibration:
 
     @cached_property
     def _gains(self) -> np.ndarray:
-        """The true response over the ideal one, shape (triplet,)."""
-        n_bins, shares = len(self._binning), abs(self._binning._projection).T
-        true, ideal = np.diag(self._response)[:n_bins], np.diag(self._sums["fisher"])[:n_bins]
+        """The true response over the ideal one, shape (triplet,).
+
+        It is that of a smooth bump about each bin. A bin alone loses more to a mask, which moves
+        some of its signal to its neighbours.
+        """
+        binning, n_bins = self._binning, len(self._binning)
+        shares, bumps = abs(binning._projection).T, np.diag(1.0 * self._kept)
+        if binning._kind == "2d":
+            places = np.log([binning.x, binning.y]).T / _BUMP
+            bumps = np.exp(-cdist(places, places, "sqeuclidean") / 2) * self._kept
+        true, ideal = (
+            np.vecdot(bumps @ whole[:n_bins, :n_bins], bumps)
+            for whole in (self._response, self._sums["fisher"])
+        )
         known = self._kept & (ideal > 0)
         ratios = true / np.where(known, ideal, np.inf)
         count = shares @ (1.0 * known)
