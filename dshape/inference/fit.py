@@ -49,7 +49,7 @@ class Fit(Table):
     information
         An estimate of the share of each template's Fisher information that survives the bins' sum
         over scales, and over the angle of squeezed triangles, shape (template,). None likewise.
-        For a fit from the triplets it is the share that those keep.
+        It counts only the triangles inside the bins, unless the fit is from the triplets.
     triplets
         Whether each was fitted from the run's triplets, as it is if it depends on scale, shape
         (template,). None likewise.

@@ -581,7 +581,7 @@ class Measurement(Described):
     def _remedy(self) -> str | None:
         """What to do about a model whose information the bins lose, unless it is the usual."""
         if self.projection == "3d":
-            return None
+            return "Use finer bins, or a direct template."
         if self._modes:
             return "For a model that depends on scale, fit() and scan() use the triplets instead."
         return self._why_no_triplets and (

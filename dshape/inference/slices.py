@@ -18,7 +18,6 @@ from dshape.models.template import Template
 _CHOICES, _USUAL = (1, 2, 4), 2
 _RIDGE = 1e-7  # on a correlation matrix
 _DISTINCT = 0.99  # the least response of a bin to itself, which it loses to those that mimic it
-_COARSER = "lower per_octave, or give marginalise=False"
 _FAINT = 1e-14  # of the largest Fisher norm
 
 
@@ -117,8 +116,9 @@ class Slices:
         if marginalise and self._is_finest:
             warn_user(
                 f"These bins are as fine as those of {self._measurement.name}, so that with every "
-                "other shape left free they nearly mimic each other. Some are NaN, and the errors "
-                f"of the rest are large and rough; {_COARSER}."
+                "other shape left free they nearly mimic each other. Their errors are large and "
+                f"rough, or NaN; {'lower per_octave, or ' * (self._per_octave > 1)}give "
+                "marginalise=False."
             )
         for row, own in zip(found, members[:, free], strict=True):
             row[bins[free][own, 2]] = weights[own]
@@ -140,7 +140,9 @@ class Slices:
         flat = weights.reshape(-1, weights.shape[-1])
         own = flat[known := np.isfinite(flat[:, 0])]
         if not known.any():
-            raise InputError(f"{self._measurement.name} cannot tell these bins apart; {_COARSER}.")
+            raise InputError(
+                f"{self._measurement.name} cannot tell these bins apart; use wider ones."
+            )
         fisher = covariance = own @ own.T
         if scatter := likelihood.calibration:
             covariance = scatter.through(own).covariance(fisher)

@@ -154,8 +154,7 @@ class WindowRule(Rule):
             self._blur = cells.per_octave / per_octave / 2
             self.loss = Loss(
                 cause="They miss what is finer than the bins in k, and the angle of squeezed "
-                "triangles.",
-                remedy="Use finer bins, or a direct template.",
+                "triangles."
             )
         self._squeezed = squeezed_below(per_octave or cells.per_octave)
         self.advice = (
@@ -319,7 +318,9 @@ class TripletRule(Rule):
         size = abs(own := coefficients[self.scales.place]).max() or 1.0
         single = (own / size).astype(np.float32)  # or each response would be copied to double
         bins, modes, lost = (size * (one @ single).astype(float) for one in self._responses)
-        damped = self._damping * self.scales.frequency(coefficients, self._variance) * modes
+        # Past the limit, all that is known is that the loss is larger. A sum's is only rough.
+        frequency = self.scales.frequency(coefficients, self._variance)
+        damped = min(self._damping * frequency, 1.01 * RESOLVED) * modes
         return np.r_[bins, modes], modes, np.append(errors, damped), modes, lost
 
     def _predict(self, template: Template) -> Prediction:

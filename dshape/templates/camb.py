@@ -166,7 +166,7 @@ def transfer_functions(cosmology: Cosmology, lmax: int, k_max: float) -> Transfe
         values[:, 2:, 1] *= np.sqrt((l + 2) * (l + 1) * l * (l - 1))
         return {"k": np.array(data.q), "values": values}
 
-    arrays = _cached("transfer", cosmology, reach, compute)
+    arrays = _cached("transfer", cosmology, (reach, _LARGEST_STEP), compute)
     k = arrays["k"]
     end = np.searchsorted(k, k_max) + 4
     if k[-1] < k_max or np.diff(k[:end]).max() * horizon > _LARGEST_STEP:

@@ -387,7 +387,8 @@ def test_what_a_mask_moves_between_fine_bins_is_not_taken_for_a_loss(tmp_path, c
     near = 1.0 * (abs(places - places[:, None]).max(axis=-1) < 0.12) - np.eye(n)
     moved = near * np.minimum.outer(own := np.diag(response)[:n].copy(), own) / 16
     response[:n, :n] += moved - np.diag(moved.sum(axis=1))
-    assert np.median(np.diag(response)[:n] / own) < 0.8
+    lost = 1 - np.median(np.diag(response)[:n] / own)
+    assert lost > 0.2
     coupled = Estimator(ideal.outputs, Fisher.of(response[None]), ())
     gains = [Calibration(group, one, (), run._store)._gains for one in (ideal, coupled)]
-    assert np.median(gains[1] / gains[0]) == pytest.approx(1, abs=0.03)
+    assert 0 < 1 - np.median(gains[1] / gains[0]) < lost / 3

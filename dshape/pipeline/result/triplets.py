@@ -83,10 +83,10 @@ class Calibration:
         some of its signal to its neighbours.
         """
         binning, n_bins = self._binning, len(self._binning)
-        shares, bumps = abs(binning._projection).T, np.diag(1.0 * self._kept)
+        shares, bumps = abs(binning._projection).T, np.eye(n_bins)
         if binning._kind == "2d":
             places = np.log([binning.x, binning.y]).T / _BUMP
-            bumps = np.exp(-cdist(places, places, "sqeuclidean") / 2) * self._kept
+            bumps = np.exp(-cdist(places, places, "sqeuclidean") / 2)
         true, ideal = (
             np.vecdot(bumps @ whole[:n_bins, :n_bins], bumps)
             for whole in (self._response, self._sums["fisher"])
