@@ -26,10 +26,12 @@ from .models.collider.exchange import exchange_shape as exchange_shape
 from .models.collider.mixed import mixed_shape as mixed_shape
 from .models.labels import Latex as Latex
 from .models.template import Template as Template
-from .pipeline.lazy import Run as Run
+from .pipeline.opened import Run as Run
+from .pipeline.opened import start as start
 from .pipeline.plan import plan as plan
 from .pipeline.run import forecast as forecast
 from .pipeline.run import run as run
 from .pipeline.simulate import simulate as simulate
+from .pipeline.study import study as study
 
 __version__: str

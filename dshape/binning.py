@@ -196,15 +196,21 @@ class Binning(Described):
         weights = abs(self._projection)
         return weights @ np.log(self.k_centres[self.triplets]) / weights.sum(axis=1)[:, None]
 
+    def _ratio(self, side: int) -> np.ndarray:
+        """Return a side over k3, so that a half is 0.5 exactly."""
+        octaves = (self._mean_log_k[:, side] - self._mean_log_k[:, 2]) / np.log(2)
+        whole = np.rint(octaves)
+        return np.exp2(np.where(abs(octaves - whole) < 1e-12, whole, octaves))
+
     @property
     def x(self) -> np.ndarray:
         """k1/k3 of each bin: the geometric mean, where a bin mixes shapes."""
-        return np.exp(self._mean_log_k[:, 0] - self._mean_log_k[:, 2])
+        return self._ratio(0)
 
     @property
     def y(self) -> np.ndarray:
         """k2/k3 of each bin: the geometric mean, where a bin mixes shapes."""
-        return np.exp(self._mean_log_k[:, 1] - self._mean_log_k[:, 2])
+        return self._ratio(1)
 
     @property
     def _kind(self) -> str:

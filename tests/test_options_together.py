@@ -503,3 +503,20 @@ def test_resuming_with_the_defaults_written_out_gives_the_same_result(case):
         for name in wanted.data_vars:
             values = wanted[name].values.astype(float)
             assert_allclose(found[name], values, 0, 1e-4 * np.nanmax(abs(values)), err_msg=name)
+
+
+@for_each()
+def test_a_sorted_dataset_gives_the_same_fits(case):
+    for view in views(reload=None):
+        shape = examined(case, **view)
+        back = dshape.Measurement.load(shape.to_xarray().sortby("estimate"))
+        fits = [one.fit("local", FEATURE) for one in (back, shape)]
+        assert_allclose(*([fit.fnl, fit.sigma] for fit in fits), rtol=1e-5)
+
+
+@for_each()
+def test_the_map_and_the_curve_sum_to_the_estimate(case):
+    with dask.config.set(scheduler="synchronous"):
+        found = dshape.Run(case.folder / "run").contributions(FEATURE, nside=2, simulations=0)
+    sums = [found["map"].sum(), found["curve"].sum()]
+    assert_allclose(sums, found.estimate, 0, 1e-3 * found.error.item())

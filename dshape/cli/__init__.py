@@ -20,6 +20,7 @@ _COMMANDS = {
     "catalogue": "list the literature's models, or fit them all to a measurement",
     "scan": "scan the exchange of massive particles over mass, mixing and sound speed",
     "null": "test a half-difference, or two analyses of one sky against each other",
+    "study": "run variants of one analysis, and compare their f_NL",
     "plot": "draw the figures of a measurement or a scan",
     "simulate": "write simulated skies, with or without a signal",
     "inspect": "show what is read from a file, and what is assumed",

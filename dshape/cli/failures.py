@@ -31,6 +31,12 @@ def _lack_of_memory(error: BaseException | None) -> str | None:
     return None
 
 
+def explanation(error: Exception) -> str | None:
+    """Return what to tell the user of `error`, or None if only its traceback will do."""
+    message = None if isinstance(error, DshapeError) else _lack_of_memory(error)
+    return message or (str(error) if isinstance(error, DshapeError | OSError) else None)
+
+
 @contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
     show_library_warning = warnings.showwarning
@@ -58,9 +64,8 @@ def reported(command: Callable[[], None]) -> int:
         with _plain_warnings():
             command()
     except Exception as error:
-        message = None if isinstance(error, DshapeError) else _lack_of_memory(error)
-        if message is None and not isinstance(error, DshapeError | OSError):
+        if (message := explanation(error)) is None:
             raise
-        print(f"dshape: error: {message or error}", file=sys.stderr)
+        print(f"dshape: error: {message}", file=sys.stderr)
         return 1
     return 0

@@ -14,7 +14,7 @@ def add_result_arguments(
         "result",
         metavar="RESULT",
         nargs="?" if without else None,
-        help=f"a result.zarr, an .npz file{also}, planck-pr4 or simulated-planck"
+        help=f"a result.zarr, a netCDF or .npz file{also}, planck-pr4 or simulated-planck"
         + (f" (default: {without})" if without else ""),
     )
     parser.add_argument(

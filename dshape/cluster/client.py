@@ -28,7 +28,8 @@ def _planned_size(config: ClusterConfig) -> tuple[int, int]:
     return config.jobs * config.booking.workers, config.booking.memory
 
 
-def _users_client(config: ClusterConfig, client: Client | None) -> Client | None:
+def users_client(config: ClusterConfig, client: Client | None) -> Client | None:
+    """Return the client that is already open, if that is where `open_client` would compute."""
     if client is None and not config.given:
         with contextlib.suppress(ValueError):
             client = default_client()
@@ -101,7 +102,7 @@ def open_client(config: ClusterConfig, client: Client | None = None) -> Iterator
     workers, since it is through the tasks that a failure ends the wait.
     """
     with contextlib.ExitStack() as stack:
-        client = _users_client(config, client)
+        client = users_client(config, client)
         if client is None:
             opening = sheltered(_attach, config) if config.attaches else start_cluster(config)
             client = stack.enter_context(opening)
@@ -123,7 +124,7 @@ def open_client(config: ClusterConfig, client: Client | None = None) -> Iterator
 
 
 def _size(config: ClusterConfig, client: Client | None) -> tuple[int, int]:
-    if _users_client(config, client) is None and not config.attaches:
+    if users_client(config, client) is None and not config.attaches:
         return _planned_size(config)
     with open_client(config, client) as running:
         if ours := running.get_metadata(_METADATA, {}):

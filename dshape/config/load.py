@@ -242,7 +242,7 @@ def _with_absolute_paths(cluster: dict[str, Any], folder: Path, prefix: str = ""
     return cluster | paths
 
 
-def load_config(source: ConfigLike) -> AnyConfig:
+def load_config(source: ConfigLike, changes: Mapping[str, Any] | None = None) -> AnyConfig:
     """Read and check a configuration. Of the files that it names, only a projection is opened.
 
     Parameters
@@ -251,6 +251,8 @@ def load_config(source: ConfigLike) -> AnyConfig:
         A TOML file, whose paths are relative to itself; or a mapping of sections, whose paths are
         relative to the working directory and which may hold a `Binning`, a `Cosmology`, or arrays
         in the place of files.
+    changes
+        Values by dotted key, which replace those of `source`. None removes a key.
 
     Raises
     ------
@@ -258,13 +260,17 @@ def load_config(source: ConfigLike) -> AnyConfig:
         With one line for each mistake, naming the key and the fix.
     """
     if isinstance(source, AnyConfig):
-        return source
+        if not changes:
+            return source
+        source = _plain(source, keep=(Binning, Cosmology, Array))
     if isinstance(source, Mapping):
         _check_size(source, "The configuration")
-        given, folder, prefix = with_arrays(source), Path.cwd(), ""
+        given, folder, prefix = with_arrays(_changed(source, changes)), Path.cwd(), ""
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        given, folder, prefix = _read_toml(path), path.absolute().parent, f"{path}: "
+        given, folder, prefix = read_toml(path), path.absolute().parent, f"{path}: "
+        if changes:
+            given, prefix = with_arrays(_changed(given, changes)), ""
     else:
         raise InputError(f"A configuration is a path or a mapping, not {type(source).__name__}.")
     sections = _plain(given, keep=(Binning, Cosmology, Array))
@@ -274,6 +280,23 @@ def load_config(source: ConfigLike) -> AnyConfig:
         return _validated(Config, sections, folder)
     except InputError as error:
         raise InputError(f"{prefix}{error}") from None
+
+
+def _changed(sections: Mapping[str, Any], changes: Mapping[str, Any] | None) -> dict[str, Any]:
+    _check_size(changes, "The changes")
+    whole = dict(sections)
+    for key, value in (changes or {}).items():
+        table, (*path, last) = whole, key.split(".")
+        for name in path:
+            inner = table.get(name) or {}
+            inner = _plain(inner, ()) if isinstance(inner, Binning | Cosmology) else inner
+            if not isinstance(inner, Mapping):
+                raise InputError(f"{key} lies in {name}, which is no table; give {name} whole.")
+            table[name] = table = dict(inner)
+        if value is None and table.pop(last, None) is None:
+            raise InputError(f"{key} is not in the configuration, so it cannot be removed.")
+        table |= {} if value is None else {last: value}
+    return whole
 
 
 def _validated(model: type[_Model], sections: dict[str, Any], folder: Path) -> _Model:
@@ -339,7 +362,7 @@ def load_profile(path: str | os.PathLike[str]) -> ClusterConfig:
     path = Path(path).expanduser()
     if path.suffix == ".json" or read_text(path).lstrip().startswith("{"):
         return ClusterConfig(connection_file=path.absolute())
-    sections = _read_toml(path)
+    sections = read_toml(path)
     if "cluster" not in sections and sections.keys() & {"experiment", "instruments"}:
         return ClusterConfig()
     keys = sections.get("cluster")
@@ -389,7 +412,7 @@ def _plain(value: Any, keep: tuple[type, ...]) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     """Return the sections of a file, or name the slip that keeps it from being TOML."""
     text = read_text(path)
     if _DEEP_KEY.search(text):

@@ -8,10 +8,9 @@ import numpy as np
 
 from dshape._errors import InputError
 from dshape.inference.covariance import check_simulations
-from dshape.inference.fit import Fit
+from dshape.inference.fit import Fit, identity_of
 from dshape.inference.scatter import Scatter
-from dshape.models.algebra import expanded, symmetrised
-from dshape.models.registry import NOT_PRIMORDIAL, shape_of
+from dshape.models.registry import NOT_PRIMORDIAL
 
 SCATTERED = ("simulations", "sample", "hybrid")  # the covariances that give them their scatter
 _ONE, _TWO = ("template",), ("template", "template2")
@@ -73,8 +72,8 @@ class DirectEstimates:
         names = names or [name for name in self.names if name not in NOT_PRIMORDIAL]
         places = {name: n for n, name in enumerate(self.names)}
         if others := set(names) - places.keys():
-            known = {_identity(name): n for name, n in places.items()}
-            places |= {name: known[key] for name in others if (key := _identity(name)) in known}
+            known = {identity_of(name): n for name, n in places.items()}
+            places |= {name: known[key] for name in others if (key := identity_of(name)) in known}
         if (missing := [name for name in names if name not in places]) or not names:
             raise InputError(
                 f"There is no direct estimate of {', '.join(missing) or 'a primordial template'}; "
@@ -95,7 +94,9 @@ class DirectEstimates:
             root = np.sqrt(norm)
             scaled = self.response[pairs] / np.outer(root, root)
             skies = np.linalg.solve(scaled, (skies * root).T).T / root
-        fit = dataclasses.replace(fit, fnl=skies[0])
+        fit = dataclasses.replace(
+            fit, fnl=skies[0], simulations=skies[1:] if len(skies) > 1 else None
+        )
         if kind in SCATTERED:
             check_simulations(skies[1:], 2, "The scatter of a direct estimate")
         if kind in ("sample", "hybrid"):
@@ -112,10 +113,3 @@ def is_over(array: np.ndarray, dimensions: tuple[str, ...], size: int) -> bool:
     """Tell whether `array` has these dimensions, each of this size unless it counts simulations."""
     count = len(np.atleast_1d(array))
     return np.shape(array) == tuple(count if name == "sim" else size for name in dimensions)
-
-
-def _identity(label: str) -> tuple[object, ...]:
-    """Return what all the spellings of one template share."""
-    shape = shape_of(label)
-    terms = symmetrised(expanded(shape.formula)) if shape.formula and not shape.parameters else {}
-    return shape.family, shape.parameters, frozenset(terms.items())

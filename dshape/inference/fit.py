@@ -1,7 +1,10 @@
 """Amplitudes of templates, and their tables."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
+from numbers import Integral
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +13,39 @@ from dshape._errors import InputError
 from dshape.inference.likelihood import chi2_p_value, snr_p_value
 from dshape.inference.scatter import Scatter
 from dshape.inference.tables import Cell, Table, with_error
+from dshape.models.algebra import expanded, symmetrised
 from dshape.models.collider.coupling import Lagrangian, remarks
+from dshape.models.registry import shape_of
 from dshape.models.resolution import KEPT, percentage
 
 _DEGENERATE = 1e-10  # an eigenvalue of the templates' correlation matrix
+
+
+class Amplitude(SimpleNamespace):
+    """One template of a `Fit`, whose columns are its attributes."""
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __repr__(self) -> str:
+        words = f"f_NL = {with_error(self.fnl, self.sigma).text}", self.note
+        return f"{self.template}: {', '.join(filter(None, words))}"
+
+
+def identity_of(label: str) -> tuple[object, ...]:
+    """Return what all the spellings of one separable template share."""
+    shape = shape_of(label)
+    terms = symmetrised(expanded(shape.formula)) if shape.formula and not shape.parameters else {}
+    return shape.family, shape.parameters, frozenset(terms.items())
+
+
+def _is(name: str, spelling: object) -> bool:
+    """Tell whether `spelling` is a fit's `name`, a template of that name, or the same model."""
+    if (spelling := getattr(spelling, "name", spelling)) == name:
+        return True
+    with contextlib.suppress(InputError):
+        return isinstance(spelling, str) and identity_of(spelling) == identity_of(name)
+    return False
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +54,8 @@ class Fit(Table):
 
     Its tables give f_NL, σ, S/N and the two-sided p-value of f_NL = 0. Mixed vertices add the
     coupling and its bounds, simulations add the `scatter`, and a template that the bins fail adds
-    `unresolved` and `information`.
+    `unresolved` and `information`. ``fit["local"]`` gives one template's row of `to_dataframe`,
+    and its `simulations`.
 
     Attributes
     ----------
@@ -56,6 +89,9 @@ class Fit(Table):
     normalisation, normalisation_error
         From `Run.fit`: the exact response over the modelled one, by which `fnl` was
         divided, and its Monte Carlo error, shape (template,). Otherwise None.
+    simulations
+        The amplitudes of the same fit to each of the run's simulations, shape (sim, template).
+        None if there are none, as in a combination.
     """
 
     names: tuple[str, ...]
@@ -76,6 +112,8 @@ class Fit(Table):
     triplets: np.ndarray | None = None
     normalisation: np.ndarray | None = None
     normalisation_error: np.ndarray | None = None
+    simulations: np.ndarray | None = None
+    _is_provisional: bool = False
     _subject: str = "direct estimators"  # of a fit that has no χ²
 
     @classmethod
@@ -117,6 +155,21 @@ class Fit(Table):
             return fit
         covariance = scatter.covariance(self.covariance)
         return dataclasses.replace(fit, covariance=covariance, _scatter_dof=scatter.dof)
+
+    def __getitem__(self, template: str | int) -> "Amplitude":
+        """Return the numbers of one template, by its name or its place."""
+        if isinstance(template, Integral):
+            place = range(len(self.names))[int(template)]
+        elif not (places := [n for n, name in enumerate(self.names) if _is(name, template)]):
+            raise KeyError(f"{template!r} is not among {', '.join(map(repr, self.names))}.")
+        else:
+            place = self.names.index(template) if template in self.names else places[0]
+        row = {name: np.asarray(values)[place].item() for name, values in self._columns().items()}
+        own = None if self.simulations is None else self.simulations[:, place]
+        return Amplitude(**{"fnl": 0.0} | row, simulations=own, note=self._note(place))
+
+    def __contains__(self, template: object) -> bool:
+        return any(_is(name, template) for name in self.names)
 
     @property
     def sigma(self) -> np.ndarray:
@@ -251,6 +304,7 @@ class Fit(Table):
 
     def _caption(self) -> str:
         text = "fitted jointly" if self.joint else "each template alone"
+        text = "PROVISIONAL, " * self._is_provisional + text
         if self.forecast:
             return f"forecast, {text}"
         if self.chi2 is None:

@@ -106,7 +106,8 @@ class Fitter:
             for n, name in enumerate(names)
         ]
         fit = Fit._solve(names, white @ likelihood.data, response * white @ white.T, joint=joint)
-        scatter = likelihood.scatter and likelihood.scatter.through(fit._weights(white))
+        weights, skies = fit._weights(white), self.simulations()
+        scatter = likelihood.scatter and likelihood.scatter.through(weights)
         fit = dataclasses.replace(
             fit._with_scatter(scatter, sets_errors=likelihood.sets_errors),
             chi2=measurement.chi2,
@@ -117,6 +118,8 @@ class Fitter:
             unresolved=np.array([each.unresolved for each in found]),
             information=np.array([each.information for each in found]),
             _predicted=tuple(model._has_amplitude for model in models),
+            simulations=None if skies is None else skies @ weights.T,
+            _is_provisional=bool(measurement._provisional),
             triplets=np.array(triplets or [self.modes is not None] * len(models)),
         )
         if not warn_of_covariance(measurement):

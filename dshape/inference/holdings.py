@@ -95,6 +95,7 @@ HOLDINGS = {
     "_marginalised": _names("marginalised"),
     "_subtracted": _names("subtracted"),
     "_fault": Holding(lambda faults: next(filter(None, faults), None)),
+    "_provisional": Holding(lambda notes: next(filter(None, notes), None)),
     "_origins": Holding(
         lambda origins: tuple(itertools.chain(*origins)),
         read=read_origins,
@@ -113,13 +114,14 @@ HOLDINGS = {
         cut=lambda scatter, cut: scatter.part(cut.stay),
         read=Scatter.read,
         write=Scatter.to_arrays,
+        variables={"scatter_root": ("row", "bin"), "scatter_run": ("row",)},
     ),
     "_windows": Holding(
         None,
         cut=lambda windows, cut: windows.rows(np.flatnonzero(cut.stay)),
         read=Windows.read,
         write=Windows.to_arrays,
-        variables={"window_function": ("bin", "cell")},
+        variables={"window_function": ("bin", "cell"), "window_of_centres": _MATRIX},
     ),
     "_direct": Holding(
         lambda parts: _COMBINED if any(parts) else None,
@@ -133,7 +135,8 @@ HOLDINGS = {
         cut=lambda held, cut: held if cut.wanted.all() or isinstance(held, str) else _SELECTED,
         read=modes.Modes.read,
         write=lambda held: {modes.LOST: held} if isinstance(held, str) else held.to_arrays(),
-        variables=modes.VARIABLES,
+        variables=modes.VARIABLES
+        | {"mode_scatter_root": ("mode_row", "mode"), "mode_scatter_run": ("mode_row",)},
     ),
 }
 DIMENSIONS = {name: holding.dimensions for name, holding in HOLDINGS.items() if holding.dimensions}
@@ -153,6 +156,8 @@ def read_holdings(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
     if fault := fields["_fault"]:
         message = f"{where} is from an earlier dshape, and {fault}. Run it again, which is quick."
         warn_user(message)
+    if note := fields["_provisional"]:
+        warn_user(f"{where} is provisional, so quote nothing from it: {note}.")
     return {name: value for name, value in fields.items() if value is not None}
 
 

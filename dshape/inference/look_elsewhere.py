@@ -172,7 +172,8 @@ def _scan_trials(
         raise InputError("A scan of frequencies has its global significance; read its p_value.")
     needed = {"template", "nuisance"} if "marginalised" in scan.attrs else {"template"}
     if not needed <= set(scan.data_vars) or not all(
-        np.array_equal(scan[name], getattr(measurement, name)) for name in ("x", "y")
+        scan[name].shape == own.shape and np.allclose(scan[name], own, 1e-9, 0)
+        for name, own in (("x", measurement.x), ("y", measurement.y))
     ):
         raise InputError(f"The scan has no templates on the bins of {measurement.name}; redo it.")
     templates = scan["template"].transpose(..., "bin")

@@ -47,7 +47,7 @@ from dshape.inference.likelihood import Likelihood, chi2_p_value
 from dshape.inference.modes import Modes
 from dshape.inference.origin import Origin
 from dshape.inference.scatter import Scatter
-from dshape.inference.sources import N_S, PUBLISHED, published_windows, read_fields
+from dshape.inference.sources import N_S, PUBLISHED, published_windows, read_fields, to_dataset
 from dshape.inference.windows import Windows
 from dshape.models.bins import Spectrum, Triangles
 from dshape.models.formula import PIVOT
@@ -129,6 +129,7 @@ class Measurement(Described):
     _marginalised: frozenset[str] | None = None  # the contaminants, if that is known
     _subtracted: frozenset[str] | None = None
     _fault: str | None = None  # what is known to be wrong in the result of an earlier release
+    _provisional: str | None = None  # what its run still lacked
     _origins: tuple[Origin, ...] = ()
     _coverages: tuple[Coverage, ...] = ()
     _error: np.ndarray | None = None  # as first made, to tell a copy that has another covariance
@@ -237,7 +238,8 @@ class Measurement(Described):
         Parameters
         ----------
         source
-            A ``result.zarr``, its folder or its dataset; an ``.npz`` file; ``"planck-pr4"``,
+            A ``result.zarr``, its folder or its `Run`; its dataset, with the bins in any order; a
+            netCDF file of that; an ``.npz`` file; ``"planck-pr4"``,
             which downloads the measurement of arXiv:2603.17004 once; or ``"simulated-planck"``, the
             analysis of a simulated sky that comes with dshape.
         keys
@@ -465,7 +467,9 @@ class Measurement(Described):
         fit = direct.fit(index, names or labels, joint=joint, kind=kind, has_sky=not self._is_null)
         if not warn_of_covariance(self, direct=True):
             warn_of_scatter(self, fit.scatter, fit.sigma, fit.names)
-        return dataclasses.replace(fit, forecast=self._is_forecast)
+        return dataclasses.replace(
+            fit, forecast=self._is_forecast, _is_provisional=bool(self._provisional)
+        )
 
     def log_likelihood(self, model: np.ndarray, *, templates: ArrayLike = ()) -> np.ndarray:
         """Return −χ²/2 for a model, or for many at once.
@@ -516,6 +520,10 @@ class Measurement(Described):
         columns = {"x": self.x, "y": self.y} | ({} if self.k3 is None else {"k3": self.k3})
         columns |= {"estimate": self.estimate, "error": self.error}
         return pd.DataFrame(columns).rename_axis("bin")
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return all that it holds, under the names of a result. `load` takes it back."""
+        return to_dataset(self)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table of `to_dataframe`. It lacks the covariance, so it cannot be fitted."""
@@ -654,6 +662,7 @@ class Measurement(Described):
         count = "" if self.simulations is None else f" ({len(self.simulations)} simulations)"
         facts: dict[str, object] = {
             self.kind: self.name,
+            **({"provisional": self._provisional} if self._provisional else {}),
             "bins": f"{len(self)} ({self.projection}){left_out}, down to x = {self.x.min():.3g}",
             "covariance": self.covariance_kind + count,
             "models": "through window functions" if self._windows else "at the bins' centres",

@@ -12,7 +12,6 @@ from dshape._repr import Described
 from dshape.inference.combine import order_like
 from dshape.inference.covariance import whitener
 from dshape.inference.fit import Fit
-from dshape.inference.fitter import Predicted
 from dshape.inference.likelihood import snr_p_value
 from dshape.inference.measurement import Measurement
 from dshape.inference.origin import unmatched
@@ -167,15 +166,10 @@ def _difference_of_fits(parts: list[Measurement], models: list[Template], count:
     if lacking := [part.name for part in parts if not part._modes]:
         reason = f"{lacking[0]} has none to compare"
         parts = [dataclasses.replace(one, _triplets=reason) if one._modes else one for one in parts]
-    skies, fits = np.zeros((1 + count, len(models))), []
-    for part, sign in zip(parts, (1, -1), strict=False):
-        own = Predicted.of(part._bin_fitter(False), models, joint=False)
-        fitter, simulations = own.fitter, own.fitter.simulations()
-        assert simulations is not None
-        white = fitter.likelihood.whiten(np.array([each.values for each in own.found]))
-        fits.append(own.fit(False))
-        modes = np.vstack([fitter.likelihood.data, simulations[:count]])
-        skies += sign * modes @ white.T / np.vecdot(white, white)
+    skies, fits = np.zeros((1 + count, len(models))), [part.fit(*models) for part in parts]
+    for fit, sign in zip(fits, (1, -1), strict=False):
+        assert fit.simulations is not None
+        skies += sign * np.vstack([fit.fnl, fit.simulations[:count]])
     scatter = skies[1:].std(axis=0, ddof=1)
 
     def joined(name: str, choose: Any) -> np.ndarray:
@@ -188,6 +182,7 @@ def _difference_of_fits(parts: list[Measurement], models: list[Template], count:
         fits[0].correlation,
         joint=False,
         scatter=scatter,
+        simulations=skies[1:] - skies[1:].mean(axis=0),
         unresolved=joined("unresolved", np.any),
         information=joined("information", np.min),
         triplets=joined("triplets", np.any),

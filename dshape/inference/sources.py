@@ -16,6 +16,7 @@ from dshape._checksums import CONSOLIDATED, whole_archive
 from dshape._errors import InputError, warn_user
 from dshape._filesystem import listing, walk
 from dshape._format import (
+    FORMAT_VERSION,
     LAZY,
     check_format_version,
     fault_of_result,
@@ -23,7 +24,9 @@ from dshape._format import (
     refuse_gaps,
 )
 from dshape.inference import coverage
-from dshape.inference.holdings import DIMENSIONS, HOLDINGS, read_holdings
+from dshape.inference.direct import DirectEstimates
+from dshape.inference.holdings import DIMENSIONS, HOLDINGS, exported, read_holdings
+from dshape.inference.labelled import NUMBERS, aligned, labelled
 from dshape.inference.modes import Deferred
 from dshape.inference.npz import has_chi2, read_npz, recognise
 from dshape.inference.windows import PLANCK, packed_windows
@@ -42,8 +45,11 @@ _URL = (
     "https://raw.githubusercontent.com/oliverphilcox/Binned-Bispectrum-Shape/main/"
     "binned_shape_data.npz"
 )
+_NETCDF = (b"CDF", b"\x89HDF")  # how such files begin
+_LISTS = "lists"  # the attribute of a measurement's dataset that holds its lists of words, as JSON
 _FOREIGN = ("kind", "projection", "n_s", "per_octave", "covariance_kind")  # taken from any .npz
 _STORED = DIMENSIONS | {"k1": ("bin",), "k2": ("bin",)}
+_STORED |= NUMBERS
 _STORED |= {key: held.variables[key] for held in HOLDINGS.values() for key in held.variables}
 
 
@@ -57,9 +63,7 @@ def read_fields(
                 f"Cannot load a measurement from a {type(source).__name__}; give a path, "
                 f'"{PUBLISHED}" or an xarray Dataset.'
             )
-        check_format_version(source.attrs.get("format_version"), "the dataset")
-        found = {key: (source[key].dims, source[key].values) for key in _STORED if key in source}
-        return _from_variables(found, source.attrs, "the dataset")
+        return _from_dataset(source, "the dataset")
     if source == PUBLISHED:
         return _from_published(keys)
     path = Path(source).expanduser()
@@ -67,14 +71,53 @@ def read_fields(
         name = f"{source} (a simulated sky, with a signal put in)"
         return _from_store(EXAMPLE) | {"name": name, "_windows": packed_windows(EXAMPLE_WINDOWS)[0]}
     if path.is_file():
-        return _from_npz(path, keys)
+        with path.open("rb") as stream:
+            is_netcdf = stream.read(4).startswith(_NETCDF)
+        return _from_netcdf(path) if is_netcdf else _from_npz(path, keys)
     if not path.exists():
         raise InputError(
-            f'{path} does not exist; give a result.zarr, an .npz file or "{PUBLISHED}".'
+            f'{path} does not exist; give a result.zarr, a netCDF or .npz file, or "{PUBLISHED}".'
         )
     if (path / "result.zarr").is_dir():
         path = path / "result.zarr"
     return _from_store(path)
+
+
+def to_dataset(measurement: Any) -> "xr.Dataset":
+    """Return what `read_fields` takes back, under the names of a result."""
+    import xarray as xr
+
+    stored = exported(measurement) | {"format_version": FORMAT_VERSION}
+    stored["estimate"] = stored.pop("shape")
+    if "template" in stored:
+        stored["template"] = stored["template2"] = np.array(stored["template"], object)
+    if isinstance(direct := measurement._direct, DirectEstimates):
+        norm = np.diag(direct.fisher)
+        stored["direct_estimate"] = direct.numerator / np.where(norm > 0, norm, np.nan)
+        stored["direct_numerator"] = direct.numerator
+    variables = {key: (_STORED[key], np.array(stored.pop(key))) for key in _STORED if key in stored}
+    lists = {key: stored.pop(key) for key in [*stored] if isinstance(stored[key], list)}
+    attributes = {key: np.asarray(value).item() for key, value in stored.items()}
+    labels = variables.keys() & {"x", "y", "k3"}
+    found = xr.Dataset(variables, attrs=attributes | {_LISTS: json.dumps(lists)})
+    return labelled(found.set_coords(labels))
+
+
+def _from_dataset(dataset: "xr.Dataset", where: str) -> dict[str, Any]:
+    check_format_version(dataset.attrs.get("format_version"), where)
+    found = {key: (dataset[key].dims, dataset[key].values) for key in _STORED if key in dataset}
+    return _from_variables(found, dataset.attrs, where)
+
+
+def _from_netcdf(path: Path) -> dict[str, Any]:
+    import xarray as xr
+
+    try:
+        with path.open("rb") as stream:
+            dataset = xr.load_dataset(stream)
+    except (OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{path} is no whole netCDF file ({error}); write it again.") from error
+    return _from_dataset(dataset, str(path))
 
 
 def published_windows() -> dict[str, Any]:
@@ -147,7 +190,7 @@ def _from_variables(
     variables: Mapping[str, tuple[Any, Any]], attributes: Mapping[str, Any], where: str
 ) -> dict[str, Any]:
     arrays, read = dict[str, Any](), {}
-    for name, (dimensions, values) in variables.items():
+    for name, (dimensions, values) in aligned(variables, attributes, where).items():
         if name in ("k1", "k2", "k3") and "bin" not in dimensions:
             continue  # those of the triplets
         if set(dimensions) != set(_STORED[name]):
@@ -163,7 +206,12 @@ def _from_variables(
     refuse_gaps(read, where)
     if "x" not in arrays and {"k1", "k2", "k3"} <= set(arrays):
         arrays["x"], arrays["y"] = arrays["k1"] / arrays["k3"], arrays["k2"] / arrays["k3"]
-    return read_holdings({**_settings(attributes), **attributes, **arrays}, where)
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in attributes.items()}
+    try:
+        plain |= json.loads(plain.pop(_LISTS, "{}"))
+    except (TypeError, ValueError):
+        raise InputError(f"The attribute {_LISTS} of {where} is damaged; write it again.") from None
+    return read_holdings({**_settings(plain), **plain, **arrays}, where)
 
 
 def _settings(attributes: Mapping[str, Any]) -> dict[str, Any]:

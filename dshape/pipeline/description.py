@@ -309,6 +309,11 @@ class Groups:
         return (self.main, *self.added)
 
     @property
+    def every(self) -> tuple[Group, ...]:
+        """Those, and any joined one."""
+        return (*self.measured, *filter(None, [self.joined]))
+
+    @property
     def of_direct(self) -> Group:
         """The group that gives the Fisher matrix of the direct templates."""
         return self.joined or self.main

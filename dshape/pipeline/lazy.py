@@ -1,62 +1,48 @@
 """A run's simulations, filtered fields and Q, as labelled lazy arrays."""
 
-import dataclasses
 import os
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
 import dask.array as da
+import healpy
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
 from dshape._errors import InputError, warn_user
-from dshape._format import read_dataset
-from dshape._repr import Described
+from dshape._pixels import Healpix
 from dshape.config.load import load_config
 from dshape.estimator.grid import Zone, term_limits, zones
 from dshape.estimator.jobs import numerator_q_job
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
-from dshape.inference.fit import Fit
-from dshape.inference.measurement import Measurement
-from dshape.models.template import TemplateLike, as_template
+from dshape.inference.labelled import selectable
+from dshape.inference.selection import ShellIndex
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.known_answers import check_map_kernels
 from dshape.pipeline.graph.linear import LinearTerm, linear_term_of
 from dshape.pipeline.graph.simulations import map_shapes, simulations
 from dshape.pipeline.inputs.layout import plan_layout
 from dshape.pipeline.inputs.simulations import SimulationFiles
-from dshape.pipeline.normalisation import true_response
-from dshape.pipeline.result.assemble import estimator_of
-from dshape.pipeline.result.triplets import Calibration
 from dshape.pipeline.simulate import labelled_maps
-from dshape.pipeline.status import Status, status_of
 from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry
 from dshape.pipeline.store.handle import Handle, Stored
 from dshape.pipeline.store.request import Recorded, recorded
-from dshape.sky.alm import alm_size, resize
+from dshape.sky.alm import alm_size, apply_matrix, resize
+from dshape.sky.healpix import synthesis
 from dshape.templates.separable import Block
 
 _CHUNK_BYTES = 128_000_000
 _ZONE_RINGS = 8
-_MOST_DRAWS = 10_000
-_SAME = 1e-3  # of the information on a model
+_NSIDES = [2**n for n in range(14)]
 
 
-class Run(Described):
-    """The directory of a `run`, finished or not. Making an array reads no map and computes nothing.
-
-    A `sky` is ``"data"``, or the number of one of the covariance's simulations.
-
-    Parameters
-    ----------
-    directory
-        The `out` of the run.
-    """
+class LazyArrays:
+    """The arrays of the run in `directory`. Making one reads no map and computes nothing."""
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self._store = Store.of_run(directory)
@@ -84,68 +70,6 @@ class Run(Described):
     def _handle(self) -> Handle:
         return Handle(str(self._store.directory), self._stored.token)
 
-    @property
-    def result(self) -> xr.Dataset:
-        """``result.zarr``, from the latest run that finished here."""
-        if not self._store.has_result():
-            raise InputError(f"No run has finished in {self._store.directory}; run it again.")
-        return read_dataset(self._store.result)
-
-    def status(self) -> Status:
-        """Return what is done, and the time left."""
-        return status_of(self._store)
-
-    def fit(self, template: TemplateLike, *, draws: int | None = None) -> Fit:
-        """Fit one template from the triplets, with its normalisation computed exactly.
-
-        `Measurement.fit` models the triplets' response. This finds the true one by Monte Carlo,
-        through the run's mask, weighting and filter. It computes at once, on Dask's current
-        scheduler, and each draw costs about as much as ten simulations.
-
-        Parameters
-        ----------
-        template
-            A `Template`, or anything that it takes but one value for each bin.
-        draws
-            How many Monte Carlo draws to take. By default, as many as the Fisher matrix has.
-        """
-        last, model = self._last, as_template(template)
-        if last.request.data is None:
-            raise InputError("A forecast has no mask, so its response is exact; use its own fit.")
-        if not last.finished:
-            raise InputError(f"The latest run in {self._store.directory} is not done; finish it.")
-        if model._is_binned:
-            raise InputError(f"Template {model.name} has no value in the triplets; give a formula.")
-        count = max(1, last.request.n_fisher) if draws is None else draws
-        if isinstance(count, bool) or not (
-            isinstance(count, Integral) and 1 <= count <= _MOST_DRAWS
-        ):
-            raise InputError(f"draws = {draws!r}; give a whole number from 1 to {_MOST_DRAWS}.")
-        shape = Measurement.load(self._store.directory)
-        if shape._modes:
-            shape = dataclasses.replace(shape, _triplets=shape._modes.normalised())
-        fitter = shape._triplet_fitter
-        if not (found := fitter.predict(model)).values.any():
-            raise InputError(f"Template {model.name} is zero in the triplets; change it.")
-        fitter.warn_of_doubts()
-        groups, marginalised = last.groups(self._stored.group), shape._marginalised or ()
-        measured = {output for group in groups.measured for output in group.templates.outputs}
-        setting = groups.of_bins, last.request, measured, sorted(marginalised)
-        estimator = estimator_of(self._store, *setting)
-        calibration = Calibration(groups.of_bins, estimator, sorted(marginalised), self._store)
-        one = calibration.one_fit(fitter.windowed.scales.coefficients(model))
-        if not np.isclose(
-            one.information, (fitter.likelihood.whiten(found.values) ** 2).sum(), _SAME, 0
-        ):
-            raise InputError(
-                f"The result in {self._store.directory} is not its store's; run it again."
-            )
-        limit = last.config["weighting"]["cg_max_iterations"]
-        handle = dataclasses.replace(self._handle, cg_max_iterations=limit)
-        return fitter.fit_exactly(
-            model, found, *true_response(handle, groups.of_bins, one, int(count))
-        )
-
     def simulations(self) -> xr.DataArray | Any:
         """Return the maps of the covariance's simulations, (sim, stokes, pixel), in µK.
 
@@ -165,33 +89,32 @@ class Run(Described):
             maps.append(flat.map_blocks(np.reshape, (-1, *shape), **form))
         return labelled_maps(maps, range(count), observation)
 
-    def fields(self, octave: int = 0, sky: str | int = "data") -> xr.DataArray:
+    def fields(
+        self, octave: int = 0, sky: str | int = "data", *, nside: int | None = None
+    ) -> xr.DataArray:
         """Return the filtered fields F(k, r, pixel) of one octave of k3, counted from the top.
 
-        The dimension ``bin`` runs over bins in k, labelled by their index and by ``k``. Pixels lie
-        on the octave's own Gauss-Legendre grid, at ``theta`` and ``phi``. Summing the product of
-        three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives ∫ r² dr dΩ; times
-        3/5 for each distinct ordering of the three, that is their triplet's cubic term.
+        The first dimension runs over shells in k, and not over the result's bins. Select along it
+        by ``shell``, the index in `Binning.k_centres`; it is called ``bin`` for older programs.
+
+        Pixels lie on the octave's own Gauss-Legendre grid, at ``theta`` and ``phi``. Summing the
+        product of three fields with the coordinates ``r_weight`` and ``pixel_weight`` gives
+        ∫ r² dr dΩ; times 3/5 for each distinct ordering of the three, that is their triplet's cubic
+        term. With `nside`, the pixels are those of HEALPix, in RING order, where sums are inexact.
         """
         group = self._group
         blocks, binning = group.templates.projected.octaves(), group.key.recipe.binning
         assert binning is not None
         if not isinstance(octave, int | np.integer) or octave not in range(len(blocks)):
             raise InputError(f"octave = {octave!r}; this run has 0 to {len(blocks) - 1}.")
-        block = blocks[octave]
-        n_maps = len(block.labels) * len(block.radii)
-        ring_bytes = 8 * int(term_limits(block).sum(axis=1).max()) * n_maps
-        grid = _regular_zones(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _ZONE_RINGS)))
-        n_runs = min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES))
-        runs = _even_runs(len(block.radii), n_runs)
-        pixels = tuple(zone.n_pixels for zone in grid)
-        entry = self._weighted(sky)
-        maker = partial(_fields, self._handle, group.key.folder, entry, octave, runs, grid)
-        sizes = (len(block.labels),), tuple(map(len, runs)), pixels
-        values = _blockwise("fields", maker, sizes, block.dtype.type)
-        geometry = _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64)
+        block, at = blocks[octave], (self._handle, group.key.folder, self._weighted(sky), octave)
+        if nside is None:
+            values, geometry = _on_own_grid(block, at)
+        else:
+            values, geometry = _on_healpix(block, at, checked_nside(nside))
         coordinates = {
             "bin": block.labels,
+            "shell": ("bin", block.labels),
             "k": ("bin", binning.k_centres[block.labels], {"units": "1/Mpc"}),
             "r": ("r", block.radii, {"units": "Mpc"}),
             "r_weight": ("r", block.weights, {"units": "Mpc3"}),
@@ -199,7 +122,8 @@ class Run(Described):
             "phi": ("pixel", geometry[1]),
             "pixel_weight": ("pixel", geometry[2]),
         }
-        return xr.DataArray(values, coordinates, ("bin", "r", "pixel"), "fields")
+        found = xr.DataArray(values, coordinates, ("bin", "r", "pixel"), "fields")
+        return found.drop_indexes("bin").set_xindex("bin", ShellIndex).set_xindex("shell")
 
     def q(self, sky: str | int = "data") -> xr.DataArray:
         """Return Q[ã, ã] of a sky, (bin, field, lm) in healpy order: ã·Q/6 is the cubic term."""
@@ -275,7 +199,13 @@ class Run(Described):
             "field": fields,
             "l": np.arange(filters.shape[2]),
         }
-        return xr.Dataset({"filters": (("function", "field", "l"), filters), **cubes}, coordinates)
+        found = xr.Dataset({"filters": (("function", "field", "l"), filters), **cubes}, coordinates)
+        return found.assign_coords(self._shapes)
+
+    @property
+    def _shapes(self) -> dict[str, Any]:
+        """The coordinates of the result's bins."""
+        return {name: ("bin", own) for name, own in self._group.binning._coordinates.items()}
 
     @property
     def _banded(self) -> Group:
@@ -317,7 +247,8 @@ class Run(Described):
         sizes |= {"field": (len(fields),), "lm": (len(l),)}
         values = _blockwise(name, maker, (*sizes.values(),), np.complex64)
         coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
-        return xr.DataArray(values, coordinates, [*sizes], name)
+        coordinates |= self._shapes if runs else {}
+        return selectable(xr.DataArray(values, coordinates, [*sizes], name))
 
     def _weighted(self, sky: str | int) -> Entry:
         return entries.weighted(self._stored.observation, self._sky(sky))
@@ -338,13 +269,37 @@ class Run(Described):
             f"{request.n_covariance}."
         )
 
-    def _facts(self) -> dict[str, object]:
-        facts: dict[str, object] = {"directory": self._store.directory}
-        if (status := self.status()).tasks:
-            experiment = self._stored.observation.experiment
-            facts["experiment"] = f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}"
-            facts["bins"] = self._group.templates.n_bins
-        return facts | {"state": status.state}
+
+def checked_nside(nside: object) -> int:
+    """Refuse what is no power of two that HEALPix maps have."""
+    if isinstance(nside, bool) or not isinstance(nside, Integral) or nside not in _NSIDES:
+        raise InputError(f"nside = {nside!r}; give a power of two, up to {_NSIDES[-1]}.")
+    return int(nside)
+
+
+def _on_own_grid(block: Block, at: tuple[Any, ...]) -> tuple[da.Array, da.Array]:
+    """Return the fields, and the θ, φ and weight of their pixels."""
+    n_maps = len(block.labels) * len(block.radii)
+    ring_bytes = 8 * int(term_limits(block).sum(axis=1).max()) * n_maps
+    grid = _regular_zones(block, int(np.clip(_CHUNK_BYTES // ring_bytes, 1, _ZONE_RINGS)))
+    runs = _even_runs(len(block.radii), min(len(block.radii), -(-ring_bytes // _CHUNK_BYTES)))
+    pixels = tuple(zone.n_pixels for zone in grid)
+    sizes = (len(block.labels),), tuple(map(len, runs)), pixels
+    return (
+        _blockwise("fields", partial(_fields, *at, runs, grid), sizes, block.dtype.type),
+        _blockwise("pixels", partial(_geometry, grid), ((3,), pixels), np.float64),
+    )
+
+
+def _on_healpix(block: Block, at: tuple[Any, ...], nside: int) -> tuple[da.Array, da.Array]:
+    """Return the same, with whole maps of one shell in each chunk."""
+    pixels, n_radii = (12 * nside**2,), len(block.radii)
+    runs = _even_runs(n_radii, min(n_radii, -(-4 * pixels[0] * n_radii // _CHUNK_BYTES)))
+    sizes = (1,) * len(block.labels), tuple(map(len, runs)), pixels
+    return (
+        _blockwise("fields", partial(_healpix_fields, *at, runs, nside), sizes, block.dtype.type),
+        _blockwise("pixels", partial(_healpix_geometry, nside), ((3,), pixels), np.float64),
+    )
 
 
 def _even_runs(length: int, count: int) -> list[range]:
@@ -441,3 +396,21 @@ def _fields(
     fields *= (block.scales[:, None] / np.cbrt(block.weights[radii]))[:, :, None]
     fields /= np.cbrt(_geometry(grid, 0, at[2])[2])
     return fields
+
+
+def _healpix_geometry(nside: int, *_: int) -> np.ndarray:
+    pixels = np.arange(12 * nside**2)
+    return np.array([*healpy.pix2ang(nside, pixels), np.full(len(pixels), 4 * np.pi / len(pixels))])
+
+
+def _healpix_fields(
+    handle: Handle, folder: str, entry: Entry, octave: int, runs: list[range], nside: int, *at: int
+) -> np.ndarray:
+    block, leg = handle.open().group(folder).templates.projected.octaves()[octave], at[0]
+    family = block.families[number := block.family_of_leg[leg]]
+    expansion = family.expansion[leg - np.searchsorted(block.family_of_leg, number)]
+    weighted, maps = resize(_stored_alm(handle, entry), family.lmax), []
+    for r in runs[at[1]]:
+        factors = family.basis @ expansion[r] * (block.scales[leg] / np.cbrt(block.weights[r]))
+        maps.append(synthesis(apply_matrix(factors[:, None], weighted), "T", Healpix(nside)))
+    return np.concatenate(maps)[None]

@@ -29,7 +29,7 @@ _PURPOSE = "normalisation"  # its probes are independent of those of the run's o
 def true_response(handle: Handle, group: Group, fit: OneFit, count: int) -> tuple[float, float]:
     """Return the mean numerator of `fit` for its model, and its error, from `count` draws."""
     apart, whole = triplet_templates(group.templates, group.binning).projected, group.templates
-    parts = [(_summed(apart, amplitudes), range(1)) for amplitudes in (fit.signal, fit.weights)]
+    parts = [(apart.summed(amplitudes), range(1)) for amplitudes in (fit.signal, fit.weights)]
     parts += [(whole.projected, whole.span(label)) for label in fit.contaminants]
     setting = dask.delayed([_Setting(handle, group.key.folder, joined(parts))], traverse=False)[0]
     factors = np.array([1, *fit.contaminants.values()])
@@ -45,10 +45,6 @@ def true_response(handle: Handle, group: Group, fit: OneFit, count: int) -> tupl
     found = fit.correction * np.array(dask.compute(*draws))[..., None, None]
     response = Fisher.of(found[:, 0], found[:, 1:])
     return response.response.item(), response.standard_error.item()
-
-
-def _summed(apart: Templates, amplitudes: np.ndarray) -> Templates:
-    return Templates(tuple(apart.combine(amplitudes)), apart.lmax, (), np.zeros(1), np.zeros(1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -143,8 +143,10 @@ def disk_bytes(group: Group, units: Units, slots: int) -> tuple[float, float]:
     if units.request.triplets:  # in the store, and in the result
         kept += 2 * triplet_bytes(binning, templates.lmax)[0]
     drawing = fisher.scratch_bytes(slots)
-    if slots < len(group.chunks):  # the draws then end before the skies and their sums take room
-        drawing -= sum(entry.n_bytes for entry in lasting - set(fisher.entries))
+    if slots < len(group.chunks):  # the draws then end before most skies and sums take room
+        linear.add_first(first := Units(units.observation, units.request, None))
+        early = {*fisher.entries, *(entry for unit in first for entry in unit.outputs)}
+        drawing -= sum(entry.n_bytes for entry in lasting - early)
     waiting = map_bytes(units.observation)  # the data, until they are weighted
     return kept, waiting + max(drawing, linear.scratch_bytes(slots))
 

@@ -1,7 +1,9 @@
 """The main job, and its forecast."""
 
+import dataclasses
 import os
 import tempfile
+from typing import Self
 
 import xarray as xr
 from distributed import Client
@@ -22,8 +24,9 @@ from dshape.pipeline.graph.memory import (
 )
 from dshape.pipeline.graph.progress import say
 from dshape.pipeline.graph.submit import Workers, missing_units, task_counts
-from dshape.pipeline.graph.units import Unit
+from dshape.pipeline.graph.units import Unit, Units
 from dshape.pipeline.inputs.analysis import Analysis, read_analysis
+from dshape.pipeline.inputs.asked import Asked
 from dshape.pipeline.inputs.lensing import warn_of_lensing
 from dshape.pipeline.notices import announcing, recorded_warnings
 from dshape.pipeline.result.assemble import assemble, write_result
@@ -69,7 +72,7 @@ def run(
     """
     with recorded_warnings():
         analysis = patient(read_analysis)(config, forecast=False)
-        return _carry_out(analysis, Store(out), client, progress)
+        return carry_out(analysis, Store(out), client, progress)
 
 
 def forecast(
@@ -87,20 +90,48 @@ def forecast(
     with recorded_warnings():
         analysis = patient(read_analysis)(config, forecast=True)
         if out is not None:
-            return _carry_out(analysis, Store(out), client, progress)
+            return carry_out(analysis, Store(out), client, progress)
     with tempfile.TemporaryDirectory() as directory:
-        return _carry_out(analysis, Store(directory), client, progress, report=False)
+        return carry_out(analysis, Store(directory), client, progress, report=False)
 
 
-def _carry_out(
+def carry_out(
     analysis: Analysis, store: Store, client: Client | None, progress: bool, *, report: bool = True
 ) -> xr.Dataset:
     """Take a resolved configuration to its result, doing only what the store lacks."""
-    workers = Workers(analysis.cluster, client, progress)
+    check_memory(analysis, workers := Workers(analysis.cluster, client, progress))
+    with store.locked(), workers:
+        prepared = Prepared.of(analysis, store, workers, progress)
+        return prepared.finish(workers, progress, store, report=report)
+
+
+def check_memory(analysis: Analysis, workers: Workers) -> None:
+    """Refuse what is already known to need more than the workers or the driver have."""
     workers.require(least_memory(analysis))
     require_maps_fit_driver(analysis)
-    builder = workers if building_memory(analysis) <= workers.memory else None
-    with store.locked(), workers:
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prepared:
+    """An `analysis` whose defaults are settled, and whose templates are in its locked `store`."""
+
+    analysis: Analysis
+    store: Store
+    groups: Groups
+    sources: dict[str, str]
+
+    @classmethod
+    def of(
+        cls,
+        analysis: Analysis,
+        store: Store,
+        workers: Workers,
+        progress: bool,
+        *,
+        continues: bool = True,
+    ) -> Self:
+        """Make the templates. If it `continues`, defaults follow the store's last request."""
+        builder = workers if building_memory(analysis) <= workers.memory else None
         workers.check_filters(analysis.observation)
         with announcing(progress) as announce:
             observation = open_observation(store, analysis, announce)
@@ -108,7 +139,7 @@ def _carry_out(
             sources = request.checked_sources(store, observation, analysis)
             check_template_kernels()  # compiled here, since a compiler's memory is never freed
             groups = open_groups(store, observation, analysis, builder, announce)
-        last = request.last_request(store, groups.main)
+        last = request.last_request(store, groups.main) if continues else None
         reason = groups.main.why_no_triplets
         if reason and analysis.request.triplets and groups.main.binning._kind != "3d":
             say(f"This run keeps no triplets, since {reason}", progress)
@@ -116,17 +147,85 @@ def _carry_out(
         for group in groups.added if analysis.request.data else ():
             if not store.holds_work_in(group.key.folder):
                 say(_how_measured(group.templates, analysis.request), progress)
-
         request.clear_foreign_scratch(store)
-        analysis, result = _finished(workers, store, groups, analysis, sources, progress)
+        return cls(analysis, store, groups, sources)
+
+    def with_enough_draws(self) -> Analysis:
+        """Return the analysis with the draws that the noise of the first calls for, once stored."""
+        analysis, count = self.analysis, self.analysis.request.n_fisher
+        if analysis.adapts_draws(self.groups.main) and count < MOST_DRAWS:
+            noise = reported_noise(self.groups.of_bins, analysis.request, self.store)
+            return analysis.with_draws(max(count, draws_for(noise)))
+        return analysis
+
+    def admit(self, wanted: Analysis, workers: Workers) -> Units:
+        """Return the units that `wanted` lacks, and record it, unless memory is short."""
+        groups, main = self.groups, self.groups.main
+        units = missing_units(groups, wanted.request, self.store)
+        workers.require(peak_memory(wanted, units))
+        assembly = driver_memory(groups.of_bins, wanted.request)
+        require_of_driver(assembly, "assemble the result", "use fewer bins or draws")
+        if wanted.request.triplets:
+            more = triplet_bytes(main.binning, main.templates.lmax)[1]
+            require_of_driver(
+                assembly + more, "keep the triplets", "set estimator.triplets = false"
+            )
+        if units and main.observation.has_pixels:
+            check_map_kernels()  # compiled here, as those of the templates are
+        request.record_request(self.store, wanted, groups, self.sources)
+        return units
+
+    def finish(
+        self, workers: Workers, progress: bool, home: Store, *, report: bool = True
+    ) -> xr.Dataset:
+        """Do what is left, and write the result in the directory of `home`."""
+        analysis, result = self._result(workers, progress)
+        observation = self.groups.main.observation
         warn_of_excess(result, observation, analysis.request)
-        write_result(store, result)
+        write_result(home, result)
         if report:
             from dshape.pipeline.result.report import write_report  # Matplotlib is slow to import
 
-            write_report(store, result, analysis, observation.spectra)
-        request.record_finished(store, task_counts(groups, analysis.request))
-    return result
+            write_report(home, result, analysis, observation.spectra)
+        request.record_finished(self.store, task_counts(self.groups, analysis.request))
+        return result
+
+    def _result(self, workers: Workers, progress: bool) -> tuple[Analysis, xr.Dataset]:
+        """Do the work, and return the analysis with the draws that it took, and the result.
+
+        If any stored work is damaged, that is done again too.
+        """
+        analysis, store, groups, listed = self.analysis, self.store, self.groups, list[Unit]()
+
+        def complete(wanted: Analysis) -> None:
+            listed.extend(units := self.admit(wanted, workers))
+            workers.complete(units, store, wanted.inputs)
+
+        def attempt() -> tuple[Analysis, xr.Dataset]:
+            complete(wanted := self.with_enough_draws())
+            if (final := self.with_enough_draws()).request != wanted.request:
+                count = final.request.n_fisher
+                say(f"The first Fisher draw is noisy, so the run takes {count}", progress)
+                complete(final)
+            workers.close()
+            is_slow = final.request.triplets and len(groups.main.binning.triplets) > _SLOW_TRIPLETS
+            if listed and is_slow:
+                say(
+                    "Summing the triplets' window functions, which can take a few minutes", progress
+                )
+            result = assemble(store, groups, Asked.of(final))
+            warn_of_result(result, store, groups, final)
+            return final, result
+
+        try:
+            return attempt()
+        except DamagedError:
+            adapts = analysis.adapts_draws(groups.main)
+            most = analysis.with_draws(MOST_DRAWS) if adapts else analysis
+            every = [*missing_units(groups, most.request, None), *listed]
+            if not discard_damaged(store, (e for one in every for e in (*one.outputs, *one.needs))):
+                raise
+        return attempt()
 
 
 def _how_measured(templates: Templates, wanted: Request) -> str:
@@ -137,67 +236,3 @@ def _how_measured(templates: Templates, wanted: Request) -> str:
     parts = [f"The stored band tensors serve {', '.join(held)}"] * bool(held)
     parts += [f"A pass over the stored skies is needed for {', '.join(loose)}"] * bool(loose)
     return ". ".join(parts)
-
-
-def _finished(
-    workers: Workers,
-    store: Store,
-    groups: Groups,
-    analysis: Analysis,
-    sources: dict[str, str],
-    progress: bool,
-) -> tuple[Analysis, xr.Dataset]:
-    """Do the work, and return `analysis` with the draws that it took, and the result.
-
-    If any stored work is damaged, that is done again too.
-    """
-    listed: list[Unit] = []
-
-    def complete(wanted: Analysis) -> None:
-        units = missing_units(groups, wanted.request, store)
-        workers.require(peak_memory(wanted, units))
-        assembly = driver_memory(groups.of_bins, wanted.request)
-        require_of_driver(assembly, "assemble the result", "use fewer bins or draws")
-        if wanted.request.triplets:
-            more = triplet_bytes(groups.main.binning, groups.main.templates.lmax)[1]
-            require_of_driver(
-                assembly + more, "keep the triplets", "set estimator.triplets = false"
-            )
-        if units and groups.main.observation.has_pixels:
-            check_map_kernels()  # compiled here, as those of the templates are
-        request.record_request(store, wanted, groups, sources)
-        listed.extend(units)
-        workers.complete(units, store, wanted.inputs)
-
-    def attempt() -> tuple[Analysis, xr.Dataset]:
-        complete(wanted := _with_enough_draws(analysis, groups, store))
-        if (final := _with_enough_draws(analysis, groups, store)).request != wanted.request:
-            say(
-                f"The first Fisher draw is noisy, so the run takes {final.request.n_fisher}",
-                progress,
-            )
-            complete(final)
-        workers.close()
-        if listed and final.request.triplets and len(groups.main.binning.triplets) > _SLOW_TRIPLETS:
-            say("Summing the triplets' window functions, which can take a few minutes", progress)
-        result = assemble(store, groups, final)
-        warn_of_result(result, store, groups, final)
-        return final, result
-
-    try:
-        return attempt()
-    except DamagedError:
-        most = analysis.with_draws(MOST_DRAWS) if analysis.adapts_draws(groups.main) else analysis
-        every = [*missing_units(groups, most.request, None), *listed]
-        if not discard_damaged(store, (e for unit in every for e in (*unit.outputs, *unit.needs))):
-            raise
-    return attempt()
-
-
-def _with_enough_draws(analysis: Analysis, groups: Groups, store: Store) -> Analysis:
-    """Return `analysis` with the draws that the noise of the first calls for, once it is stored."""
-    count = analysis.request.n_fisher
-    if analysis.adapts_draws(groups.main) and count < MOST_DRAWS:
-        noise = reported_noise(groups.of_bins, analysis.request, store)
-        return analysis.with_draws(max(count, draws_for(noise)))
-    return analysis

@@ -1,10 +1,11 @@
 """The figures of a measurement, a fit or a scan.
 
 Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. `summary`,
-`scales` and `scan_maps` make whole figures, without pyplot.
+`scales`, `scan_maps`, `study` and `contributions` make whole figures, without pyplot.
 """
 
 from dshape.plot._contours import contours
+from dshape.plot._contributions import contributions
 from dshape.plot._curves import (
     bands,
     error_comparison,
@@ -16,11 +17,13 @@ from dshape.plot._figures import null_test, scales, scan_maps, summary
 from dshape.plot._limits import amplitude, profile_curve, regions
 from dshape.plot._plane import errors, signal_to_noise
 from dshape.plot._scan import scan_map
+from dshape.plot._study import study
 
 __all__ = [
     "amplitude",
     "bands",
     "contours",
+    "contributions",
     "error_comparison",
     "errors",
     "null_test",
@@ -33,5 +36,6 @@ __all__ = [
     "scan_maps",
     "signal_to_noise",
     "squeezed_limit",
+    "study",
     "summary",
 ]

@@ -256,6 +256,15 @@ class Templates:
             merged.append(dataclasses.replace(block, terms=terms))
         return dataclasses.replace(self, blocks=tuple(merged)).restrict(range(1))
 
+    def summed(self, amplitudes: np.ndarray) -> "Templates":
+        """Return `combine` as one output. With a basis, only held outputs may have amplitudes."""
+        blocks, zero, held = (
+            tuple(self.combine(amplitudes)),
+            np.zeros(1),
+            np.arange(1 * bool(self.basis)),
+        )
+        return Templates(blocks, self.lmax, (), zero, zero, self.basis, held)
+
     def to_arrays(self) -> Arrays:
         """Flatten to named arrays, which store without pickling."""
         arrays = {

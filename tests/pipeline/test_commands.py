@@ -71,7 +71,7 @@ BAD = [
 @pytest.mark.parametrize("name", ["run", "forecast"])
 @pytest.mark.parametrize(("changes", "key"), BAD)
 def test_a_bad_configuration_gets_one_message(command, tmp_path, name, changes, key):
-    with mock.patch.object(_run, "_carry_out", side_effect=AssertionError):
+    with mock.patch.object(_run, "carry_out", side_effect=AssertionError):
         status, out, errors = command(name, tiny.config(**changes))
     assert (status, out, errors.count("\n")) == (1, "", 1)
     assert errors.startswith("dshape: error: ")

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from dshape.estimator.contraction import Contraction
 from dshape.estimator.jobs import alm_bytes, numerator_q_job
 from dshape.estimator.numerator import linear_term, piece_length, soft_lmax
 from dshape.estimator.pair_sums import READ_AT_ONCE
-from dshape.pipeline.description import Group, Purpose, Request, Sky
+from dshape.pipeline.description import FEWEST_SHARED, Group, Purpose, Request, Sky
 from dshape.pipeline.graph.memory import reading_bytes
 from dshape.pipeline.graph.skies import (
     Kind,
@@ -30,8 +31,8 @@ from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.chunks import FILE_BYTES, Skies
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry, label, place, scratch
-from dshape.sky.alm import resize
-from dshape.templates.separable import Places
+from dshape.sky.alm import alm_size, resize
+from dshape.templates.separable import Places, Templates
 
 _Shares = list[tuple[Entry, float]]
 _FEWEST_BATCHES, _MOST_BATCHES = 5, 33  # whose scatter is uncertain by 35% and by 13%
@@ -61,6 +62,15 @@ class LinearTerm:
         for skies in batches if self.folder else ():
             if skies[0].purpose != Purpose.LINEAR:
                 self._add_terms(units, skies)
+
+    def add_first(self, units: Units) -> None:
+        """Add the fewest passes that give a provisional result: the data's, and some for Q̄."""
+        for skies in self.batches()[: 1 + self._first_batches]:
+            add_batch(units, self.group, skies, self._totals(skies))
+
+    @property
+    def _first_batches(self) -> int:
+        return 0
 
     def batches(self) -> list[list[Sky]]:
         """Return the skies that are transformed together: the data, and then the simulations."""
@@ -109,6 +119,28 @@ class LinearTerm:
 
         cubic = read("cubic")
         return cubic + read(self.folder) if self.folder else cubic, cubic
+
+    def mean_q(
+        self, store: Store, sky: Sky, amplitudes: np.ndarray, apart: Templates | None = None
+    ) -> np.ndarray:
+        """Return the Q̄ (field, lm) that `sky` meets, for the outputs summed with `amplitudes`.
+
+        They are those of the group, or else of its bins taken `apart`.
+        """
+        templates = apart or self.group.templates
+        (batch,) = (skies for skies in self.batches() if sky in skies)
+        own, size = self._totals(batch), (len(batch), linear_count(self.request))
+        q = np.zeros((templates.n_fields, alm_size(self.lmax)), complex)
+        held = amplitudes * np.isin(np.arange(len(templates)), templates.held)
+        if self.pair_mean and (sums := self.group.pair_sums) and held.any():
+            weights = sums.on_pairs(Contraction(templates.summed(held)).template(0))[None]
+            for entry, share in _without_own([self.pair_mean, *filter(None, [own.pairs])], *size):
+                q += share * sums.q(weights, partial(chunks.read, store, entry))[0]
+        for outputs, mean in () if apart else self.means:
+            for entry, share in _without_own([mean, *filter(None, [own.q])], *size):
+                for row in np.flatnonzero(factors := amplitudes[outputs]):
+                    q += share * factors[row] * chunks.read(store, entry, slice(row, row + 1))[0]
+        return resize(q, templates.lmax)
 
     def noise(self, store: Store) -> np.ndarray:
         """Return shifts (batch, output) of the data's numerators, for the noise of Q̄.
@@ -190,6 +222,10 @@ class Soft(LinearTerm):
         self.lmax, self.folder = soft_lmax(group.templates.lmax), f"linear/{fed_by}"
         self._means = mean, self.pair_mean = self._entries("mean", fed_by)
         self.means = [(group.templates.loose, mean)] if mean else []
+
+    @property
+    def _first_batches(self) -> int:
+        return 1 if self.request.n_linear else len(self.group.batches(FEWEST_SHARED))
 
     def _entries(self, kind: str, name: str) -> Totals:
         group, loose = self.group, self.group.templates.loose
@@ -275,14 +311,19 @@ class Full(LinearTerm):
     def _mean(self, chunk: range, count: int) -> Entry:
         return entries.q(self.group, f"q_mean/{label(chunk)}/{count}", chunk, self.lmax)
 
-    def _add_means(self, units: Units) -> None:
+    def add_first(self, units: Units) -> None:
+        """Add the data's passes, and the mean of the first batch."""
+        super().add_first(units)
+        self._add_means(units, 1)
+
+    def _add_means(self, units: Units, n_batches: int | None = None) -> None:
         """Fold each batch into the mean of those before it, so that only one is ever stored."""
         group, count, done = self.group, self.request.n_linear, {}
         for chunk in group.chunks:
             names = units.store.names(place(group, f"q_mean/{label(chunk)}")) if units.store else ()
             counts = (int(stem) for name in names if (stem := name[: -len(".zarr")]).isdecimal())
             done[chunk] = max((n for n in counts if n <= count), default=0)
-        for batch, chunk in itertools.product(group.batches(count), group.chunks):
+        for batch, chunk in itertools.product(group.batches(count)[:n_batches], group.chunks):
             if not (sims := range(max(batch.start, done[chunk]), batch.stop)):
                 continue
             skies = add_weighted(units, group, [Sky(Purpose.LINEAR, n) for n in sims])

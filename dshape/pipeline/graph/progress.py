@@ -13,6 +13,7 @@ from dshape._errors import DshapeError
 from dshape.pipeline.graph.units import Unit
 from dshape.pipeline.store.directory import TIMINGS, Store
 
+LOG_INTERVAL = 10.0  # seconds between bars, since a log keeps every one
 _SAVE_SECONDS = 5.0
 _SETTLED = 0.1  # of the work; before it, compiling the kernels spoils any estimate of the time left
 
@@ -24,7 +25,7 @@ def say(text: str, shown: bool) -> None:
 
 
 def _interval() -> float:
-    return 0.5 if sys.stderr.isatty() else 10  # a log keeps every line
+    return 0.5 if sys.stderr.isatty() else LOG_INTERVAL
 
 
 def counted(items: Iterable[Any], total: int, name: str, shown: bool) -> Iterable[Any]:

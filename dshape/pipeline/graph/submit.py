@@ -11,7 +11,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Client, Future, as_completed
@@ -41,16 +41,42 @@ from dshape.sky.filters import Function
 RETRIES = 2  # for a fault of one node; those of the file system are outwaited where they occur
 
 
+class Work(NamedTuple):
+    """The units that one store lacks, and the user's simulations for them."""
+
+    units: Units
+    store: Store
+    files: Files
+
+
 def missing_units(groups: Groups, request: Request, store: Store | None) -> Units:
-    """List what `store` lacks. Draws come first, so their scratch is gone before the skies grow."""
+    """List what `store` lacks."""
     units = Units(groups.main.observation, request, store and store.surveyed())
+    add_missing(units, groups, request)
+    return units
+
+
+def add_missing(units: Units, groups: Groups, request: Request) -> None:
+    """Add what `request` needs beyond `units`.
+
+    A few skies come first, for a provisional result. The draws come next, so that their scratch is
+    gone before the skies grow.
+    """
+    terms, start = [linear_term_of(group, request) for group in groups.measured], len(units)
+    for term in terms:
+        term.add_first(units)
+    first = [unit.outputs[0] for unit in units[start:] if unit.stage == "weight"]
+    start = len(units)
     for group in dict.fromkeys((groups.of_bins, groups.of_direct)):
         fisher_method(group, request).add(units)
-    for group in groups.measured:
-        linear_term_of(group, request).add(units)
+    # Dask holds back the drawing of skies while any other task is ready, whatever its priority.
+    units[start:] = [
+        one if one.needs else dataclasses.replace(one, needs=first) for one in units[start:]
+    ]
+    for term in terms:
+        term.add(units)
     if request.triplets:
         Triplets(groups.main, request).add(units)
-    return units
 
 
 def task_counts(groups: Groups, request: Request) -> dict[str, int]:
@@ -103,10 +129,10 @@ def _perform(
 
 
 def dask_graph(
-    units: Units, handle: Handle, lease: str, files: Files
+    units: Units, handle: Handle, lease: str, files: Files, start: int = 0
 ) -> tuple[HighLevelGraph, dict[Any, Unit]]:
     """Return the graph of `units`, in which earlier ones go first, and the unit of each key."""
-    keys = {(unit.stage, lease[:8], index): unit for index, unit in enumerate(units)}
+    keys = {(unit.stage, lease[:8], index): unit for index, unit in enumerate(units, start)}
     maker = {entry: key for key, unit in keys.items() for entry in unit.outputs}
     counts = {purpose: n for purpose, n in units.request.counts.items() if n}
     every = dict(enumerate(files))
@@ -129,6 +155,43 @@ def dask_graph(
     return HighLevelGraph({lease: layer}, {lease: set()}), keys
 
 
+def staged(units: Units, store: Store, request: Request, inputs: Sequence[Inputs]) -> Work:
+    """Leave in `store` the maps and masks that workers need for the `units` of `request`."""
+    for data in request.observed:
+        for entry, one in zip(entries.maps(units.observation, data), inputs, strict=True):
+            if one.maps is not None and any(entry in unit.consumes for unit in units):
+                chunks.write(store, entry, one.maps)
+    files = [one.simulations for one in inputs]
+    for which, own in enumerate(files):
+        if own and own.needs_native_mask and any(unit.simulation for unit in units):
+            entry = entries.native_mask(units.observation, which)
+            chunks.write(store, entry, own.grid.native_mask())
+            files[which] = own.with_stored_mask()
+    return Work(units, store, files)
+
+
+@contextlib.contextmanager
+def _submitted(client: Client, works: Sequence[Work]) -> Iterator[Iterator[tuple[Unit, Future]]]:
+    """Submit `works` as one graph, and give each unit with its future as it ends."""
+    with contextlib.ExitStack() as leases:
+        graphs, keys = [], dict[Any, Unit]()
+        for units, store, files in works:
+            chunks.declare(store, [entry for unit in units for entry in unit.outputs])
+            handle, lease = (
+                Handle.of(store, units.observation),
+                leases.enter_context(store.leased()),
+            )
+            graph, own = dask_graph(units, handle, lease, files, len(keys))
+            graphs.append(graph)
+            keys |= own
+        futures = client.get(HighLevelGraph.merge(*graphs), [*keys], sync=False)
+        try:
+            yield ((keys[one.key], one) for one in as_completed(futures, loop=client.loop))
+        finally:
+            for future in futures:  # the scheduler then forgets what has not begun
+                future.release()
+
+
 def compute(
     client: Client,
     units: Units,
@@ -137,18 +200,10 @@ def compute(
     on_done: Callable[[Unit, float], None],
 ) -> None:
     """Do `units`, and call `on_done` with each and its seconds."""
-    chunks.declare(store, [entry for unit in units for entry in unit.outputs])
-    handle = Handle.of(store, units.observation)
-    with store.leased() as lease:
-        graph, keys = dask_graph(units, handle, lease, files)
-        futures = client.get(graph, [*keys], sync=False)
-        try:
-            for future in as_completed(futures, loop=client.loop):
-                on_done(keys[future.key], future.result())
-                future.release()
-        finally:
-            for future in futures:  # the scheduler then forgets what has not begun
-                future.release()
+    with _submitted(client, [Work(units, store, files)]) as ending:
+        for unit, future in ending:
+            on_done(unit, future.result())
+            future.release()
 
 
 def _checked_call(code: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -199,19 +254,23 @@ class Workers(contextlib.ExitStack):
         """Do `units`, with a progress bar."""
         if not units:
             return
-        for data in units.request.observed:
-            for entry, one in zip(entries.maps(units.observation, data), inputs, strict=True):
-                if one.maps is not None and any(entry in unit.consumes for unit in units):
-                    chunks.write(store, entry, one.maps)
-        files = [one.simulations for one in inputs]
-        for which, own in enumerate(files):
-            if own and own.needs_native_mask and any(unit.simulation for unit in units):
-                entry = entries.native_mask(units.observation, which)
-                chunks.write(store, entry, own.grid.native_mask())
-                files[which] = own.with_stored_mask()
-        client = self._client
+        work, client = staged(units, store, units.request, inputs), self._client
         with tracked(store, units, self.slots, self._progress) as on_done:
-            compute(client, units, store, files, on_done)
+            compute(client, *work, on_done)
+
+    def attempt(self, works: Sequence[Work | None]) -> None:
+        """Do as much of several stores' work as can be done. What fails is left undone."""
+        if not (left := [work for work in works if work and work.units]):
+            return
+        every, client = [unit for work in left for unit in work.units], self._client
+        with (
+            tracked(left[0].store, every, self.slots, self._progress) as on_done,
+            _submitted(client, left) as ending,
+        ):
+            for unit, future in ending:
+                if future.status == "finished":
+                    on_done(unit, future.result())
+                    future.release()
 
     def task(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Future:
         """Submit a call that makes templates, whose arguments may hold earlier ones."""

@@ -11,6 +11,7 @@ from dshape.pipeline.graph.units import Bench, Outputs, Units
 from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.directory import Store
 from dshape.pipeline.store.entries import Entry
+from dshape.templates.triplets import triplet_templates
 
 
 class Triplets:
@@ -36,6 +37,13 @@ class Triplets:
             outputs = [entries.triplets(group, term, sky) for term in self._terms for sky in skies]
             cost = contraction_cost(group, len(tensors))
             units.add("triplets", group, _contracted, outputs, (tensors,), tensors, cost=cost)
+
+    def mean_q(self, store: Store, sky: Sky, amplitudes: np.ndarray) -> np.ndarray:
+        """Return the Q̄ (field, lm) that `sky` meets, for the triplets summed with `amplitudes`."""
+        apart = triplet_templates(self._group.templates, self._group.binning)
+        # No simulation of the covariance feeds `SoftPairs`, so each meets what the data meet.
+        like = sky if self.sums_to_bins else self._linear.request.observed[0]
+        return self._linear.mean_q(store, like, amplitudes, apart)
 
     def numerators(self, store: Store, skies: Sequence[Sky]) -> tuple[np.ndarray, np.ndarray]:
         """Return the stored numerators of `skies`, and their cubic terms, each (sky, triplet)."""

@@ -19,6 +19,7 @@ from dshape.binning import Binning
 from dshape.estimator.estimates import Estimator
 from dshape.inference import coverage, modes
 from dshape.inference.covariance import inverse_fisher, simulated_covariance
+from dshape.inference.labelled import labelled
 from dshape.inference.origin import ATTRIBUTE
 from dshape.inference.scatter import Scatter
 from dshape.models.registry import ISW_LENSING
@@ -26,7 +27,8 @@ from dshape.pipeline.description import Group, Groups, Observation, Request, Sky
 from dshape.pipeline.graph.fisher import fisher_method
 from dshape.pipeline.graph.linear import linear_count, linear_term_of
 from dshape.pipeline.graph.triplets import Triplets
-from dshape.pipeline.inputs.analysis import Analysis, Removal
+from dshape.pipeline.inputs.analysis import Removal
+from dshape.pipeline.inputs.asked import Asked
 from dshape.pipeline.result.linear_noise import with_linear_noise
 from dshape.pipeline.result.origin import origin_of
 from dshape.pipeline.result.triplets import Calibration, mask_damping
@@ -59,17 +61,16 @@ class _Estimates:
     raw: tuple[np.ndarray, ...]  # the numerators of the data, the simulations and their cubic terms
 
 
-def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
-    """Return the result of a finished `analysis`."""
-    request, binning, listed = analysis.request, analysis.recipe.binning, store.surveyed()
-    observation, marginalised = groups.main.observation, analysis.removal.marginalised
-    assert binning is not None  # `read_analysis` has seen to it
-    data = _numerators(listed, groups, analysis, request.observed)[0]
-    simulated = _numerators(listed, groups, analysis, request.simulated)
-    noise = _linear_noise(listed, groups, analysis)
+def assemble(store: Store, groups: Groups, asked: Asked) -> xr.Dataset:
+    """Return the result of what was `asked`, whose work is done."""
+    request, binning, listed = asked.request, groups.main.binning, store.surveyed()
+    observation, marginalised = groups.main.observation, asked.removal.marginalised
+    data = _numerators(listed, groups, asked, request.observed)[0]
+    simulated = _numerators(listed, groups, asked, request.simulated)
+    noise = _linear_noise(listed, groups, asked)
     has_sky = not (request.data and observation.draw_settings.null)
     found = {
-        group: _estimated(listed, group, analysis, data, *simulated, noise)
+        group: _estimated(listed, group, asked, data, *simulated, noise)
         for group in {groups.of_bins, groups.of_direct}
     }
     bins = found[groups.of_bins]
@@ -79,18 +80,18 @@ def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
     coordinates: dict[str, object] = {k: (_BINS, v) for k, v in binning._coordinates.items()}
     coordinates["cell_k"] = (("cell", "side"), windows.cells.k[windows.cells.splines])
     coordinates["cell_angular"] = (("cell",), windows.cells.angular)
-    if labels := analysis.reported:
+    if labels := asked.reported:
         variables |= _direct(found[groups.of_direct], bins.estimator, labels, has_sky)
         coordinates |= dict.fromkeys(_TWO, np.array(labels, object))
     notes = {modes.LOST: groups.main.why_no_triplets or "its run set estimator.triplets = false"}
     if request.triplets:
-        more, notes = _triplets(listed, store, groups, analysis, bins)
+        more, notes = _triplets(listed, store, groups, asked, bins)
         variables |= more
         coordinates |= _triplet_labels(binning)
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     experiment = observation.experiment
     covered = tuple((field, *experiment._range(row)) for row, field in enumerate(experiment.fields))
-    lensing = analysis.removal.in_data.get(ISW_LENSING, 0)
+    lensing = asked.removal.in_data.get(ISW_LENSING, 0)
     attributes = {
         "kind": "measurement" if request.data else "forecast",
         "format_version": FORMAT_VERSION,
@@ -99,42 +100,42 @@ def assemble(store: Store, groups: Groups, analysis: Analysis) -> xr.Dataset:
         "cells_per_octave": windows.cells.per_octave,
         "projection": binning._kind,
         "isw_lensing_subtracted": int(lensing) if lensing in (0, 1) else float(lensing),
-        "removal": json.dumps(dataclasses.asdict(analysis.removal)),
+        "removal": json.dumps(dataclasses.asdict(asked.removal)),
         "weighting": observation.weighting_settings.method,
         "covariance_kind": "simulations" if request.simulated else "fisher",
         "n_simulations": len(request.simulated),
         coverage.ATTRIBUTE: coverage.to_json(covered),
-        "configuration": json.dumps(analysis.record),
+        "configuration": json.dumps(asked.record),
         "versions": json.dumps({"dshape": __version__, **versions}),
         **notes,
     }
     linear = linear_term_of(groups.main, request)
     if request.data:
         attributes["linear_term"] = "none" if linear.is_empty else linear.name
-        attributes[ATTRIBUTE] = origin_of(listed, observation, analysis).to_json()
+        attributes[ATTRIBUTE] = origin_of(listed, observation, asked).to_json()
     result = xr.Dataset(variables, coordinates, attributes)
     direct = found[groups.of_direct]
     of_direct = direct.linear_noise[:, direct.estimator.places(labels)]
     of_bins = bins.linear_noise[:, bins.estimator.bins]
     count = 0 if linear.is_empty else linear_count(request)
-    return with_linear_noise(result, count, of_bins, of_direct)
+    return labelled(with_linear_noise(result, count, of_bins, of_direct))
 
 
 def _numerators(
-    store: Store, groups: Groups, analysis: Analysis, skies: Sequence[Sky]
+    store: Store, groups: Groups, asked: Asked, skies: Sequence[Sky]
 ) -> tuple[_Terms, _Terms]:
     """Return each output's numerators (sky,), and their cubic terms."""
     whole, cubic = dict[Output, np.ndarray](), dict[Output, np.ndarray]()
     for group in groups.measured:
-        stored = linear_term_of(group, analysis.request).numerators(store, skies)
+        stored = linear_term_of(group, asked.request).numerators(store, skies)
         for terms, values in zip((whole, cubic), stored, strict=True):
             terms.update(zip(group.templates.outputs, values.T, strict=True))
     return whole, cubic
 
 
-def _linear_noise(store: Store, groups: Groups, analysis: Analysis) -> _Terms:
+def _linear_noise(store: Store, groups: Groups, asked: Asked) -> _Terms:
     """Return each output's shifts (batch,), or none unless every group has the same batches."""
-    found = {g: linear_term_of(g, analysis.request).noise(store) for g in groups.measured}
+    found = {g: linear_term_of(g, asked.request).noise(store) for g in groups.measured}
     kept = slice(None if len({len(shifts) for shifts in found.values()}) == 1 else 0)
     return {
         output: column[kept]
@@ -160,7 +161,7 @@ def estimator_of(
 def _estimated(
     store: Store,
     group: Group,
-    analysis: Analysis,
+    asked: Asked,
     data: _Terms,
     whole: _Terms,
     cubic: _Terms,
@@ -168,8 +169,8 @@ def _estimated(
 ) -> _Estimates:
     """Estimate every output of `group` that the run has measured. A forecast's data are zero."""
     estimator, removal = (
-        estimator_of(store, group, analysis.request, data, analysis.removal.marginalised),
-        analysis.removal,
+        estimator_of(store, group, asked.request, data, asked.removal.marginalised),
+        asked.removal,
     )
     outputs, places = estimator.outputs, [output in data for output in group.templates.outputs]
     terms = data, whole, cubic, noise
@@ -269,10 +270,10 @@ def _triplet_labels(binning: Binning) -> dict[str, object]:
 
 
 def _triplets(
-    listed: Store, store: Store, groups: Groups, analysis: Analysis, bins: _Estimates
+    listed: Store, store: Store, groups: Groups, asked: Asked, bins: _Estimates
 ) -> tuple[_Variables, dict[str, Any]]:
     """Return the variables of the triplets and of their modes, and the attributes of those."""
-    request, removal = analysis.request, analysis.removal
+    request, removal = asked.request, asked.removal
     stored = Triplets(groups.main, request)
     observed = stored.numerators(listed, request.observed)[0].sum(axis=0, keepdims=True)
     raw = [*zip(bins.raw, (observed, *stored.numerators(listed, request.simulated)), strict=True)]
@@ -298,7 +299,7 @@ def _triplets(
     arrays = data[0], *simulated, calibration.of_bins(), windows, remainder
     for (name, dimensions), values in zip(modes.VARIABLES.items(), arrays, strict=True):
         variables[name] = dimensions, values
-    doubts = _doubts_of_triplets(groups.main.observation, analysis, calibration, bins)
+    doubts = _doubts_of_triplets(groups.main.observation, asked, calibration, bins)
     if stored.lacks_linear_term and not request.simulated:
         doubts["linear term"] = (
             "They have no linear term, since the soft one ends below experiment.lmin, so the "
@@ -309,7 +310,7 @@ def _triplets(
 
 
 def _doubts_of_triplets(
-    observation: Observation, analysis: Analysis, calibration: Calibration, bins: _Estimates
+    observation: Observation, asked: Asked, calibration: Calibration, bins: _Estimates
 ) -> dict[str, str]:
     """Return what a fit from the triplets must warn of."""
     doubts = {}
@@ -318,7 +319,7 @@ def _doubts_of_triplets(
             "Their response is modelled as if experiment.filter took the same share at every "
             "scale, which biases the amplitude; Run.fit computes it exactly."
         )
-    removal = analysis.removal
+    removal = asked.removal
     amplitudes = bins.data[bins.estimator.places(removal.marginalised)]
     for label, size in (
         dict(zip(removal.marginalised, amplitudes, strict=True)) | removal.in_data

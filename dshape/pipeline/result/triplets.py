@@ -71,9 +71,9 @@ class Calibration:
         self._with_triplets = np.r_[: self._weights.shape[1], self._weights.shape[1] + measured]
         self._response = estimator.raw.response[np.ix_(self._of_run, self._of_run)]
         extra = [Output(f"mode {n}", Role.TEMPLATE) for n in range(len(self._extra))]
-        self._outputs = [*templates.outputs[:n_bins], *extra, *self._contaminants]
+        self.labels = [*templates.outputs[:n_bins], *extra, *self._contaminants]
         ideal = self._sums["fisher"][np.ix_(self._places, self._places)]
-        self._ideal = ideal_estimator(self._outputs, ideal, marginalised)
+        self._ideal = ideal_estimator(self.labels, ideal, marginalised)
 
     @cached_property
     def _gains(self) -> np.ndarray:
@@ -120,7 +120,7 @@ class Calibration:
         response[extra] *= self._extra_gains[:, None]
         response[:, extra] = response[extra].T
         response[np.ix_(self._shared, self._shared)] = self._response
-        return Estimator(self._outputs, Fisher.of(response[None]), self._marginalised)
+        return Estimator(self.labels, Fisher.of(response[None]), self._marginalised)
 
     def _split(
         self, estimator: Estimator, numerators: np.ndarray, held: Mapping[str, float]
@@ -148,7 +148,7 @@ class Calibration:
 
     def outputs(self, of_run: np.ndarray, triplets: np.ndarray) -> np.ndarray:
         """Return numerators (sky, output) from those of the run's outputs and of the triplets."""
-        numerators = np.empty((len(of_run), len(self._outputs)))
+        numerators = np.empty((len(of_run), len(self.labels)))
         numerators[:, self._shared] = of_run[:, self._of_run]
         numerators[:, self._extra] = triplets @ self._weights.T
         return numerators
@@ -172,6 +172,15 @@ class Calibration:
         signal = self._ideal.raw.response[self._extra, place]
         return float(np.sqrt(signal**2 @ self._extra_gains))
 
+    def fitting(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the mean modes of a model with these `coefficients` (cell,)."""
+        size = abs(coefficients).max()
+        return size * (self.windows()[0] @ (coefficients / size).astype(np.float32)).astype(float)
+
+    def on_triplets(self, weights: Mapping[Output, float]) -> np.ndarray:
+        """Return the weights (triplet,) that stand for those of the extra modes among `weights`."""
+        return np.array([weights[self.labels[n]] for n in self._extra]) @ self._weights
+
     def one_fit(self, coefficients: np.ndarray) -> "OneFit":
         """Return the fit of a model with these `coefficients` (cell,).
 
@@ -179,8 +188,8 @@ class Calibration:
         """
         n_own, size = len(self._binning) + len(self._extra), abs(coefficients).max()
         single = (coefficients / size).astype(np.float32)
-        modes = size * (self.windows()[0] @ single).astype(float)
-        on_outputs = self.modes(np.eye(len(self._outputs)), {}) @ modes / (modes @ modes)
+        modes = self.fitting(coefficients)
+        on_outputs = self.modes(np.eye(len(self.labels)), {}) @ modes / (modes @ modes)
         gram = self._sums["gram"][np.ix_(self._places, self._places[:n_own])]
         means = size * (self._sums["products"] @ single).astype(float)
         means, white = means[self._places], whitening(gram[:n_own])

@@ -27,6 +27,7 @@ SCRATCH = "scratch"  # in a group's folder: entries that a finished run no longe
 GROUPS, MAPS, REQUEST, TIMINGS = "groups", "maps", "request.json", "timings.json"
 MANIFEST, INPUTS, SPECTRA, TEMPLATES = "manifest.json", "inputs.npz", "spectra.npz", "templates.npz"
 FIGURE, REPORT = "shape.png", "report.html"
+BACKGROUND = "background"  # the log and the outcome of the latest run, if `dshape.start` began it
 _SKIES = ("weighted", "origin")  # at the top, for all groups
 SUMS = ("q_sum", "q_mean", "pair_sum", "pair_mean")  # over simulations, for the linear term
 _WORK = ("cubic", "tensor", "triplets", *SUMS, "linear", "fisher", "ideal", SCRATCH)
@@ -216,12 +217,17 @@ class Store:
             except BusyError as holder:
                 raise InputError(
                     f"Another run is working in {self.directory} ({holder}); wait for it, stop it, "
-                    "or choose another directory."
+                    "or choose another directory. dshape.Run opens it as it works."
                 ) from None
             self._held = lock
             stack.callback(setattr, self, "_held", None)
             self.clear_leftovers()
+            self.remove(BACKGROUND)
             yield
+
+    def is_ours(self) -> bool:
+        """Return whether this object holds the lock."""
+        return self._held is not None
 
     def in_use(self) -> bool:
         """Return whether a run holds the lock. A reader who may not see it is told no."""

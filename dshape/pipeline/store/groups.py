@@ -53,7 +53,7 @@ def open_groups(
         save_group(store, group)
         return group
 
-    alike = (key for key in worked if not key.joins and _bins(key.recipe) == _bins(recipe))
+    alike = (key for key in worked if not key.joins and bins_of(key.recipe) == bins_of(recipe))
     main = opened(next(alike, None) or main_key(recipe), basis=observation.has_pixels)
     lacking, added = set(recipe.direct) - set(main.templates.direct), []
     for key in worked:
@@ -131,7 +131,7 @@ def _joined(key: GroupKey, sources: Sequence[Group]) -> Group:
     return Group(sources[0].observation, key, templates, chunk_edges(templates))
 
 
-def _bins(recipe: Recipe) -> dict[str, Any]:
+def bins_of(recipe: Recipe) -> dict[str, Any]:
     """Return, as JSON types, all that the templates of the bins depend on."""
     keys = None
     if binning := recipe.binning:
@@ -146,7 +146,7 @@ def _bins(recipe: Recipe) -> dict[str, Any]:
 def _note(key: GroupKey) -> dict[str, Any]:
     relations = {"extends": key.extends, "joins": key.joins}
     draws = {"draws": key.draws, "spills": key.spills}
-    return _bins(key.recipe) | {"direct": key.recipe.direct} | relations | draws
+    return bins_of(key.recipe) | {"direct": key.recipe.direct} | relations | draws
 
 
 def save_group(store: Store, group: Group) -> None:

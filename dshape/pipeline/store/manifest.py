@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dshape._cache import Arrays
+from dshape._cache import Arrays, digest
 from dshape._errors import InputError
 from dshape._pixels import pixels_from_json
 from dshape.cosmology import Cosmology, Spectra
@@ -146,6 +146,11 @@ def _instrument(name: str, keys: dict[str, Any], arrays: Arrays) -> Instrument:
         applied = filter_from_json(keys["experiment.filter"], arrays.get("filter", ()))
         footprint = Footprint(pixels_from_json(keys["pixels"]), *maps, applied)
     return Instrument(experiment, footprint, name)
+
+
+def identity(observation: Observation) -> str:
+    """Return a digest that is the same only for observations which may share a store."""
+    return digest(_keys(observation), _arrays(observation))
 
 
 def _keys(observation: Observation) -> dict[str, Any]:

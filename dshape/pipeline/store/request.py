@@ -10,6 +10,7 @@ from dshape._errors import DamagedError, DshapeError, InputError
 from dshape._filesystem import patient
 from dshape.pipeline.description import Group, Groups, Observation, Purpose, Request, Sky
 from dshape.pipeline.inputs.analysis import Analysis
+from dshape.pipeline.inputs.asked import Asked
 from dshape.pipeline.store import chunks, entries, old_formats
 from dshape.pipeline.store.directory import (
     MAPS,
@@ -36,6 +37,7 @@ class Recorded:
     sources: dict[str, str]  # the fingerprint of each simulation that any run here has asked for
     finished: bool
     code: str | None  # the `CODE` that made the scratch entries
+    asked: Asked | None  # unless it was made before format 7
     main: str
     added: list[str]
     joined: str | None
@@ -54,7 +56,9 @@ def recorded(store: Store) -> Recorded | None:
         content = old_formats.request(store, content)
         asked = {k: Request(*(v[name] for name in _STORED)) for k, v in content["requests"].items()}
         state = content["config"], content["sources"], content["finished"], content.get("code")
-        return Recorded(asked[content["groups"]["main"]], asked, *state, **content["groups"])
+        latest, rest = asked[content["groups"]["main"]], content.get("asked")
+        whole = Asked.from_json(latest, content["config"], rest) if rest else None
+        return Recorded(latest, asked, *state, whole, **content["groups"])
 
 
 def last_request(store: Store, main: Group) -> Request | None:
@@ -150,6 +154,7 @@ def record_request(
     requests[groups.main.key.folder] = analysis.request
     stored = {k: {name: getattr(v, name) for name in _STORED} for k, v in requests.items()}
     content = {"requests": stored, "config": analysis.record, "groups": folders}
+    content["asked"] = Asked.of(analysis).to_json()
     store.write_json(REQUEST, content | {"sources": sources, "code": CODE, "finished": False})
 
 
