@@ -1,7 +1,7 @@
 """Run the notebooks of the Gallery, or those with the given numbers, and store their outputs.
 
 They run in a copy and with no Planck file, so that what is stored comes from simulated skies and
-names nothing of this machine.
+names nothing of this machine. The last reads Planck's maps from the folder in DSHAPE_SKY.
 """
 
 import base64

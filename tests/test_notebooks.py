@@ -112,6 +112,13 @@ def test_a_feature_is_found_in_a_run_that_never_asked_for_it(read):
     assert float(re.search(r"global p = (\S+),", text)[1]) < 1e-3
 
 
+def test_the_study_of_plancks_maps_has_every_variant():
+    text, drawn = shown(nbformat.read(NOTEBOOKS[8], 4), 0)
+    assert drawn == 2
+    assert len(re.findall(r"S(?:MICA|EVEM), (?:common|wider), \d+", text)) == 11
+    assert "30 p-values" in text
+
+
 @pytest.mark.slow
 def test_the_campaign_runs_on_slurm(execute, slurm):  # noqa: F811
     text, drawn = execute(4)

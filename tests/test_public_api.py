@@ -20,8 +20,9 @@ NAMES = """
     scan_frequencies scan_mixed simulate
 """
 PLOTS = """
-    amplitude bands contours contributions error_comparison errors null_test profile_curve regions scale_errors
-    scale_signal_to_noise scales scan_map scan_maps signal_to_noise squeezed_limit study summary
+    amplitude bands contours contributions error_comparison errors null_test profile_curve regions
+    scale_errors scale_signal_to_noise scales scan_map scan_maps signal_to_noise squeezed_limit
+    study summary
 """
 SECTIONS = ("Parameters", "Attributes", "Returns", "Raises", "Warns", "Notes", "Examples")
 

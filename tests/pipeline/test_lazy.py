@@ -70,7 +70,7 @@ def test_the_fields_reduce_to_the_cubic_term(run):
     for triplet in triplets:
         (fields,) = [fields for fields in octaves if fields.bin.max() == triplet[2]]
         orderings = len(set(itertools.permutations(triplet)))
-        product = fields.sel(bin=triplet).astype(float).prod("bin")
+        product = fields.sel(shell=triplet).astype(float).prod("bin")
         integral = (product * fields.r_weight * fields.pixel_weight).sum().item()
         sums.append(3 / 5 * orderings * integral)
         np.testing.assert_allclose(fields.k, binning.k_centres[fields.bin])

@@ -195,7 +195,7 @@ def test_the_command_prints_the_table(tmp_path, client, capsys):
         "--out",
         str(out := tmp_path / "out"),
     ]
-    with mock.patch("dshape.cluster.client.default_client", lambda: client):
+    with mock.patch("dshape.cluster.client.default_client", return_value=client):
         assert main([*command, "--against", "data.mask", "--template", "local", "--quiet"]) == 0
     assert "$x_1 %" in capsys.readouterr().out
     assert r"\$x\_1 \%" in (out / "table.tex").read_text()

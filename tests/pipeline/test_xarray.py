@@ -30,8 +30,8 @@ def assert_fits_alike(first, second, names=NAMES):
 
 
 def independent(shape):
-    modes = dataclasses.replace(shape._triplets, estimate=-shape._triplets.estimate)
-    return dataclasses.replace(shape, estimate=-shape.estimate, _origins=(), _triplets=modes)
+    modes = dataclasses.replace(shape._triplets, estimate=3 * shape._triplets.estimate)
+    return dataclasses.replace(shape, estimate=3 * shape.estimate, _origins=(), _triplets=modes)
 
 
 def test_a_bin_is_selected_by_its_shape(run):
