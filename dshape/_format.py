@@ -1,6 +1,7 @@
 """The version of the files that dshape writes, and opening its datasets."""
 
 import contextlib
+import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dshape._checksums import CONSOLIDATED, check_group
-from dshape._errors import DshapeError, InputError
+from dshape._errors import DshapeError, InputError, warn_user
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,6 +64,16 @@ def read_dataset(path: Path) -> "xr.Dataset":
         read = {str(k): (v.dims, v.values) for k, v in found.variables.items() if k not in lazy}
         refuse_gaps(read, path)
     return found
+
+
+def warn_if_outdated(directory: Path) -> None:
+    """Warn if a later run has begun in the `directory` of a result, and has not finished."""
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        if not json.loads((directory / "store" / "request.json").read_bytes())["finished"]:
+            warn_user(
+                f"The latest run in {directory} has not finished, so this is the result of an "
+                "earlier one."
+            )
 
 
 def refuse_gaps(variables: Variables, where: object) -> None:

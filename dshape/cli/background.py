@@ -83,8 +83,10 @@ def _run() -> None:
     store = _Followed(directory, pipe)
     with recorded_warnings(), contextlib.ExitStack() as stack:
         try:
-            advice = "make the Client again"
-            client = scheduler and stack.enter_context(attach(*scheduler, advice))
+            client = None
+            if scheduler:
+                address, security = scheduler
+                client = stack.enter_context(attach(address, security, "make the Client again"))
             analysis = patient(read_analysis)(pickle.loads(config), forecast=False)
             carry_out(analysis, store, client, True)
         except Exception as error:

@@ -224,6 +224,8 @@ class Fit(Table):
         found = (
             {"in_units_of_prediction": np.array(self._predicted)} if any(self._predicted) else {}
         )
+        if self._is_provisional:
+            found["provisional"] = np.ones(len(self.names), bool)
         if self.triplets is not None and self.triplets.any():
             found["triplets"] = self.triplets
         if self.normalisation is not None and self.normalisation_error is not None:
@@ -287,7 +289,7 @@ class Fit(Table):
 
     def _note(self, n: int) -> str:
         """Return what a reader of this template's amplitude must know."""
-        own, words = self._extras(n), []
+        own, words = self._extras(n), ["PROVISIONAL"] * self._is_provisional
         if own.get("in_units_of_prediction"):
             words.append("in units of its prediction")
         if own.get("triplets"):
@@ -304,7 +306,6 @@ class Fit(Table):
 
     def _caption(self) -> str:
         text = "fitted jointly" if self.joint else "each template alone"
-        text = "PROVISIONAL, " * self._is_provisional + text
         if self.forecast:
             return f"forecast, {text}"
         if self.chi2 is None:

@@ -1,7 +1,7 @@
 """A result as xarray users expect it: described, selectable by shape, and free to be reordered."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from dshape._errors import InputError, warn_user
 if TYPE_CHECKING:
     import xarray as xr
 
-_Labelled = TypeVar("_Labelled", "xr.Dataset", "xr.DataArray")
 #: Each bin's place in the run's own order, along both axes of a matrix. Sorting moves only one.
 NUMBERS = {"bin_number": ("bin",), "bin2_number": ("bin2",)}
 N_BINS = "n_bins"
@@ -76,24 +75,18 @@ _DESCRIPTIONS = {
 
 
 def labelled(result: "xr.Dataset") -> "xr.Dataset":
-    """Return a whole `result`, of any format, with its descriptions, numbers and index."""
+    """Return a whole `result`, of any format, with its descriptions, numbers and `sel`."""
+    from dshape.inference.selection import Dataset
+
     if "bin_number" not in result.coords:
         count = result.sizes["bin"]
         numbers = {name: (dimensions, np.arange(count)) for name, dimensions in NUMBERS.items()}
         result = result.assign_coords(numbers).assign_attrs({N_BINS: count})
-    result = selectable(result.copy())
+    result = Dataset.of(result.drop_encoding())  # which would tie a copy to our checksums
     for name, (words, unit) in _DESCRIPTIONS.items():
         if name in result.variables:
             result.variables[name].attrs |= {"long_name": words, "units": unit}
     return result
-
-
-def selectable(array: _Labelled) -> _Labelled:
-    """Return it with an index on the x, y and any k3 of its bins."""
-    from dshape.inference.selection import BinIndex
-
-    names = [n for n in ("x", "y", "k3") if n in array.coords and array[n].dims == ("bin",)]
-    return array.set_xindex(names, BinIndex) if names and names[0] not in array.xindexes else array
 
 
 def aligned(

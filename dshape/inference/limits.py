@@ -24,7 +24,7 @@ _FEWEST = 3  # values of a parameter
 _MOST_RANGES = 3  # that a limit spells out
 _LESS, _MORE = Cell.math("<"), Cell.math(">")
 _TRIPLETS = "from the triplets"
-_FLAGS = ("unresolved", "tachyonic")
+_FLAGS = ("provisional", "unresolved", "tachyonic")
 
 
 class _Row(NamedTuple):

@@ -519,7 +519,8 @@ class Measurement(Described):
 
         columns = {"x": self.x, "y": self.y} | ({} if self.k3 is None else {"k3": self.k3})
         columns |= {"estimate": self.estimate, "error": self.error}
-        return pd.DataFrame(columns).rename_axis("bin")
+        marked = {"provisional": True} if self._provisional else {}
+        return pd.DataFrame(columns | marked).rename_axis("bin")
 
     def to_xarray(self) -> "xr.Dataset":
         """Return all that it holds, under the names of a result. `load` takes it back."""

@@ -1,120 +1,106 @@
-"""The xarray indexes by which bins, and shells in k, are selected by their labels."""
+"""Selecting bins by their shape, and shells in k by their number, in xarray.
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+xarray selects by one coordinate of a dimension at a time. An index over x and y together would
+change what older programs get from ``to_dataframe`` and ``drop_vars``, so `sel` itself is extended.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.core.indexing import IndexSelResult
 from xarray.indexes import PandasIndex
 
-from dshape._errors import InputError, warn_user
+from dshape._errors import warn_user
 
 _SAME = 2e-3  # so that three figures name a bin
 
 
-class BinIndex(xr.Index):
-    """Selects by any of x, y and k3, which need be neither exact, sorted nor distinct.
+class _ByShape:
+    __slots__ = ()
 
-    Unlike a pandas MultiIndex, it lets its dataset be written to zarr and netCDF.
-    """
+    def sel(
+        self: Any,
+        indexers: Mapping[Any, Any] | None = None,
+        method: str | None = None,
+        tolerance: Any = None,
+        drop: bool = False,
+        **labels: Any,
+    ) -> Any:
+        """Select as xarray does, but by any of x, y and k3 together, which need not be exact."""
+        rest = {**(indexers or {}), **labels}
+        names = [n for n in ("x", "y", "k3") if n in rest and _is_plain(self, n, rest[n])]
+        if not names or tolerance is not None or method not in (None, "nearest") or "bin" in rest:
+            return super().sel(rest, method, tolerance, drop)  # type: ignore[misc]
+        wanted = {name: rest.pop(name) for name in names}
+        places = _places({name: self.coords[name].values for name in names}, wanted, bool(method))
+        found = self.isel(bin=places, drop=drop)
+        return found.sel(rest, method, tolerance, drop) if rest else found
 
-    def __init__(self, dimension: Hashable, labels: Mapping[Hashable, np.ndarray]) -> None:
-        self._dimension, self._labels = dimension, dict(labels)
+
+class DataArray(_ByShape, xr.DataArray):  # type: ignore[misc]
+    """xarray's own, but for `sel`."""
+
+    __slots__ = ()
 
     @classmethod
-    def from_variables(cls, variables: Mapping[Any, xr.Variable], *, options: Any) -> Self:
-        """Take coordinates along one dimension."""
-        (dimension,) = {own for variable in variables.values() for own in variable.dims}
-        return cls(dimension, {name: variable.values for name, variable in variables.items()})
+    def of(cls, array: xr.DataArray) -> "DataArray":
+        """Take the place of `array`."""
+        array.__class__ = cls
+        return array  # type: ignore[return-value]
+
+
+class Dataset(_ByShape, xr.Dataset):  # type: ignore[misc]
+    """xarray's own, but for `sel`."""
+
+    __slots__ = ()
 
     @classmethod
-    def concat(cls, indexes: Sequence[Self], dim: Hashable, positions: Any = None) -> Self:
-        """Put the bins one after another, or at these `positions`."""
-        order = slice(None) if positions is None else np.argsort(np.concatenate(positions))
-        names = indexes[0]._labels
-        return cls(dim, {k: np.hstack([one._labels[k] for one in indexes])[order] for k in names})
+    def of(cls, dataset: xr.Dataset) -> "Dataset":
+        """Take the place of `dataset`."""
+        dataset.__class__ = cls
+        return dataset  # type: ignore[return-value]
 
-    def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> Any:
-        """Return its coordinates. Any `variables` give only their attributes."""
-        return {
-            name: xr.Variable(
-                [self._dimension], own, getattr((variables or {}).get(name), "attrs", {})
-            )
-            for name, own in self._labels.items()
-        }
+    def __getitem__(self, key: Any) -> Any:
+        found = super().__getitem__(key)
+        return DataArray.of(found) if type(found) is xr.DataArray else found
 
-    def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> Any:
-        """Return the bins that have every label. One value for each coordinate gives one bin."""
-        if method not in (None, "nearest") or tolerance is not None:
-            raise InputError(
-                'Bins are selected with no method or with "nearest", and no tolerance.'
-            )
-        left = np.arange(len(next(iter(self._labels.values()))))
-        single = {
-            k: float(v) for k, v in labels.items() if not isinstance(v, slice) and not np.ndim(v)
-        }
-        for name in labels.keys() - single.keys():
-            left = left[_among(name, self._labels[name][left], labels[name], method)]
-        if single and len(left):
-            with np.errstate(all="ignore"):
-                gaps = [np.log(self._labels[name][left] / one) for name, one in single.items()]
-            gap = np.linalg.norm(gaps, axis=0)
-            if not gap.min() < (np.inf if method else _SAME):
-                raise KeyError(f'No bin has {single}; give method="nearest" for the nearest.')
-            left = left[gap <= gap.min() + 1e-9]
-        is_one = single.keys() == self._labels.keys() and len(left) == 1
-        return IndexSelResult({self._dimension: left[0] if is_one else left})
 
-    def isel(self, indexers: Mapping[Any, Any]) -> Self | None:
-        """Follow a reordering. A part has no index, so that two parts still meet by position."""
-        chosen = indexers[self._dimension]
-        if getattr(chosen, "dims", (self._dimension,)) != (self._dimension,):
-            return None
-        every = np.arange(len(next(iter(self._labels.values()))))
-        order = every[chosen if isinstance(chosen, slice) else np.asarray(chosen)]
-        if not np.array_equal(np.sort(np.atleast_1d(order)), every) or not order.ndim:
-            return None
-        return type(self)(self._dimension, {k: v[order] for k, v in self._labels.items()})
+def _is_plain(array: Any, name: str, wanted: Any) -> bool:
+    """Tell whether it labels the bins with no index of the user's, and is given plain numbers."""
+    is_ours = name in array.coords and array.coords[name].dims == ("bin",)
+    return is_ours and name not in array.xindexes and not getattr(wanted, "dims", ())
 
-    def equals(self, other: xr.Index, *, exclude: Any = None) -> bool:
-        """Tell whether the bins are the same, in the same order."""
-        return isinstance(other, BinIndex) and all(
-            own.shape == other._labels[name].shape
-            and np.allclose(own, other._labels[name], 1e-9, 0)
-            for name, own in self._labels.items()
-        )
 
-    def join(self, other: Self, how: Any = "inner") -> Self:
-        """Refuse to mix other bins, or another order."""
-        raise InputError(
-            "These arrays have other bins, or the same in another order; sort them alike, or take "
-            "their .values."
-        )
+def _places(labels: Mapping[str, np.ndarray], wanted: Mapping[str, Any], nearest: bool) -> Any:
+    """Return the bins that have every label, or the one bin, if single values leave only that."""
+    left = np.arange(len(next(iter(labels.values()))))
+    single = {k: float(v) for k, v in wanted.items() if not (isinstance(v, slice) or np.ndim(v))}
+    for name in (name for name in wanted if name not in single):
+        left = left[_among(name, labels[name][left], wanted[name], nearest)]
+    if single:
+        with np.errstate(all="ignore"):
+            gap = np.linalg.norm([np.log(labels[k][left] / v) for k, v in single.items()], axis=0)
+        if not gap.min(initial=np.inf) < (np.inf if nearest else _SAME):
+            raise KeyError(f'No bin has {single}; give method="nearest" for the nearest.')
+        left = left[gap <= gap.min() + 1e-9]
+    return left[0] if len(single) == len(wanted) and len(left) == 1 else left
 
-    def rename(self, name_dict: Mapping[Any, Hashable], dims_dict: Mapping[Any, Hashable]) -> Self:
-        """Follow new names."""
-        labels = {name_dict.get(name, name): own for name, own in self._labels.items()}
-        return type(self)(dims_dict.get(self._dimension, self._dimension), labels)
+
+def _among(name: str, values: np.ndarray, wanted: Any, nearest: bool) -> np.ndarray:
+    if not isinstance(wanted, slice):
+        each = (_places({name: values}, {name: one}, nearest) for one in np.ravel(wanted))
+        return np.hstack([np.zeros(0, int), *each])
+    low, high = sorted([wanted.start or 0, np.inf if wanted.stop is None else wanted.stop])
+    return np.flatnonzero((values >= low * (1 - _SAME)) & (values <= high * (1 + _SAME)))
 
 
 class ShellIndex(PandasIndex):
     """The old name of the shells in k, which is also that of the result's bins."""
 
-    def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> Any:
+    def sel(self, labels: dict[Hashable, Any], method: Any = None, tolerance: Any = None) -> Any:
         """Select as usual, with a warning."""
         warn_user(
             "In fields(), bin counts shells in k, and not the bins of the result; select by shell."
         )
         return super().sel(labels, method, tolerance)
-
-
-def _among(name: Hashable, values: np.ndarray, wanted: Any, method: str | None) -> np.ndarray:
-    if isinstance(wanted, slice):
-        ends = 0 if wanted.start is None else wanted.start, wanted.stop or np.inf
-        return np.flatnonzero(
-            (values >= min(ends) * (1 - _SAME)) & (values <= max(ends) * (1 + _SAME))
-        )
-    index = BinIndex("bin", {name: values})
-    found = (index.sel({name: one}, method).dim_indexers["bin"] for one in np.ravel(wanted))
-    return np.hstack([np.zeros(0, int), *found])

@@ -22,6 +22,7 @@ from dshape._format import (
     fault_of_result,
     reading_group,
     refuse_gaps,
+    warn_if_outdated,
 )
 from dshape.inference import coverage
 from dshape.inference.direct import DirectEstimates
@@ -79,6 +80,7 @@ def read_fields(
             f'{path} does not exist; give a result.zarr, a netCDF or .npz file, or "{PUBLISHED}".'
         )
     if (path / "result.zarr").is_dir():
+        warn_if_outdated(path)
         path = path / "result.zarr"
     return _from_store(path)
 

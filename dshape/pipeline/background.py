@@ -25,7 +25,7 @@ from dshape.pipeline.store.directory import BACKGROUND, Store
 LOG, OUTCOME, STOP = (f"{BACKGROUND}/{name}" for name in ("log.txt", "outcome.json", "stop"))
 POLL = 0.25  # seconds
 _REFRESH = 1.0  # seconds
-_TAIL = 4096  # bytes
+_HEAD, _TAIL = 2**16, 2**12  # bytes
 
 
 def launch(config: object, store: Store, client: Client | None) -> None:
@@ -118,8 +118,11 @@ def news(store: Store) -> dict[str, str]:
         error = (store.read_json(OUTCOME, "error") or {"error": "The run was killed."})["error"]
         return {"ended with": error} if error else {}
     text = ""
-    with contextlib.suppress(FileNotFoundError):  # as the next run begins
-        text = (store.root / LOG).read_text(encoding="utf-8", errors="replace")
+    # The next run deletes it. All but the progress is said near its start.
+    with contextlib.suppress(FileNotFoundError), (store.root / LOG).open("rb") as log:
+        head = log.read(_HEAD)
+        log.seek(max(len(head), log.seek(0, os.SEEK_END) - _TAIL))
+        text = (head + log.read()).decode(errors="replace")
     lines = [line.strip() for line in text[-_TAIL:].splitlines() if line.strip()]
     links = re.findall(r"Dashboard: (\S+)", text)
     found = {"dashboard": links[-1]} if links else {}
@@ -134,10 +137,10 @@ class _Progress(Described):
     _title = "Run"
 
     def __init__(self, store: Store) -> None:
-        self._store = store
+        self._rows = {"directory": store.directory, "state": "running", **news(store)}
 
     def _facts(self) -> dict[str, object]:
-        return {"directory": self._store.directory, "state": "running", **news(self._store)}
+        return self._rows
 
 
 def show_live(store: Store, at_end: object) -> None:
@@ -150,8 +153,8 @@ def show_live(store: Store, at_end: object) -> None:
         shown = ""
         with contextlib.suppress(DshapeError, OSError):  # the directory may be deleted
             while store.in_use():
-                if shown != (shown := repr(_Progress(store))):
-                    handle.update(_Progress(store))
+                if shown != (shown := repr(now := _Progress(store))):
+                    handle.update(now)
                 time.sleep(_REFRESH)
             handle.update(at_end)
 

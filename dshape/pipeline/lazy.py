@@ -18,8 +18,7 @@ from dshape.estimator.grid import Zone, term_limits, zones
 from dshape.estimator.jobs import numerator_q_job
 from dshape.estimator.packing import layout
 from dshape.estimator.transforms import filtered_fields
-from dshape.inference.labelled import selectable
-from dshape.inference.selection import ShellIndex
+from dshape.inference.selection import DataArray, Dataset, ShellIndex
 from dshape.pipeline.description import Group, Purpose, Request, Sky
 from dshape.pipeline.graph.known_answers import check_map_kernels
 from dshape.pipeline.graph.linear import LinearTerm, linear_term_of
@@ -38,6 +37,7 @@ from dshape.templates.separable import Block
 
 _CHUNK_BYTES = 128_000_000
 _ZONE_RINGS = 8
+_Octave = tuple[Handle, str, Entry, int]  # the run, the group, the sky, and the octave's number
 _NSIDES = [2**n for n in range(14)]
 
 
@@ -200,7 +200,7 @@ class LazyArrays:
             "l": np.arange(filters.shape[2]),
         }
         found = xr.Dataset({"filters": (("function", "field", "l"), filters), **cubes}, coordinates)
-        return found.assign_coords(self._shapes)
+        return Dataset.of(found.assign_coords(self._shapes))
 
     @property
     def _shapes(self) -> dict[str, Any]:
@@ -248,7 +248,8 @@ class LazyArrays:
         values = _blockwise(name, maker, (*sizes.values(),), np.complex64)
         coordinates = {"field": fields, "l": ("lm", l), "m": ("lm", m)}
         coordinates |= self._shapes if runs else {}
-        return selectable(xr.DataArray(values, coordinates, [*sizes], name))
+        found = xr.DataArray(values, coordinates, [*sizes], name)
+        return DataArray.of(found) if runs else found
 
     def _weighted(self, sky: str | int) -> Entry:
         return entries.weighted(self._stored.observation, self._sky(sky))
@@ -277,7 +278,7 @@ def checked_nside(nside: object) -> int:
     return int(nside)
 
 
-def _on_own_grid(block: Block, at: tuple[Any, ...]) -> tuple[da.Array, da.Array]:
+def _on_own_grid(block: Block, at: _Octave) -> tuple[da.Array, da.Array]:
     """Return the fields, and the θ, φ and weight of their pixels."""
     n_maps = len(block.labels) * len(block.radii)
     ring_bytes = 8 * int(term_limits(block).sum(axis=1).max()) * n_maps
@@ -291,7 +292,7 @@ def _on_own_grid(block: Block, at: tuple[Any, ...]) -> tuple[da.Array, da.Array]
     )
 
 
-def _on_healpix(block: Block, at: tuple[Any, ...], nside: int) -> tuple[da.Array, da.Array]:
+def _on_healpix(block: Block, at: _Octave, nside: int) -> tuple[da.Array, da.Array]:
     """Return the same, with whole maps of one shell in each chunk."""
     pixels, n_radii = (12 * nside**2,), len(block.radii)
     runs = _even_runs(n_radii, min(n_radii, -(-4 * pixels[0] * n_radii // _CHUNK_BYTES)))

@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client
 
 from dshape._errors import DshapeError, InputError
-from dshape._format import read_dataset
+from dshape._format import read_dataset, warn_if_outdated
 from dshape._repr import Described
 from dshape.cluster.client import users_client
 from dshape.config.load import ConfigLike, load_config
@@ -79,7 +79,9 @@ class Run(LazyArrays, Described):
     def result(self) -> xr.Dataset:
         """``result.zarr``, from the latest run that finished here."""
         if not self._store.has_result():
-            raise InputError(f"No run has finished in {self._store.directory}; run it again.")
+            advice = "wait for it" if self._store.in_use() else "run it again"
+            raise InputError(f"No run has finished in {self._store.directory}; {advice}.")
+        warn_if_outdated(self._store.directory)
         return labelled(read_dataset(self._store.result))
 
     def status(self) -> Status:
@@ -109,10 +111,16 @@ class Run(LazyArrays, Described):
         Its attribute ``provisional`` says what it lacks. It is computed in this process, and is not
         stored. A `DshapeError` means that too little is done yet.
         """
-        if (last := self._last).finished and not self._store.in_use():
-            return self.result
-        if last.finished or not (last.asked and last.request.data):
+        last, is_working = self._last, self._store.in_use()
+        if last.finished and not is_working:
+            return self.wait()  # which tells if a later run has failed before its first task
+        if last.finished:
             raise DshapeError("There is no provisional result yet; try again later.")
+        if not (last.asked and last.request.data):
+            raise InputError(
+                "A forecast has no provisional result, and nor has a run of an earlier release "
+                "until it is resumed."
+            )
         return provisional_result(self._store, self._groups, last.asked)
 
     def fit(self, template: TemplateLike, *, draws: int | None = None) -> Fit:
@@ -258,11 +266,12 @@ class Run(LazyArrays, Described):
 
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"directory": self._store.directory}
+        news = background.news(self._store)  # first, lest a run that ends now be called running
         if (status := self.status()).tasks:
             experiment = self._stored.observation.experiment
             facts["experiment"] = f"{experiment.fields}, l = {experiment.lmin} to {experiment.lmax}"
             facts["bins"] = self._group.templates.n_bins
-        return facts | {"state": status.state} | background.news(self._store)
+        return facts | {"state": status.state} | news
 
     def _ipython_display_(self) -> None:
         if not (self._store.in_use() and self._store.has(background.LOG)):
@@ -278,9 +287,13 @@ def _check_count(name: str, count: Any, least: int, most: int) -> None:
 def _one_bin(shape: Measurement, given: Any) -> tuple[Fit, np.ndarray]:
     """Return a bin's estimate as a fit, and its weights on those of the informative bins."""
     if hasattr(given, "coords"):
-        if np.size(numbers := given.coords.get("bin_number", ())) != 1:
+        names = ["x", "y", *["k3"] * (shape.k3 is not None)]
+        if any(np.size(given.coords.get(name, ())) != 1 for name in names):
             raise InputError("Select one bin of the result, by its x, y and any k3.")
-        given = numbers.item()
+        same = [np.isclose(getattr(shape, name), given[name].item(), 1e-6, 0) for name in names]
+        if len(places := np.flatnonzero(np.all(same, axis=0))) != 1:
+            raise InputError(f"{shape.name} has no single bin with those labels; give its number.")
+        given = places[0]
     _check_count("bin", given, 0, len(shape) - 1)
     if not shape.informative[given]:
         raise InputError(f"Bin {given} holds no information, and so has no estimate.")

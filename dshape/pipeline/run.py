@@ -119,6 +119,7 @@ class Prepared:
     store: Store
     groups: Groups
     sources: dict[str, str]
+    _listed: list[Unit] = dataclasses.field(default_factory=list)  # all that it has submitted
 
     @classmethod
     def of(
@@ -175,6 +176,20 @@ class Prepared:
         request.record_request(self.store, wanted, groups, self.sources)
         return units
 
+    def complete(self, workers: Workers, progress: bool) -> Analysis:
+        """Do the work that is left, and return the analysis with the draws that it took."""
+
+        def do(wanted: Analysis) -> None:
+            self._listed.extend(units := self.admit(wanted, workers))
+            workers.complete(units, self.store, wanted.inputs)
+
+        do(wanted := self.with_enough_draws())
+        if (final := self.with_enough_draws()).request != wanted.request:
+            count = final.request.n_fisher
+            say(f"The first Fisher draw is noisy, so the run takes {count}", progress)
+            do(final)
+        return final
+
     def finish(
         self, workers: Workers, progress: bool, home: Store, *, report: bool = True
     ) -> xr.Dataset:
@@ -195,18 +210,10 @@ class Prepared:
 
         If any stored work is damaged, that is done again too.
         """
-        analysis, store, groups, listed = self.analysis, self.store, self.groups, list[Unit]()
-
-        def complete(wanted: Analysis) -> None:
-            listed.extend(units := self.admit(wanted, workers))
-            workers.complete(units, store, wanted.inputs)
+        analysis, store, groups, listed = self.analysis, self.store, self.groups, self._listed
 
         def attempt() -> tuple[Analysis, xr.Dataset]:
-            complete(wanted := self.with_enough_draws())
-            if (final := self.with_enough_draws()).request != wanted.request:
-                count = final.request.n_fisher
-                say(f"The first Fisher draw is noisy, so the run takes {count}", progress)
-                complete(final)
+            final = self.complete(workers, progress)
             workers.close()
             is_slow = final.request.triplets and len(groups.main.binning.triplets) > _SLOW_TRIPLETS
             if listed and is_slow:

@@ -28,6 +28,7 @@ from dshape.inference.measurement import Measurement
 from dshape.inference.origin import Origin, unmatched
 from dshape.models.registry import STANDARD, in_order
 from dshape.models.template import Template, TemplateLike, as_templates
+from dshape.pipeline.description import Purpose, Sky
 from dshape.pipeline.graph.progress import say
 from dshape.pipeline.graph.submit import Work, Workers, add_missing, staged
 from dshape.pipeline.graph.units import Units
@@ -38,6 +39,7 @@ from dshape.pipeline.run import Prepared, check_memory
 from dshape.pipeline.store.directory import Store, explained_write
 from dshape.pipeline.store.groups import bins_of
 from dshape.pipeline.store.manifest import identity
+from dshape.pipeline.store.request import fingerprints
 
 _CLAIM, _STORES, _RESULTS, _FIGURE = ".dshape-study", "stores", "variants", "study.png"
 _TABLES: dict[str, Callable[[Study], str]] = {
@@ -45,6 +47,7 @@ _TABLES: dict[str, Callable[[Study], str]] = {
     "table.csv": Study.to_csv,
     "table.tex": Study.to_latex,
 }
+_ONLY_ANALYSED = {f"experiment.{key}" for key in ("fields", "lmin", "lmax", "f_sky")}
 _SAME_NOISE = "its maps differ from the baseline's and its simulations do not, which its p ignores"
 
 
@@ -54,10 +57,12 @@ class _Variant:
 
     name: str
     config: AnyConfig
+    changed: set[str]  # the keys in which it differs from the baseline
     analysis: Analysis = dataclasses.field(init=False)
     run: Prepared = dataclasses.field(init=False)
     fit: Fit | None = None
     failure: str | None = None
+    store: str = ""
     heard: list[str] = dataclasses.field(default_factory=list)
 
     @property
@@ -117,7 +122,7 @@ def study(
     xarray.Dataset
         Over (variant, template): ``fnl`` and ``sigma``; the ``difference`` from the baseline, with
         its ``difference_mean`` over the simulations, ``difference_sigma`` and ``p_value``. Over
-        variant: the path of its ``result``, a ``note``, and the value of each key that is changed.
+        variant: the paths of its ``result`` and ``store``, a ``note``, and each changed key.
         A variant that fails gives a warning, and NaN.
     """
     models = as_templates(templates)
@@ -137,7 +142,10 @@ def run_variants(
         raise InputError('There is no template to fit; name one, as in templates="local".')
     if len({*(names := [str(model.name) for model in models])}) < len(names):
         raise InputError("Two of the templates have one name; give each its own, with Template.")
-    every = [_Variant(*pair) for pair in configs.items()]
+    every = [
+        _Variant(name, config, {key for key, values in keys.items() if values[n] != values[0]})
+        for n, (name, config) in enumerate(configs.items())
+    ]
     directory, base = Path(out).expanduser().absolute(), every[0]
     workers, told = Workers(base.config.cluster, client, progress), set[tuple[str, str]]()
     for one in every:
@@ -153,10 +161,15 @@ def run_variants(
         _tell(every, told)
         for _ in range(2):  # the noise of a first Fisher draw may call for more
             workers.attempt([_work(members, workers) for members in shared])
+        for one in (one for one in every if not one.failure):
+            with one.attempting():  # what was left for later, or has failed and now says why
+                one.run.complete(workers, progress)
         for one in every:
             if not one.failure:
                 _finish(one, directory, models, workers, progress)
         _tell(every, told)
+        if all(one.failure for one in every):  # which leaves any earlier table as it is
+            raise DshapeError(f"Every variant failed. The baseline says: {base.failure}")
         found = _dataset(every, names, reasons, directory)
         found = found.assign_coords({key: ("variant", _labels(own)) for key, own in keys.items()})
         _write(found, directory)
@@ -186,9 +199,38 @@ def _unmatched(one: _Variant, base: _Variant) -> str | None:
         reason = "only one of it and the baseline is a half-difference"
     elif remedy := unmatched(*(Origin(False, 1, {}, own.simulations) for own in pair)):
         reason = f"its simulations are not of the baseline's skies: {remedy}"
+    elif key := _redrawn_by(one):
+        reason = (
+            f"it changes {key}, so that its skies are drawn otherwise while its data stay as they "
+            "are; give all variants the same simulations.files"
+        )
     if reason:
         one.heard.append(f"Its difference will have no error, since {reason}.")
     return reason
+
+
+def _redrawn_by(one: _Variant) -> str | None:
+    """Return a changed key that alters the maps which dshape draws, but not those of the data."""
+    if _first_files(one.analysis):
+        return None
+    for key in sorted(one.changed):
+        found = re.match(r"(instruments\.[^.]+\.|)(experiment\.\w+|data\.half_missions)", key)
+        if key.startswith("cosmology") or (key == "monte_carlo.noise_seed" and not _has_maps(one)):
+            return key
+        if found and found[2] not in _ONLY_ANALYSED and not _has_maps(one, found[1]):
+            return key
+    return None
+
+
+def _has_maps(one: _Variant, instrument: str = "") -> bool:
+    """Tell whether it has other data than the baseline, for any `instrument` with this prefix."""
+    return any(key.startswith(instrument) and "data.map" in key for key in one.changed)
+
+
+def _first_files(analysis: Analysis) -> list[str]:
+    """Return what identifies the first of the user's simulations for the covariance."""
+    given = (own for own in analysis.files if own and own.count(Purpose.COVARIANCE))
+    return [own.fingerprint(Purpose.COVARIANCE, 0) for own in given]
 
 
 @contextlib.contextmanager
@@ -209,10 +251,29 @@ def _claimed(directory: Path) -> Iterator[None]:
         yield
 
 
-def _sources(analysis: Analysis) -> list[object]:
-    """Return what tells the user's simulations from others, however many of them are used."""
-    record = analysis.record
-    return [own.get("simulations") for own in record.get("instruments", {"": record}).values()]
+def _store_name(analysis: Analysis) -> str:
+    """Name the observation and the user's first simulations, by content: files may be moved."""
+    pairs = zip(analysis.files, analysis.observation.instruments, strict=True)
+    skies = [
+        (purpose, files.load(purpose, 0, one.grid))
+        for files, one in pairs
+        for purpose in analysis.request.counts
+        if files and files.count(purpose)
+    ]
+    return digest(identity(analysis.observation), skies)[:12]
+
+
+def _sharing(every: Sequence[_Variant]) -> dict[str, list[_Variant]]:
+    """Return the variants that share each store. They agree on every simulation that they use."""
+    shared, known = defaultdict(list), defaultdict[str, dict[Sky, str]](dict)
+    for one in (one for one in every if not one.failure):
+        with one.attempting():
+            name, own = _store_name(one.analysis), fingerprints(one.analysis)
+            if any(known[name].get(sky, source) != source for sky, source in own.items()):
+                name = digest(name, [*own.values()])[:12]
+            known[name] |= own
+            shared[name].append(one)
+    return shared
 
 
 def _prepared(
@@ -223,15 +284,12 @@ def _prepared(
     progress: bool,
 ) -> list[list[_Variant]]:
     """Make the templates of each variant, and return those that share each store."""
-    shared = defaultdict(list)
-    for one in every:
-        if not one.failure:
-            key = digest(identity(one.analysis.observation), _sources(one.analysis))
-            shared[key[:12]].append(one)
+    shared = _sharing(every)
     for key, members in shared.items():
         store, method = Store(directory / _STORES / key), None
         for one in members:
             say(f"Preparing {one.name}", progress)
+            one.store = str(store.directory)
             with one.attempting():
                 if not store.is_ours():
                     locks.enter_context(store.locked())
@@ -305,18 +363,15 @@ def _dataset(
         return "; ".join(filter(None, words))
 
     paths = [str(directory / _RESULTS / one.folder) if one.fit else "" for one in every]
-    columns = {"note": [*map(note, every)], "result": paths}
+    columns = {"note": [*map(note, every)], "result": paths, "store": [one.store for one in every]}
     return found.assign({key: ("variant", np.array(own, object)) for key, own in columns.items()})
 
 
 def _shares_noise(one: _Variant, base: _Variant) -> bool:
     """Tell whether it has other maps than the baseline, but the same simulations of their noise."""
-    maps = [
-        [repr(v.data and v.data.map) for v in o.config.instruments.values()] for o in (one, base)
-    ]
-    seeds = {own.config.monte_carlo.noise_seed for own in (one, base)}
-    is_same = _sources(one.analysis) == _sources(base.analysis)
-    return maps[0] != maps[1] and is_same and (len(seeds) == 1 or any(one.analysis.files))
+    first, other = (_first_files(own.analysis) for own in (one, base))
+    is_same = first == other and (bool(first) or "monte_carlo.noise_seed" not in one.changed)
+    return _has_maps(one) and is_same
 
 
 def _labels(values: Sequence[Any]) -> np.ndarray:

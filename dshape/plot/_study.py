@@ -1,5 +1,6 @@
 """The figure of a study: f_NL in each variant, or against one key."""
 
+import itertools
 from collections import defaultdict
 from pathlib import PurePath
 
@@ -12,7 +13,7 @@ from dshape._errors import InputError
 from dshape.plot._figures import _figure
 from dshape.plot._style import literal, template_label
 
-_LONGEST = 28  # characters of a label
+_LONGEST, _MOST_KEYS = 36, 2  # the characters of a value, and the values in a label
 
 
 def study(found: xr.Dataset, key: str | None = None) -> Figure:
@@ -27,14 +28,18 @@ def study(found: xr.Dataset, key: str | None = None) -> Figure:
         What `dshape.study` returns, or some of its variants or templates.
     key
         A key that the variants change, such as ``"experiment.lmax"``, for the horizontal axis.
-        Variants that differ in nothing else are joined. By default, each variant has a row.
+        Variants that differ in nothing else are joined, and any that changes only other keys is
+        left out. By default, each variant has a row.
     """
     if "difference_sigma" not in getattr(found, "data_vars", ()):
         raise InputError("Give plot.study the result of dshape.study.")
     keys = [str(name) for name in found.coords if name not in ("variant", "template")]
     if key is not None and key not in keys:
         raise InputError(f"No variant changes {key!r}; choose from {', '.join(keys) or 'none'}.")
-    found = found.expand_dims([name for name in ("variant", "template") if name not in found.dims])
+    if "template" not in found.dims:
+        found = found.expand_dims("template")
+    if "variant" not in found.dims:
+        raise InputError("There is one variant, and so nothing to compare; select a list of them.")
     count, rows = found.sizes["template"], found.sizes["variant"]
     figure = _figure(1.5 + 3.1 * count, 3.8 if key else 1.4 + 0.3 * rows)
     panels = figure.subplots(1, count, sharey=not key, squeeze=False)[0]
@@ -63,19 +68,25 @@ def _in_rows(ax: Axes, found: xr.Dataset) -> None:
 
 
 def _against(ax: Axes, found: xr.Dataset, key: str, others: list[str]) -> None:
-    at = np.atleast_1d(found[key].values)
+    at = found[key].values
     if at.dtype.kind not in "if":
         names = [*dict.fromkeys(at)]
         at = np.array([names.index(name) for name in at])
         ax.set_xticks(range(len(names)), [*map(_short, names)])
-    varied = [name for name in others if len({*np.ravel(found[name].values)}) > 1]
+        ax.set_xlim(-0.5, len(names) - 0.5)
     sets = defaultdict(list)
     for place in np.argsort(at, kind="stable"):
-        sets[tuple(found[name].values[place] for name in varied)].append(place)
-    step = 0.025 * (np.ptp(at) or 1)  # side by side, not on top of each other
-    for n, (values, places) in enumerate(sets.items()):
-        x, own = at[places] + step * (n - (len(sets) - 1) / 2), found.isel(variant=places)
-        fnl, label = own["fnl"].values, ", ".join(map(_short, values))
+        sets[tuple(found[name].values[place] for name in others)].append(place)
+    # A variant that changes only other keys says nothing about this one.
+    drawn = {k: own for k, own in sets.items() if len(own) > 1 or at[own[0]] != at[0]} or sets
+    differ = [len({*column}) > 1 for column in zip(*drawn, strict=True)]
+    step = 0.012 * (np.ptp(at) or 1)  # side by side, not on top of each other
+    for n, (values, places) in enumerate(drawn.items()):
+        x, own = at[places] + step * (n - (len(drawn) - 1) / 2), found.isel(variant=places)
+        label = ", ".join(map(_short, itertools.compress(values, differ)))
+        if len(places) == 1 or sum(differ) > _MOST_KEYS:
+            label = _short(own["variant"].values[0])
+        fnl = own["fnl"].values
         ax.errorbar(x, fnl, own["sigma"].values, fmt="o-", color=f"C{n}", ms=4, lw=0.8, label=label)
         ax.errorbar(x, fnl, own["difference_sigma"].values, fmt="none", color=f"C{n}", lw=3)
     ax.set(xlabel=literal(key), ylabel=r"$f_{\rm NL}$")

@@ -65,7 +65,9 @@ def test_the_first_provisional_result_comes_before_the_fisher_matrix(
     assert f"has {sum(done.values())} of its" in found.provisional
     with pytest.warns(DshapeWarning, match="provisional, so quote nothing.*still the ideal one"):
         shape = Measurement.load(found)
-    assert "PROVISIONAL" in str(shape.fit("local"))
+    fit = shape.fit("local")
+    for text in fit, fit["local"], fit.to_latex(), fit.to_csv(), shape.to_dataframe().to_csv():
+        assert "provisional" in str(text).lower()
     shape.to_npz(tmp_path / "export.npz")
     with pytest.warns(DshapeWarning, match="is provisional"):
         Measurement.load(tmp_path / "export.npz")
@@ -88,8 +90,9 @@ def test_a_mistake_is_raised_by_start_or_else_by_wait(tmp_path, client):
     config = tiny.config(experiment={"lmin": 3}, estimator={"fisher": "ideal"})
     with pytest.warns(DshapeWarning, match="mask enters only as f_sky"):
         run = dshape.start(config, out, client=client)
-    with pytest.raises(InputError, match="would be stale"):
-        run.wait()
+    for call in run.wait, run.provisional:
+        with pytest.raises(InputError, match="would be stale"):
+            call()
     assert "would be stale" in repr(run)
     tiny.run(out, client)
     tiny.assert_same(run.wait())

@@ -92,3 +92,9 @@ def test_the_curve_of_a_bin_is_that_of_its_q(tmp_path, client):
 def test_what_cannot_be_found_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
         dshape.Run(tiny.reference()).contributions(**keys)
+
+
+def test_a_bin_is_known_by_its_labels_and_not_by_its_place():
+    run = dshape.Run(tiny.reference())
+    one = Measurement.load(run).select(x_max=0.3).to_xarray().sel(x=0.125, y=1)
+    assert run.contributions(bin=one, simulations=0).estimate == one.estimate

@@ -16,6 +16,7 @@ from tiny_run import client_fixture  # noqa: F401
 import dshape
 from dshape import DshapeWarning, Fit, InputError, Measurement
 from dshape.cli import main
+from dshape.config.variants import load_variants
 from dshape.inference.differences import differences
 from dshape.pipeline.graph import submit
 
@@ -203,3 +204,45 @@ def test_the_command_prints_the_table(tmp_path, client, capsys):
     (page,) = out.glob("variants/*x_1*/report.html")
     result = tiny.stored_result(page.parent)
     assert json.loads(result.configuration)["monte_carlo"]["noise_seed"] == 0
+
+
+@pytest.mark.parametrize("kind", ["arrays", "numbers", "later"])
+def test_variants_with_other_simulations_share_no_skies(tmp_path, client, kind):
+    skies = dshape.simulate(tiny.sky_config(), 12).compute(scheduler="synchronous")
+    own, other = ({"files": skies[order].drop_vars("sim")} for order in (slice(6), slice(6, None)))
+    changes = {"simulations": other}
+    if kind == "numbers":
+        own, changes = tiny.own_simulations(), {"monte_carlo": {"n_linear": 5}}
+    elif kind == "later":
+        changes = {"simulations": {"files": skies[[0, 1, 2, 3, 7, 8]].drop_vars("sim")}}
+    by_hand = tiny.run(tmp_path / "hand", client, **{"simulations": own} | changes)
+    for _ in range(2):
+        with tiny.without_figure():
+            config, out = tiny.config(simulations=own), tmp_path / "study"
+            found = dshape.study(config, {"v": changes}, out, client=client, progress=False)
+        tiny.assert_same(tiny.stored_result(Path(found.result.values[1])), by_hand)
+
+
+def test_a_difference_that_the_simulations_do_not_mimic_says_so(first, client):
+    sky = dshape.simulate(tiny.sky_config(), 2).compute(scheduler="synchronous")[1]
+    chosen = {
+        "gain": {"experiment.calibration": 1.03},
+        "array": {"data.map": sky, "estimator.marginalise": ["isw-lensing"]},
+    }
+    found = studied(first[0], client, chosen)[0]
+    assert found.p_value.sel(variant="gain").isnull().all()
+    assert "changes experiment.calibration" in found.note.values[1]
+    assert "its maps differ" in found.note.values[2]
+    assert found["data.map"].values[2] == "the array of array"
+
+
+def test_a_part_of_a_table_is_changed_only_by_a_key_in_quotes(tmp_path):
+    config, path = (
+        tiny.config(experiment={"calibration": {"T": 1.0, "E": 1.1}}),
+        tmp_path / "v.toml",
+    )
+    path.write_text("[a]\nexperiment.calibration.T = 1.01\n")
+    with pytest.raises(InputError, match=r"unclear whether experiment\.calibration keeps E"):
+        load_variants(config, path)
+    path.write_text('[a]\n"experiment.calibration.T" = 1.01\n')
+    assert load_variants(config, path)[0]["a"].experiment.calibration.E == 1.1

@@ -56,13 +56,30 @@ def test_3d_bins_are_selected_by_scale_too(client):
     assert result.error.sel(x=1, y=1, k3=8e-4).shape == ()
 
 
-def test_parts_still_meet_by_position_but_two_orders_do_not(run):
-    estimate = run.result.estimate
-    assert_array_equal(estimate[:2] - estimate[2:4], estimate.values[:2] - estimate.values[2:4])
-    assert_array_equal(estimate - tiny.stored_result(tiny.reference()).estimate, 0)
-    assert xr.concat([estimate, estimate], "bin").sel(x=0.5, y=1).size == 2
-    with pytest.raises(InputError, match="sort them alike"):
-        estimate - estimate.sortby("x")
+def test_all_else_is_as_in_xarray(run):
+    result, plain = run.result, tiny.stored_result(tiny.reference())
+    assert (result.estimate / result.error)[1:].sel(x=0.5, y=1).shape == ()
+    xr.testing.assert_identical(xr.merge([result]), plain)
+    assert result.estimate.to_dataframe().equals(plain.estimate.to_dataframe())
+    assert "x" not in result.drop_vars("x").coords
+    assert result.set_index(bin=["x", "y"]).sel(x=0.5, y=1).error == result.sel(x=0.5, y=1).error
+    assert result.sel(y=1, template="local").direct_estimate.shape == ()
+    assert repr(result).startswith("<xarray.Dataset>")
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr")
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_copy_can_be_saved(run, tmp_path, zarr_format):
+    run.result.to_zarr(tmp_path / "copy.zarr", zarr_format=zarr_format)
+    assert_fits_alike(Measurement.load(tmp_path / "copy.zarr"), Measurement.load(run))
+
+
+def test_the_result_of_an_earlier_run_says_so(tmp_path, client):
+    out = tiny.copy_of_reference(tmp_path)
+    tiny.stop_after("weight", out, client, data={"map": str(tiny.folder() / "sky_8.fits")})
+    for read in Measurement.load, lambda run: run.result:
+        with pytest.warns(DshapeWarning, match="result of an earlier one"):
+            read(dshape.Run(out))
 
 
 @pytest.mark.parametrize(
@@ -90,7 +107,7 @@ def test_a_result_goes_through_netcdf(run, tmp_path, client):
     forecast = dshape.forecast(tiny.sky_config(), client=client, progress=False)
     for number, result in enumerate([forecast, run.result.sortby("x")]):
         result.to_netcdf(path := tmp_path / f"{number}.nc")
-        xr.testing.assert_equal(xr.load_dataset(path), result.drop_indexes(["x", "y"]))
+        xr.testing.assert_equal(xr.load_dataset(path), xr.merge([result]))
         assert_fits_alike(Measurement.load(path), Measurement.load(result))
     assert Measurement.load(path).fit_direct().fnl == Measurement.load(run).fit_direct().fnl
     path.write_bytes(path.read_bytes()[:5000])

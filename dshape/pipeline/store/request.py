@@ -11,6 +11,7 @@ from dshape._filesystem import patient
 from dshape.pipeline.description import Group, Groups, Observation, Purpose, Request, Sky
 from dshape.pipeline.inputs.analysis import Analysis
 from dshape.pipeline.inputs.asked import Asked
+from dshape.pipeline.inputs.simulations import SimulationFiles
 from dshape.pipeline.store import chunks, entries, old_formats
 from dshape.pipeline.store.directory import (
     MAPS,
@@ -92,21 +93,32 @@ def checked_sources(store: Store, observation: Observation, analysis: Analysis) 
         )
     store, sources = store.surveyed(), last.sources if last else {}
     folders = _group_folders(store)
-    for purpose, count in analysis.request.counts.items():
-        own = [files for files in analysis.files if files and files.count(purpose)]
-        for sky in (Sky(purpose, index) for index in range(count)):
-            source = " ".join(files.fingerprint(purpose, sky.index) for files in own) or "gaussian"
-            has_changed = sources.get(str(sky), source) != source
-            if has_changed and _is_used(store, observation, folders, sky):
-                # After a move or a copy, the files still hold what was weighted.
-                known = own and chunks.is_stored(store, origin := entries.origin(sky))
-                pairs = zip(own, observation.instruments, strict=True) if known else ()
-                values = digest(*(files.load(purpose, sky.index, i.grid) for files, i in pairs))
-                if not (known and _weighted_digest(store, origin) == values):
-                    paths = [str(path) for files in own for path in files.paths(purpose, sky.index)]
-                    raise _stale(store, sky, " + ".join(paths) or source)
-            sources[str(sky)] = source
+    for sky, source in fingerprints(analysis).items():
+        if sources.get(str(sky), source) != source and _is_used(store, observation, folders, sky):
+            # After a move or a copy, the files still hold what was weighted.
+            own, at = _files_for(analysis, sky.purpose), (sky.purpose, sky.index)
+            known = own and chunks.is_stored(store, origin := entries.origin(sky))
+            pairs = zip(own, observation.instruments, strict=True) if known else ()
+            values = digest(*(files.load(*at, one.grid) for files, one in pairs))
+            if not (known and _weighted_digest(store, origin) == values):
+                paths = [str(path) for files in own for path in files.paths(*at)]
+                raise _stale(store, sky, " + ".join(paths) or source)
+        sources[str(sky)] = source
     return sources
+
+
+def _files_for(analysis: Analysis, purpose: Purpose) -> list[SimulationFiles]:
+    return [files for files in analysis.files if files and files.count(purpose)]
+
+
+def fingerprints(analysis: Analysis) -> dict[Sky, str]:
+    """Return what identifies the source of each simulation."""
+    return {
+        Sky(purpose, n): " ".join(f.fingerprint(purpose, n) for f in _files_for(analysis, purpose))
+        or "gaussian"
+        for purpose, count in analysis.request.counts.items()
+        for n in range(count)
+    }
 
 
 def _weighted_digest(store: Store, origin: entries.Entry) -> str:
