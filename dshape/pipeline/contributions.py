@@ -24,9 +24,9 @@ from dshape.pipeline.graph.triplets import Triplets
 from dshape.pipeline.inputs.analysis import Removal
 from dshape.pipeline.store import chunks, entries
 from dshape.pipeline.store.handle import Handle
-from dshape.sky.alm import multiplicity, multipoles
+from dshape.sky.alm import apply_matrix, multiplicity, multipoles
 from dshape.sky.healpix import synthesis
-from dshape.templates.ideal import template_values, whitened
+from dshape.templates.ideal import matrix_power, template_values, whitened
 from dshape.templates.separable import Output, Templates
 from dshape.templates.triples import sample_triples
 from dshape.templates.triplets import triplet_templates
@@ -117,7 +117,12 @@ class _Setting:
         products = (weighted.conj() * q).real.sum(axis=0) * multiplicity(lmax)
         pixels = Healpix(max(self.nside, _LEAST_NSIDE, 1 << (lmax - 1).bit_length()))
         sums = np.zeros((2, 12 * self.nside**2))
-        for pair in zip(weighted, q.astype(np.complex64), strict=True):
+        # ã is blue and Q is red. Unwhitened, their product would be mostly noise that cancels.
+        roots = (matrix_power(stored.observation.weight, power) for power in (-0.5, 0.5))
+        white = (
+            apply_matrix(*pair, np.complex64) for pair in zip(roots, (weighted, q), strict=True)
+        )
+        for pair in zip(*white, strict=True):
             own, other = (synthesis(alm[None], "T", pixels)[0] for alm in pair)  # E as a scalar
             for total, values in zip(sums, (own * other, own * own), strict=True):
                 nested = healpy.reorder(values, r2n=True).reshape(len(total), -1)

@@ -2,14 +2,15 @@
 
 import contextlib
 import copy
+import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import matplotlib.figure
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from dshape._errors import InputError
 from dshape._publish import refuse_foreign
@@ -43,7 +44,15 @@ _MARKS |= {kind: {"metadata": {"Creator": _MARK}} for kind in ("pdf", "svg", "ps
 _MARKS |= {kind: {"pil_kwargs": _PILLOW} for kind in ("jpg", "jpeg", "tif", "tiff", "webp")}
 
 
-def save(figure: Figure, path: Path, **options: Any) -> None:
+class Figure(matplotlib.figure.Figure):
+    """One that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png")
+        return stream.getvalue()
+
+
+def save(figure: matplotlib.figure.Figure, path: Path, **options: Any) -> None:
     """Write a figure, with a mark that lets a later command replace it."""
     kind = options.get("format", path.suffix[1:].lower())
     figure.savefig(path, **options, **copy.deepcopy(_MARKS.get(kind, {})))

@@ -68,6 +68,12 @@ def test_a_hot_spot_is_found_where_it_was_put(tmp_path, client):
     assert (row / 2 - 90, 180 - column / 2) == pytest.approx((35, 70), abs=12)
 
 
+def test_the_pixels_scatter_as_independent_parts_of_the_error_would(tmp_path, client):
+    tiny.run(tmp_path, client, data={"mask": None}, monte_carlo={"n_covariance": 16})
+    found = dshape.Run(tmp_path).contributions("local", nside=4)
+    assert (found.map_simulations**2).sum("pixel").mean() ** 0.5 < 1.5 * found.error
+
+
 def test_the_curve_of_a_bin_is_that_of_its_q(tmp_path, client):
     """With one bin there is nothing to solve for."""
     changes = {"binning": {"k_min": 8e-4, "k_max": 8e-4, "k3_min": None}, "data": {"lensed": False}}
