@@ -17,7 +17,7 @@ NAMES = """
     Binning Catalogue Cosmology DshapeError DshapeWarning Experiment Fit InputError Latex Limits
     Measurement NullTest Run Significance Template catalogue connect exchange_shape forecast limits
     look_elsewhere mixed_shape null_test plan plot profile run scale_dependence scan scan_exchange
-    scan_frequencies scan_mixed simulate
+    scan_frequencies scan_mixed simulate start study
 """
 PLOTS = """
     amplitude bands contours contributions error_comparison errors null_test profile_curve regions

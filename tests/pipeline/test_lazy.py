@@ -147,7 +147,7 @@ def test_the_run_is_one_graph_that_reduces_chunks_of_maps(tmp_path, client):
     )
 
 
-def test_the_scheduler_puts_the_fisher_matrix_before_the_skies(tmp_path, client):
+def test_the_scheduler_puts_the_fisher_matrix_before_all_but_the_first_skies(tmp_path, client):
     """Or their scratch files would be on the disk together."""
     ranks = {}
 
@@ -162,7 +162,9 @@ def test_the_scheduler_puts_the_fisher_matrix_before_the_skies(tmp_path, client)
         [rank for key, rank in ranks.items() if key[0].startswith(stages)]
         for stages in ("fisher", ("simulate", "cubic"))
     )
-    assert max(draws) < min(skies)
+    drawn = [rank for key, rank in ranks.items() if key[0].startswith("simulate")]
+    assert sorted(rank > max(draws) for rank in drawn) == 3 * [False] + 3 * [True]
+    assert not [rank for rank in skies if min(draws) < rank < max(draws)]
 
 
 def test_one_draw_is_used_up_before_the_last_begins(tmp_path, client):
