@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import subprocess
 import sys
@@ -24,9 +25,11 @@ def _busy():
 
 def folder_size(folder):
     total = 0
-    for path in folder.rglob("*"):
-        with contextlib.suppress(OSError):  # scratch comes and goes
-            total += path.stat().st_size
+    # Scratch comes and goes. Unlike a glob, a walk passes over a folder that has gone.
+    for top, folders, files in os.walk(folder):
+        for name in (*folders, *files):
+            with contextlib.suppress(OSError):
+                total += Path(top, name).stat().st_size
     return total
 
 

@@ -100,7 +100,7 @@ class Run(Described):
 
         `Measurement.fit` models the triplets' response. This finds the true one by Monte Carlo,
         through the run's mask, weighting and filter. It computes at once, on Dask's current
-        scheduler, and each draw costs about as much as ten simulations.
+        scheduler, and each draw costs about as much as 15 simulations.
 
         Parameters
         ----------
