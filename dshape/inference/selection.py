@@ -38,7 +38,7 @@ class _ByShape:
         return found.sel(rest, method, tolerance, drop) if rest else found
 
 
-class DataArray(_ByShape, xr.DataArray):  # type: ignore[misc]
+class DataArray(_ByShape, xr.DataArray):
     """xarray's own, but for `sel`."""
 
     __slots__ = ()
@@ -50,7 +50,7 @@ class DataArray(_ByShape, xr.DataArray):  # type: ignore[misc]
         return array  # type: ignore[return-value]
 
 
-class Dataset(_ByShape, xr.Dataset):  # type: ignore[misc]
+class Dataset(_ByShape, xr.Dataset):
     """xarray's own, but for `sel`."""
 
     __slots__ = ()
