@@ -7,9 +7,16 @@ from distributed import Event
 from dshape.cluster.client import open_client
 from dshape.cluster.spec import ClusterConfig
 
-STAGES = {"simulate", "weight", "cubic", "q-batch", "q-mean", "linear", "soft-modes"} | {
-    f"fisher-{part}" for part in ("left", "right", "columns")
-}
+STAGES = {
+    "simulate",
+    "weight",
+    "cubic",
+    "q-batch",
+    "q-mean",
+    "linear",
+    "soft-modes",
+    "triplets",
+} | {f"fisher-{part}" for part in ("left", "right", "columns")}
 
 
 def test_a_browser_sees_the_stages_of_a_run_by_name(tmp_path):
